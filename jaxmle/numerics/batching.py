@@ -1,0 +1,68 @@
+"""Run large batches and long columns in pieces that stay in the processor's cache."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+BATCH_ELEMENTS = 2**15
+
+
+def is_sharded(array: Any) -> bool:
+    """Whether the compiler spreads an array over devices, so that slicing it would gather it."""
+    mesh = jax.typeof(array).sharding.mesh
+    return mesh.size > 1 and not mesh.are_all_axes_manual
+
+
+def batch_size_for(elements: int) -> int:
+    """How many members with this many numbers each to run at once on a CPU."""
+    return min(max(BATCH_ELEMENTS // max(elements, 1), 1), 1024)
+
+
+def in_cache_sized_batches(
+    function: Callable[[Sequence[Any]], Any],
+) -> Callable[[Sequence[Any]], Any]:
+    """The same function, whose `vmap` on a CPU works through the batch a piece at a time.
+
+    Besides the cache, this confines the cost of a slow member to its own piece, since a batched
+    loop runs until its slowest member stops.
+    """
+    batched = jax.custom_batching.custom_vmap(function)
+
+    @batched.def_vmap
+    def rule(count: int, in_batched: list[list[bool]], inputs: Sequence[Any]) -> tuple[Any, Any]:
+        mapped = in_batched[0]
+        over_members = jax.vmap(function, ([0 if flag else None for flag in mapped],))
+        size = batch_size_for(
+            max(x.size // count for x, flag in zip(inputs, mapped, strict=True) if flag)
+            if count
+            else 1
+        )
+
+        def piece(first: Array) -> Any:
+            return over_members(
+                [
+                    jax.lax.dynamic_slice_in_dim(x, first, size) if flag else x
+                    for x, flag in zip(inputs, mapped, strict=True)
+                ]
+            )
+
+        whole = count <= size or jax.default_backend() != "cpu" or any(map(is_sharded, inputs))
+        outputs = over_members(list(inputs)) if whole else _joined(piece, count, size)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return batched
+
+
+def _joined(piece: Callable[[Array], Any], count: int, size: int) -> Any:
+    """The pieces end to end. The last overlaps its neighbour, so that all share one shape."""
+    firsts = jnp.minimum(jnp.arange(0, count, size), count - size)
+    spare = len(firsts) * size - count
+
+    def join(pieces: Array) -> Array:
+        head = pieces[:-1].reshape(-1, *pieces.shape[2:])
+        return jnp.concatenate([head, pieces[-1, spare:]])
+
+    return jax.tree.map(join, jax.lax.map(piece, firsts))

@@ -1,0 +1,99 @@
+"""Keep derivatives out of an iteration, and attach the right ones to its result."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.numerics.batching import in_cache_sized_batches
+from jaxmle.numerics.linalg import matmul
+
+Hoisted = Callable[..., Any]
+
+
+def _hoist(function: Hoisted, *examples: Any) -> tuple[Hoisted, list[Any]]:
+    """Rewrite a closure as `run(captured, *arguments)`, so that all its inputs can be reached."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def run(captured: Sequence[Any], *arguments: Any) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *arguments))
+
+    return run, list(traced.consts)
+
+
+def opaque(function: Callable[[], Any]) -> Any:
+    """`function()`, as a constant to differentiation, whatever it closes over."""
+    run, captured = _hoist(function)
+    return in_cache_sized_batches(run)(jax.lax.stop_gradient(captured))
+
+
+def _push_forward(function: Hoisted, inputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
+    """The tangent of `function(inputs)`, skipping the inputs that are not perturbed."""
+    zero = jax.custom_derivatives.SymbolicZero
+    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, zero)}
+
+    def of_moving(values: dict[int, Any]) -> Any:
+        return function([values.get(i, value) for i, value in enumerate(inputs)])
+
+    return jax.jvp(of_moving, ({i: inputs[i] for i in moving},), (moving,))[1]
+
+
+def with_derivative(value: Any, function: Callable[[], Any], valid: Array) -> Any:
+    """`value`, with the derivatives of `function()`, which must equal it and runs only for them.
+
+    Where not `valid` the derivatives are zero, and no NaN reaches an input shared by a batch.
+    """
+    run, captured = _hoist(function)
+
+    def differentiable(inputs: Sequence[Any], valid: Array) -> Any:
+        return _guarded(run(_guarded(list(inputs), valid)), valid)
+
+    @jax.custom_jvp
+    def attached(value: Any, valid: Array, inputs: list[Any]) -> Any:
+        return value
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        _, valid, inputs = primals
+        tangent = _push_forward(lambda moved: differentiable(moved, valid), inputs, tangents[2])
+        return attached(*primals), tangent
+
+    attached.defjvp(rule, symbolic_zeros=True)
+    return attached(value, valid, captured)
+
+
+def _guarded(values: Any, valid: Array) -> Any:
+    """The same values, through which derivatives pass only if `valid`."""
+
+    def guard(value: Any) -> Any:
+        if not jnp.issubdtype(value.dtype, jnp.inexact):
+            return value
+        return jnp.where(valid, value, jax.lax.stop_gradient(value))
+
+    return jax.tree.map(guard, values)
+
+
+def implicit_root(
+    residual: Callable[[Array], Array], inverse_slope: Callable[[Array], Array], root: Array
+) -> Array:
+    """`root`, with the derivatives that keep `residual(root) = 0`, to any order.
+
+    `inverse_slope(x)` is the inverse of minus the Jacobian of the residual. By the implicit
+    function theorem, the root moves by that matrix times the change in the residual.
+    """
+    run_residual, residual_inputs = _hoist(residual, root)
+    run_inverse, inverse_inputs = _hoist(inverse_slope, root)
+
+    @jax.custom_jvp
+    def solved(root: Array, residual_inputs: list[Any], inverse_inputs: list[Any]) -> Array:
+        return root
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        x = solved(*primals)
+        change = _push_forward(lambda moved: run_residual(moved, x), primals[1], tangents[1])
+        return x, matmul(run_inverse(primals[2], x), change)
+
+    solved.defjvp(rule, symbolic_zeros=True)
+    return solved(root, residual_inputs, inverse_inputs)

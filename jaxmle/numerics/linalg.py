@@ -1,0 +1,157 @@
+"""Small dense solves, written so that thousands of them batch into vector code."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+UNROLLED_SIZE = 6  # a batch of LAPACK calls on matrices this small costs more than the fits
+LAPACK_SIZE = 48
+
+
+def epsilon(like: Array) -> float:
+    """The machine precision of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def singular_pivot(like: Array) -> float:
+    """The ratio of a pivot to its diagonal entry below which rounding has taken over."""
+    return epsilon(like) ** 0.8
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, in a form that fuses with its neighbours when it is small."""
+    if len(vector) > UNROLLED_SIZE:
+        return matmul(matrix, vector)
+    return sum((matrix[:, j] * vector[j] for j in range(1, len(vector))), matrix[:, 0] * vector[0])
+
+
+def gram(root: Array) -> Array:
+    """root @ root.T."""
+    if root.shape[1] > UNROLLED_SIZE:
+        return matmul(root, root.T)
+    terms = [jnp.outer(column, column) for column in root.T]
+    return sum(terms[1:], terms[0])
+
+
+def congruent(transform: Array, matrix: Array) -> Array:
+    """transform @ matrix @ transform.T."""
+    return matmul(matmul(transform, matrix), transform.T)
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal, by a strided slice, which fuses where `jnp.diag` gathers."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def restrict(matrix: Array, free: Array) -> Array:
+    """The matrix with the identity in the rows and columns that are not free."""
+    return jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free), dtype=matrix.dtype))
+
+
+class Factor(NamedTuple):
+    """`root @ root.T` inverts the matrix; `pivots` are the D of its LDL'."""
+
+    root: Array
+    pivots: Array
+
+
+def inverse_root(matrix: Array, floor: Array) -> Factor:
+    """Invert a symmetric matrix by Cholesky's method, made positive definite where it is not.
+
+    A negative pivot counts by its size. One smaller than its `floor` counts as that floor, and
+    is not used to eliminate. The root is upper triangular.
+    """
+    size = len(matrix)
+    chex.assert_shape(matrix, (size, size))
+    if size <= UNROLLED_SIZE:
+        return _unrolled(matrix, floor)
+    if size < LAPACK_SIZE:
+        return _eliminated(matrix, floor)
+    lower = jnp.linalg.cholesky(matrix)
+    pivots = diagonal(lower) ** 2
+
+    def by_lapack() -> Factor:
+        identity = jnp.eye(size, dtype=matrix.dtype)
+        return Factor(jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T, pivots)
+
+    return jax.lax.cond(jnp.all(pivots > floor), by_lapack, lambda: _eliminated(matrix, floor))
+
+
+def _reciprocal(pivot: Array, floor: Array) -> Array:
+    usable = jnp.abs(pivot) > floor
+    return jnp.where(usable, 1 / jnp.where(usable, pivot, 1.0), 0.0)
+
+
+def _eliminated(matrix: Array, floor: Array) -> Factor:
+    """Gaussian elimination on [matrix | I], which leaves [D L' | L^-1]."""
+    size = len(matrix)
+
+    def eliminate(j: Array, rows: Array) -> Array:
+        below = jnp.where(jnp.arange(size, dtype=j.dtype) > j, rows[:, j], 0.0)
+        return rows - jnp.outer(below * _reciprocal(rows[j, j], floor[j]), rows[j])
+
+    rows = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    rows = jax.lax.fori_loop(0, size, eliminate, rows)
+    pivots = diagonal(rows[:, :size])
+    scale = jax.lax.rsqrt(jnp.maximum(jnp.abs(pivots), floor))
+    return Factor(rows[:, size:].T * scale[None, :], pivots)
+
+
+def _unrolled(matrix: Array, floor: Array) -> Factor:
+    """The same elimination on scalars, so that under `vmap` each is one contiguous vector."""
+    size = len(matrix)
+    zero, one = jnp.zeros((), matrix.dtype), jnp.ones((), matrix.dtype)
+    rest = [[matrix[i, j] for j in range(i + 1)] for i in range(size)]
+    inverse = [[one if i == j else zero for j in range(size)] for i in range(size)]
+    for j in range(size):
+        reciprocal = _reciprocal(rest[j][j], floor[j])
+        for i in range(j + 1, size):
+            multiple = rest[i][j] * reciprocal
+            for k in range(j + 1, i + 1):
+                rest[i][k] -= multiple * rest[k][j]
+            for k in range(j + 1):
+                inverse[i][k] -= multiple * inverse[j][k]
+    pivots = jnp.stack([rest[j][j] for j in range(size)])
+    scale = jax.lax.rsqrt(jnp.maximum(jnp.abs(pivots), floor))
+    return Factor(jnp.array(inverse).T * scale[None, :], pivots)
+
+
+def positive_inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, Array]:
+    """The root of a positive definite stand-in for the inverse, and the least relative pivot.
+
+    Pivots are relative to `scale`, by default the diagonal, so units do not matter. The matrix
+    itself is positive definite if the least exceeds `singular_pivot`.
+    """
+    scale = jnp.abs(diagonal(matrix)) if scale is None else scale
+    scale = jnp.where(scale > jnp.finfo(matrix.dtype).tiny ** 0.8, scale, 1.0)
+    root, pivots = inverse_root(matrix, singular_pivot(matrix) * scale)
+    return root, jnp.min(pivots / scale)
+
+
+def log_determinant(matrix: Array) -> Array:
+    """The log-determinant of a positive definite matrix."""
+    if len(matrix) > UNROLLED_SIZE:
+        return 2 * jnp.sum(jnp.log(diagonal(jnp.linalg.cholesky(matrix))))
+    return jnp.sum(jnp.log(_unrolled(matrix, jnp.zeros_like(matrix[0])).pivots))
+
+
+def invert_upper(upper: Array) -> Array:
+    """The inverse of an upper triangular matrix, by back substitution."""
+    size = len(upper)
+    identity = jnp.eye(size, dtype=upper.dtype)
+    if size >= LAPACK_SIZE:
+        return jax.scipy.linalg.solve_triangular(upper, identity)
+
+    def substitute(inverse: Array, i: Array) -> tuple[Array, None]:
+        known = jnp.sum(upper[i][:, None] * inverse, axis=0)
+        return inverse.at[i].set((identity[i] - known) / upper[i, i]), None
+
+    return jax.lax.scan(substitute, jnp.zeros_like(upper), jnp.arange(size), reverse=True)[0]

@@ -1,0 +1,51 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import null_space
+
+from jaxmle.numerics.batching import in_cache_sized_batches
+from jaxmle.numerics.elimination import eliminate
+from jaxmle.numerics.linalg import invert_upper, positive_inverse
+from tests.cases import close
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize("size", [1, 3, 12, 60])
+def test_inverses_match_numpy(size):
+    rng = np.random.default_rng(size)
+    A = rng.normal(size=(size + 5, size)) * 10.0 ** rng.integers(-8, 8, size)
+    root, pivot = jax.jit(positive_inverse)(A.T @ A)
+    close((A @ root).T @ (A @ root), np.eye(size), atol=1e-10)
+    assert pivot > 0
+    upper = np.linalg.qr(rng.normal(size=(size + 5, size)), mode="r")
+    close(jax.jit(invert_upper)(upper), np.linalg.inv(upper), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [3, 12, 60])
+def test_an_indefinite_matrix_is_flagged_and_made_definite(size):
+    A = np.random.default_rng(size).normal(size=(size, size))
+    root, pivot = jax.jit(positive_inverse)(A + A.T)
+    assert pivot < 0
+    assert np.linalg.matrix_rank(root) == size
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_elimination_spans_scipys_null_space_despite_repeated_rows(seed):
+    rng = np.random.default_rng(seed)
+    C = rng.normal(size=(4, 2)) @ rng.normal(size=(2, 5))
+    d, rest = C @ rng.normal(size=5), (jnp.eye(5), jnp.zeros(5, bool))
+    basis, origin, solved, consistent = jax.jit(eliminate)(C, d, *rest)
+    assert consistent
+    assert np.linalg.matrix_rank(basis) == null_space(C).shape[1] == 5 - solved.sum()
+    close(C @ basis, 0, atol=1e-12)
+    close(C @ origin, d, atol=1e-12)
+    assert not jax.jit(eliminate)(C, d + np.array([0, 0, 0, 1e-6]), *rest).consistent
+
+
+@pytest.mark.parametrize("count", [0, 5, 1024, 2500])
+def test_a_batch_run_in_pieces_keeps_its_order(count):
+    scaled = in_cache_sized_batches(lambda inputs: inputs[0] * inputs[1])
+    x = np.arange(3.0 * count).reshape(count, 3)
+    close(jax.vmap(lambda row: scaled([row, jnp.array(2.0)]))(x), 2 * x)

@@ -1,0 +1,49 @@
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+
+from jaxmle.numerics.logs import gumbel_logs, logistic_logs, normal_logs
+from tests.cases import close
+
+
+def log_ncdf(x):
+    return mp.log(mp.ncdf(x)) if x < 0 else mp.log1p(-mp.ncdf(-x))
+
+
+def log_gumbel(x):
+    return mp.log(-mp.expm1(-mp.exp(x))) if x < 0 else mp.log1p(-mp.exp(-mp.exp(x)))
+
+
+MIDDLE = [-30, -20.1, -8.1, -7.9, -4.1, -2.6, -2.4, -0.3, 0, 1e-9, 0.7, 3, 6]
+CASES = [
+    (logistic_logs, 0, lambda x: -mp.log1p(mp.exp(-x)), [-600, *MIDDLE, 40, 600]),
+    (logistic_logs, 1, lambda x: -mp.log1p(mp.exp(x)), [-600, *MIDDLE, 40, 600]),
+    (normal_logs, 0, log_ncdf, [-1e4, -300, *MIDDLE, 8.1, 30]),
+    (normal_logs, 1, lambda x: log_ncdf(-x), [*MIDDLE, 8.1, 20.1, 1e4]),
+    (gumbel_logs, 0, log_gumbel, [-600, *MIDDLE]),
+    (gumbel_logs, 1, lambda x: -mp.exp(x), [-600, *MIDDLE, 700]),
+]
+
+
+@pytest.mark.parametrize(("logs", "side", "exact", "points"), CASES)
+def test_value_and_two_derivatives_match_mpmath(x64, logs, side, exact, points):
+    def function(x):
+        return logs(x)[side]
+
+    for order in range(3):
+        with mp.workdps(350):
+            expected = [
+                float(mp.diff(exact, mp.mpf(x), order, h=mp.mpf(10) ** -20)) for x in points
+            ]
+        close(jax.jit(jax.vmap(function))(jnp.array(points, float)), expected, 2e-12)
+        function = jax.grad(function)
+
+
+@pytest.mark.parametrize("logs", [logistic_logs, normal_logs, gumbel_logs])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_nothing_overflows_far_out(x64, logs, dtype):
+    x = jnp.array([-1e8, -5e3, -100, 100, 5e3, 1e8], dtype)
+    for function in (logs, jax.jacrev(logs), jax.hessian(logs)):
+        assert np.isfinite(jax.jit(jax.vmap(function))(x)).all()
