@@ -1,0 +1,1 @@
+"""Data, the models, and the derivatives that all models share."""

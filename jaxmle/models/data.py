@@ -1,0 +1,145 @@
+"""The container for observations."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+COLUMNS = ("y", "X", "trials", "weights", "offset", "event", "cluster")
+
+
+class DataError(ValueError):
+    """The data cannot be used. The message names the column, the row and the value."""
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, init=False, eq=False)
+class Data:
+    """Observations, one a row. It is a pytree, so it passes through `jit`, `vmap` and `grad`.
+
+    Attributes:
+        y: The responses, or None for a design to simulate from.
+        X: The covariates, with the intercept column if there is one.
+        trials: Binomial trials, or the organs observed for `Donner`.
+        weights: Frequencies. Weight 3 is three copies of the row, and weight 0 is no row.
+        offset: A known term of the linear predictor.
+        event: 1 for a failure and 0 for a right-censored time.
+        cluster: Labels of the independent groups of rows.
+
+    `trials`, `weights`, `offset` and `event` may be one number for all rows.
+
+    >>> Data([True, False], [[1, 0], [1, 5]]).y
+    array([1., 0.])
+    """
+
+    y: Any
+    X: Any
+    trials: Any
+    weights: Any
+    offset: Any
+    event: Any
+    cluster: Any
+
+    def __init__(
+        self,
+        y: Any,
+        X: Any = None,
+        *,
+        trials: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        event: Any = None,
+        cluster: Any = None,
+    ) -> None:
+        given = (y, X, trials, weights, offset, event, _label_codes(cluster))
+        for name, values in zip(COLUMNS, given, strict=True):
+            object.__setattr__(self, name, as_numbers(values, name))
+
+    def columns(self) -> dict[str, Any]:
+        """The columns that are present, by name."""
+        return {name: values for name, values in vars(self).items() if values is not None}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some columns replaced by arrays, or by None."""
+        return self.tree_unflatten(None, {**vars(self), **changes}.values())
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in COLUMNS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, columns: Any) -> Self:
+        # JAX rebuilds pytrees around placeholders, which must not be converted.
+        data = object.__new__(cls)
+        vars(data).update(zip(COLUMNS, columns, strict=True))
+        return data
+
+
+def row_count(data: Data) -> int:
+    """The number of rows."""
+    return len(next(column for column in data.columns().values() if np.ndim(column)))
+
+
+def row_weights(data: Data) -> Any:
+    """The weights, or ones where there are none."""
+    return jnp.ones(len(data.y), data.y.dtype) if data.weights is None else data.weights
+
+
+def array_module(tree: Any) -> Any:
+    """NumPy, unless the tree holds a JAX array."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+
+
+def as_numbers(values: Any, name: str) -> Any:
+    """Values as a floating-point array, with no loss of precision. JAX arrays pass through."""
+    if values is None or isinstance(values, jax.Array) or type(values) in (int, float):
+        return values
+    if isinstance(values, list | tuple) and _holds_tracer(values):
+        return jnp.asarray(values)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise DataError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind == "f":
+        return array
+    if array.dtype.kind in "biu":
+        return array.astype(float)
+    if array.dtype.kind in "mMc":
+        raise DataError(f"{name} must hold real numbers, but has dtype {array.dtype}")
+    return _from_objects(np.asarray(values, dtype=object), name)
+
+
+def _holds_tracer(values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
+
+
+def _from_objects(cells: np.ndarray, name: str) -> np.ndarray:
+    numbers = np.empty(cells.shape)
+    for index, cell in np.ndenumerate(cells):
+        try:
+            if isinstance(cell, str | bytes):
+                raise TypeError
+            numbers[index] = np.nan if _is_missing(cell) else float(cell)
+        except (TypeError, ValueError):
+            place = f" in row {index[0]}" if index else ""
+            raise DataError(f"{name} must hold numbers, but has {cell!r}{place}") from None
+    return numbers
+
+
+def _label_codes(labels: Any) -> Any:
+    """Number the distinct labels, so that long identifiers and text survive any precision."""
+    if labels is None or isinstance(labels, jax.Array) or np.ndim(labels) == 0:
+        return labels
+    cells = np.asarray(labels)
+    if cells.dtype.kind in "biuU":
+        return np.unique(cells, return_inverse=True)[1].reshape(cells.shape)
+    seen: dict[Any, int] = {}
+    codes = [np.nan if _is_missing(c) else seen.setdefault(c, len(seen)) for c in cells.flat]
+    return np.reshape(codes, cells.shape)

@@ -1,0 +1,113 @@
+"""The log-likelihood and its derivatives at given parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.checks import conform, is_valid, require_valid, sound_rows
+from jaxmle.models.data import Data
+from jaxmle.models.derivatives import Kind, LogLikelihood
+from jaxmle.models.layout import Layout
+from jaxmle.models.model import Model
+from jaxmle.models.rows import Rows, keep_rows
+from jaxmle.numerics.calling import compiled, deliver, is_direct, is_small, precision
+from jaxmle.numerics.logs import is_log_zero
+
+
+def loglik(model: Model, params: Any, data: Data) -> Any:
+    """The log-likelihood, constants included. It is -inf outside the model's bounds.
+
+    >>> import jaxmle as jm
+    >>> print(f"{loglik(jm.Binomial(), [0.0], jm.Data([1], trials=[2])):.6f}")
+    -0.693147
+    """
+    return evaluate(_loglik, model, params, data)
+
+
+def score(model: Model, params: Any, data: Data) -> Any:
+    """The gradient of the log-likelihood, shaped like `params`."""
+    return evaluate(_score, model, params, data)
+
+
+def hessian(model: Model, params: Any, data: Data) -> Any:
+    """The matrix of second derivatives of the log-likelihood, in flattened order."""
+    return -information(model, params, data, "observed")
+
+
+def information(model: Model, params: Any, data: Data, kind: Kind | None = None) -> Any:
+    """The "expected" or "observed" information, in flattened order.
+
+    The default is the expected information where the model has it.
+    """
+    kind = resolve_kind(model, kind)
+    return evaluate(_expected if kind == "expected" else _observed, model, params, data)
+
+
+def resolve_kind(model: Model, kind: str | None) -> Kind:
+    """The kind of information to use, once it is known that the model has it."""
+    if kind not in (None, "expected", "observed"):
+        raise ValueError(f'kind must be "expected" or "observed", not {kind!r}')
+    has_expected = getattr(model, "has_expected", False)
+    if kind == "expected" and not has_expected:
+        raise ValueError(
+            f'this {type(model).__name__} has no expected information; use "observed", '
+            "or give a Likelihood its support"
+        )
+    return "expected" if has_expected and kind != "observed" else "observed"
+
+
+def evaluate(
+    quantity: Callable[[LogLikelihood, Array], Any], model: Model, params: Any, data: Data
+) -> Any:
+    """Check the input, and compute a function of the likelihood and the flat parameters."""
+    with precision():
+        data = conform(model, data, params)
+        if is_direct():
+            require_valid(model, data)
+        layout = model.layout(data, params)
+        flat = layout.flatten(params, data.y.dtype)
+        return deliver(_evaluate((quantity, model, layout), flat, data))
+
+
+@functools.partial(compiled, quick=is_small)
+def _evaluate(static: tuple[Callable[..., Any], Model, Layout], flat: Array, data: Data) -> Any:
+    quantity, model, layout = static
+    result = quantity(
+        model.bind(layout, Rows(differentiable_rows(model, layout, flat, data))), flat
+    )
+    valid = is_valid(model, data)
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), result)
+
+
+def differentiable_rows(model: Model, layout: Layout, flat: Array, data: Data) -> Data:
+    """Mask only the weightless rows that would give NaN: the others have a slope in weight."""
+    if data.weights is None:
+        return data
+    log_probs = model.bind(layout, Rows(data)).by_row(model.log_prob, data, flat)
+    harmless = sound_rows(model, data) & jnp.isfinite(log_probs) & ~is_log_zero(log_probs)
+    return keep_rows(data, (data.weights != 0) | harmless)
+
+
+def _loglik(likelihood: LogLikelihood, flat: Array) -> Array:
+    kernel = likelihood.kernel(flat)
+    impossible = is_log_zero(kernel)
+    if (bounds := likelihood.model.bounds(likelihood.layout)) is not None:
+        lower, upper = (jnp.asarray(bound, flat.dtype) for bound in bounds)
+        impossible |= jnp.any((flat < lower) | (flat > upper))
+    return jnp.where(impossible, -jnp.inf, kernel + likelihood.constant())
+
+
+def _score(likelihood: LogLikelihood, flat: Array) -> Any:
+    return likelihood.layout.unflatten(jax.grad(likelihood.kernel)(flat))
+
+
+def _observed(likelihood: LogLikelihood, flat: Array) -> Array:
+    return likelihood.expand(flat, "observed").curvature
+
+
+def _expected(likelihood: LogLikelihood, flat: Array) -> Array:
+    return likelihood.expand(flat, "expected").curvature

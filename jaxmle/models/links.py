@@ -1,0 +1,81 @@
+"""Links: distribution functions that turn a linear predictor into a probability."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.numerics.calling import is_direct
+from jaxmle.numerics.logs import Tails, gumbel_logs, logistic_logs, normal_logs
+
+
+@dataclass(frozen=True, repr=False)
+class Link:
+    """A distribution function F, given by logarithms so that neither tail is rounded away.
+
+    Attributes:
+        logs: From eta to the pair log F(eta) and log(1 - F(eta)), elementwise.
+        quantile: The inverse of F. By default it is found numerically.
+        name: How the link prints.
+
+    >>> log_cauchy = lambda eta: jnp.log(jnp.arctan2(1.0, -eta) / jnp.pi)
+    >>> cauchit = Link(lambda eta: (log_cauchy(eta), log_cauchy(-eta)), name="cauchit")
+    >>> print(f"{cauchit.inverse(jnp.array(0.75)):.4f}")
+    1.0000
+    """
+
+    logs: Callable[[Array], Tails]
+    quantile: Callable[[Array], Array] | None = None
+    name: str = field(default="custom", kw_only=True)
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+    def cdf(self, eta: Array) -> Array:
+        """The probability p."""
+        return jnp.exp(self.logs(eta)[0])
+
+    def inverse(self, p: Array) -> Array:
+        """The linear predictor that gives probability p."""
+        if self.quantile is not None:
+            return self.quantile(p)
+        target = jnp.log(p) - jnp.log1p(-p)
+
+        def log_odds(eta: Array) -> Array:
+            return jnp.subtract(*self.logs(eta))
+
+        def bisect(u: Array, width: Array) -> tuple[Array, None]:
+            return jnp.where(log_odds(jnp.sinh(u)) < target, u + width, u - width), None
+
+        widths = 16 * 0.5 ** jnp.arange(45, dtype=p.dtype)
+        eta = jax.lax.stop_gradient(jnp.sinh(jax.lax.scan(bisect, jnp.zeros_like(p), widths)[0]))
+        for _ in range(2):  # Newton steps from the root carry its first and second derivatives
+            value, slope = jax.jvp(log_odds, (eta,), (jnp.ones_like(eta),))
+            eta -= (value - target) / slope
+        return eta
+
+
+LINKS = {
+    link.name: link
+    for link in (
+        Link(logistic_logs, lambda p: jnp.log(p / (1 - p)), name="logit"),
+        Link(normal_logs, lambda p: jax.scipy.special.ndtri(p), name="probit"),
+        Link(gumbel_logs, lambda p: jnp.log(-jnp.log1p(-p)), name="cloglog"),
+        Link(lambda eta: gumbel_logs(-eta)[::-1], lambda p: -jnp.log(-jnp.log(p)), name="loglog"),
+    )
+}
+
+
+def resolve_link(link: str | Link) -> Link:
+    """The link of this name, or a user's own once its two tails are seen to sum to one."""
+    if isinstance(link, str) and link in LINKS:
+        return LINKS[link]
+    if not isinstance(link, Link):
+        raise ValueError(f"link must be one of {list(LINKS)} or a jaxmle.Link, not {link!r}")
+    if is_direct():  # inside a transformation the link may close over traced values
+        logs = link.logs(jnp.array([-1.0, 0.3, 2.0]))
+        if len(logs) != 2 or not jnp.all(jnp.abs(jnp.logaddexp(*logs)) < 1e-4):
+            raise ValueError("a link must return log F and log(1 - F), whose exponentials sum to 1")
+    return link

@@ -1,0 +1,68 @@
+"""Data and helpers that several test files share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxmle as jm
+
+LINKS = ["logit", "probit", "cloglog", "loglog"]
+
+
+def design(*columns):
+    return np.column_stack([np.ones(len(columns[0])), *columns])
+
+
+def close(actual, expected, rtol=1e-6, atol=0.0):
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def printed(actual, text, units=0.51):
+    """Agreement with figures as a table prints them, to half a unit in the last place."""
+    figures = text.split()
+    assert np.size(actual) == len(figures)
+    for value, figure in zip(np.ravel(actual), figures, strict=True):
+        unit = 10.0 ** -len(figure.partition(".")[2])
+        assert abs(value - float(figure)) <= units * unit, f"{value} is not {figure}"
+
+
+def differences(function, x, step=1e-4):
+    """Central differences, with the derivative's axis last."""
+    x = np.asarray(x, float)
+    steps = step * np.eye(x.size).reshape(-1, *x.shape)
+    slopes = [
+        (np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * step) for h in steps
+    ]
+    return np.stack(slopes, axis=-1).reshape(*slopes[0].shape, *x.shape)
+
+
+def random_binomial(seed, groups=9, columns=2):
+    rng = np.random.default_rng(seed)
+    X = design(*rng.normal(size=(columns - 1, groups)))
+    trials = rng.integers(15, 60, groups)
+    y = rng.binomial(trials, 1 / (1 + np.exp(-X @ rng.normal(0, 0.5, columns))))
+    return jm.Data(np.clip(y, 1, trials - 1), X, trials=trials)
+
+
+_frame = jm.datasets.cornfield()
+CORNFIELD = jm.Data(_frame.disease, design(_frame.pressure), trials=_frame.total)
+
+BASE_X = np.arange(1.0, 13)
+BASE_Y = np.array([0, 0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 1.0])
+BASE = jm.Data(BASE_Y, design(BASE_X))
+BASE_LOGIT = [-2.1443982, 0.3299074]  # R's glm
+BASE_LOGLIK = -6.8046822
+SEPARATED = jm.Data(BASE_X > 6, design(BASE_X))
+
+R = json.loads(Path(__file__).with_name("reference.json").read_text())  # see reference.R
+TABLE = pd.DataFrame(R["data"])
+TABLE_X = design(TABLE.x, TABLE.z)
+
+
+def agrees_with_r(fit, expected, rtol=1e-6):
+    assert fit.status == jm.Status.CONVERGED
+    close(np.ravel(fit.params), np.ravel(expected["params"]), rtol)
+    close(np.ravel(fit.stderr), expected["stderr"], rtol)
+    close(fit.loglik, expected["loglik"], rtol / 100)
