@@ -1,0 +1,1 @@
+"""`fit`: check the input, precondition, run the method, find the covariance, diagnose."""

@@ -1,0 +1,111 @@
+"""A direct call: check the values, run a compiled program, and look into any failure."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmle.fitting.diagnosis import explain, separation_in
+from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.fitting.program import Symptoms, counted, fit_checked
+from jaxmle.fitting.result import Fit, flatten
+from jaxmle.fitting.staging import stage
+from jaxmle.models.cells import CellModel
+from jaxmle.models.checks import require_valid
+from jaxmle.models.data import array_module
+from jaxmle.models.rows import Rows
+from jaxmle.numerics.calling import compiled, is_small, to_host
+from jaxmle.numerics.loop import Status
+from jaxmle.solvers.ascent import Maximiser
+
+SUSPECT_DOUBT = 1e8
+MAX_RESUMPTIONS = 3
+
+_fit_checked = compiled(fit_checked, quick=is_small)
+
+
+class Report(NamedTuple):
+    """A fit, the words for what went wrong, and which columns of X depend on earlier ones."""
+
+    fit: Fit
+    trouble: str | None
+    dependent: np.ndarray
+
+
+def fit_directly(plan: Plan, inputs: Inputs, columns: Sequence[str] | None = None) -> Report:
+    """Fit data whose values are known. `columns` names the columns of X."""
+    require_valid(plan.model, inputs.data, plan.rules(inputs.data))
+    on_host = array_module(inputs.data) is np
+    if on_host:
+        pad = all(method.pads for method in (plan.method, plan.starter) if method is not None)
+        inputs = inputs._replace(data=stage(inputs.data, pad))
+    else:
+        inputs = counted(inputs)
+    fit, symptoms = _run(plan, inputs)
+    if fit.status == Status.INVALID_DATA:
+        raise ValueError("the constraint has no solution: its rows contradict each other")
+
+    separation = None
+    if on_host and isinstance(plan.model, CellModel) and _is_suspect(plan, fit, symptoms):
+        separation = separation_in(plan.model, inputs, plan.layout.coefficients)
+        fit = _resumed(plan, inputs, fit) if separation is None else _unbounded(fit)
+    if fit.converged:
+        return Report(fit, None, symptoms.dependent)
+    trouble = explain(plan, inputs, fit, separation, symptoms.dependent, columns)
+    return Report(fit, trouble, symptoms.dependent)
+
+
+def _run(plan: Plan, inputs: Inputs) -> tuple[Fit, Symptoms]:
+    fit, symptoms = to_host(_fit_checked(plan, inputs))
+    history = fit.history and jax.tree.map(lambda rows: rows[: fit.steps + 1].copy(), fit.history)
+    return dataclasses.replace(fit, status=Status(fit.status), history=history), symptoms
+
+
+def _is_suspect(plan: Plan, fit: Fit, symptoms: Symptoms) -> bool:
+    """Whether the fit may be separated. A healthy fit never pays for the linear program."""
+    if plan.penalty is not None or (fit.status == Status.SINGULAR and symptoms.dependent.any()):
+        return False
+    if not isinstance(plan.method, Maximiser):
+        return fit.status == Status.UNBOUNDED
+    lost = fit.status in (Status.UNBOUNDED, Status.SINGULAR, Status.NOT_FINITE)
+    return lost or not symptoms.doubt < SUSPECT_DOUBT
+
+
+def _unbounded(fit: Fit) -> Fit:
+    stderr, cov = jax.tree.map(lambda value: value * np.nan, (fit.stderr, fit.cov))
+    return dataclasses.replace(fit, status=Status.UNBOUNDED, stderr=stderr, cov=cov)
+
+
+def _resumed(plan: Plan, inputs: Inputs, fit: Fit) -> Fit:
+    """Carry on with a fit that only looked separated, as one with a gross outlier in X does.
+
+    The design is preconditioned afresh on the rows that still carry information.
+    """
+    for _ in range(MAX_RESUMPTIONS):
+        start = flatten(fit.params)
+        if fit.status not in (Status.UNBOUNDED, Status.SINGULAR) or not np.isfinite(start).all():
+            break
+        emphasis = np.asarray(_row_information(plan, inputs, start))
+        if not emphasis.max() > 0:
+            break
+        emphasis = np.where(emphasis > 1e-6 * emphasis.max(), emphasis, 0.0)
+        further, _ = _run(plan, inputs._replace(start=start, emphasis=emphasis))
+        history = jax.tree.map(
+            lambda old, new, steps=fit.steps: np.concatenate([old[:steps], new]),
+            fit.history,
+            further.history,
+        )
+        fit = dataclasses.replace(further, steps=fit.steps + further.steps, history=history)
+    if fit.status == Status.UNBOUNDED:
+        return dataclasses.replace(fit, status=Status.SINGULAR)
+    return fit
+
+
+@compiled
+def _row_information(plan: Plan, inputs: Inputs, flat: jax.Array) -> jax.Array:
+    data, model = inputs.data, plan.model
+    block = model.bind(plan.layout, Rows(data)).by_row(model.information, data, flat)[0][0]
+    information = block.trace() if block.ndim > 1 else block
+    return information if data.weights is None else information * data.weights

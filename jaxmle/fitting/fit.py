@@ -1,0 +1,70 @@
+"""The entry point."""
+
+from typing import Any
+
+from jaxmle.fitting.diagnosis import warn
+from jaxmle.fitting.direct import fit_directly
+from jaxmle.fitting.penalty import Penalty
+from jaxmle.fitting.plan import make_plan
+from jaxmle.fitting.program import fit_traced
+from jaxmle.fitting.result import Fit
+from jaxmle.models.data import Data
+from jaxmle.models.model import Model
+from jaxmle.numerics.calling import compiled, is_direct, precision
+from jaxmle.solvers.method import Method
+
+_fit_traced = compiled(fit_traced)
+
+
+def fit(
+    model: Model,
+    data: Data,
+    *,
+    method: Method | None = None,
+    start: Any = None,
+    constraint: Any = None,
+    penalty: Penalty | None = None,
+    cov: str | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+) -> Fit:
+    """Estimate a model's parameters, directly or inside `jit`, `vmap` and `grad`.
+
+    Called directly it works in float64, returns NumPy arrays, raises `DataError` on bad data
+    and gives a `FitWarning` where there is no usable optimum. Inside a transformation it works
+    in the caller's precision and reports through `Fit.status` alone.
+
+    Args:
+        model: What to fit.
+        data: The observations.
+        method: By default the fastest safe maximiser for the model.
+        start: Parameters, or a method whose estimate is the start.
+        constraint: `C` or `(C, d)`, for `C @ params = d`. C has a column for each regression
+            coefficient, or for each flattened parameter. Its rows may be redundant.
+        penalty: `Firth()`, or a smooth function of the parameters to subtract.
+        cov: "expected" (the default where the model has it), "observed" or "sandwich".
+        max_steps: The most steps to take. Each method has its own default.
+        history: Whether to keep the iterates.
+
+    >>> import jaxmle as jm
+    >>> data = jm.Data([3, 8], [[1, 0], [1, 1]], trials=[10, 12])
+    >>> fit(jm.Binomial(), data).params.round(6)
+    array([-0.847298,  1.540445])
+    """
+    with precision():
+        plan, inputs = make_plan(
+            model,
+            data,
+            method=method,
+            start=start,
+            constraint=constraint,
+            penalty=penalty,
+            cov=cov,
+            max_steps=max_steps,
+            history=history,
+        )
+        if not is_direct():
+            return _fit_traced(plan, inputs)
+        report = fit_directly(plan, inputs)
+    warn(report.trouble)
+    return report.fit

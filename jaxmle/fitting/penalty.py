@@ -1,0 +1,41 @@
+"""Penalties."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.derivatives import LogLikelihood
+from jaxmle.numerics.linalg import apply, log_determinant
+
+
+@dataclass(frozen=True)
+class Firth:
+    """Add half the log-determinant of the expected information to the log-likelihood.
+
+    This is Jeffreys' prior. For the logit link it removes the first-order bias (Firth 1993), and
+    for any link it gives a finite estimate under separation. The covariance is the inverse of
+    the information without the penalty, as in R's brglm2.
+    """
+
+
+Penalty = Firth | Callable[[Any], Array]
+
+
+def penalty_function(
+    penalty: Penalty, likelihood: LogLikelihood, to_params: Array
+) -> Callable[[Array], Array]:
+    """What to subtract from the log-likelihood, as a function of its own coordinates."""
+    if isinstance(penalty, Firth):
+        # In the user's coordinates the determinant would differ only by a constant factor.
+        return lambda w: -log_determinant(likelihood.expand(w, "expected").curvature) / 2
+
+    def own(w: Array) -> Array:
+        value = jnp.asarray(penalty(likelihood.layout.unflatten(apply(to_params, w))), w.dtype)
+        if value.ndim:
+            raise ValueError(f"the penalty must return one number, not shape {value.shape}")
+        return value
+
+    return own

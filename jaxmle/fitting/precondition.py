@@ -1,0 +1,87 @@
+"""Make the design orthonormal, so that units, origins and correlations do not matter."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.data import Data
+from jaxmle.models.derivatives import crossproduct
+from jaxmle.models.rows import Rows, first_row
+from jaxmle.numerics.linalg import (
+    apply,
+    diagonal,
+    epsilon,
+    inverse_root,
+    invert_upper,
+    matmul,
+    singular_pivot,
+)
+
+
+class Preconditioner(NamedTuple):
+    """The design `(X - shift) @ whitener`, whose coefficients w stand for `to_params @ w`.
+
+    A column that depends on those before it becomes zero, and its w moves no prediction.
+    """
+
+    shift: Array
+    whitener: Array
+    to_params: Array
+    from_params: Array
+    dependent: Array
+
+
+def precondition(X: Array, mass: Array) -> Preconditioner:
+    """Orthonormalise the columns of X in the mean over rows weighted by `mass`.
+
+    This is Cholesky QR, repeated where one pass is not enough (Fukaya et al. 2014). Shifting by
+    one row first removes a large origin, such as a timestamp's, without rounding.
+    """
+    data = jax.lax.stop_gradient(Data(mass, X, weights=mass))
+    size, dtype = data.X.shape[1], data.X.dtype
+    identity = jnp.eye(size, dtype=dtype)
+    anchor = first_row(data.X, data.weights >= jnp.max(data.weights))
+    spread = Rows(data, anchor).reduce(
+        lambda rows: jnp.max(jnp.where(rows.weights[:, None] > 0, jnp.abs(rows.X), 0.0), axis=0),
+        jnp.maximum,
+    )
+    constant = (spread == 0) & (anchor != 0)
+    intercept = constant & (jnp.arange(size) == jnp.argmax(constant))
+    shift = jnp.where(jnp.any(intercept) & ~intercept, anchor, 0.0)
+    unshift = jnp.outer(jnp.where(intercept, 1 / anchor, 0.0), shift)
+    extent = spread + jnp.abs(anchor)
+    width = jnp.where(extent > 0, spread + jnp.abs(anchor - shift), 1.0)
+    total = jnp.sum(data.weights)
+
+    def whiten(whitener: Array, floor: Array) -> tuple[Array, Array]:
+        moments = Rows(data, shift, whitener).reduce(
+            lambda rows: crossproduct(rows.X, rows.weights)
+        )
+        moments /= total
+        scale = jnp.where(diagonal(moments) > 0, diagonal(moments), 1.0)
+        root, pivots = inverse_root(moments, jnp.maximum(floor, singular_pivot(scale) * scale))
+        return root, pivots
+
+    def rounding(whitener: Array) -> Array:
+        """The mean square that rounding in X leaves in each new column, with a margin."""
+        return (20 * epsilon(extent) * apply(jnp.abs(whitener).T, extent)) ** 2
+
+    scaling = identity / width[None, :]
+    root, pivots = whiten(scaling, jnp.zeros_like(width))
+    once = root / width[:, None]
+
+    def again() -> tuple[Array, Array]:
+        root, pivots = whiten(once, rounding(once))
+        return matmul(once, root), ~(pivots > rounding(once))
+
+    enough = jnp.all(pivots > epsilon(pivots) ** 0.4) & jnp.all(rounding(once) < 1)
+    whitener, dependent = jax.lax.cond(enough, lambda: (once, jnp.zeros(size, bool)), again)
+    return Preconditioner(
+        shift,
+        jnp.where(dependent[None, :], 0.0, whitener),
+        matmul(identity - unshift, whitener),
+        matmul(invert_upper(whitener), identity + unshift),
+        dependent,
+    )

@@ -1,0 +1,1 @@
+"""Maximisers: one driver, and a step rule for each method."""

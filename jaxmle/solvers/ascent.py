@@ -1,0 +1,207 @@
+"""The driver of every maximiser: safeguard the steps, and judge when to stop."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.cells import CellModel
+from jaxmle.models.derivatives import Kind
+from jaxmle.numerics.implicit import implicit_root
+from jaxmle.numerics.linalg import epsilon, gram, singular_pivot
+from jaxmle.numerics.logs import is_log_zero
+from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate, select
+from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.objective import Objective, Point
+from jaxmle.solvers.problem import Problem
+
+MAX_REJECTIONS = 60
+
+
+class Maximiser(Method):
+    """A step rule. A subclass says where to go next, and the driver does the rest."""
+
+    curvature: ClassVar[Kind] = "observed"
+    """The information with which each point is examined."""
+
+    takes_newton_steps: ClassVar[bool] = False
+    """Whether steps are long enough to reveal an optimum at infinity, and to finish on."""
+
+    sufficient_gain: ClassVar[float] = 0.0
+    """The share of its first-order gain that a step must achieve."""
+
+    safeguard: bool = True
+
+    @property
+    def pads(self) -> bool:
+        return True
+
+    def init(self, problem: Any, x: Array) -> Any:
+        """The rule's memory before its first step."""
+        return ()
+
+    def propose(
+        self, problem: Any, point: Point, memory: Any, accepted: Array
+    ) -> tuple[Array, Any]:
+        """A step from the point. If the last was not `accepted`, the driver shortens this one."""
+        raise NotImplementedError
+
+    def shorten(self, length: Array) -> Array:
+        """The share of the proposed step to try after a rejection."""
+        return length / 2
+
+    def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
+        if start is None:
+            start = default_start(problem)
+        if self.takes_newton_steps or not isinstance(problem.model, CellModel):
+            return self._confirmed(problem, ascend(problem, self, start, budget))
+        # Short steps creep towards infinity too slowly to be caught, so let Newton look first.
+        scout = ascend(problem, NEWTON, default_start(problem), Budget(NEWTON.max_steps))
+        hopeless = (scout.status == int(Status.UNBOUNDED)) | (scout.status == int(Status.SINGULAR))
+        found = ascend(problem, self, start, budget, hopeless)
+        return found._replace(status=jnp.where(hopeless, scout.status, found.status))
+
+    def _confirmed(self, problem: Problem, found: Solution) -> Solution:
+        """Expected information is positive at a saddle too, so consult the Hessian."""
+        if self.curvature == "observed" or problem.model.is_canonical:
+            return found
+        pivot = problem.examine(found.x, "observed", problem.interior(found.x)).pivot
+        saddle = is_usable(found.status) & ~(pivot > singular_pivot(pivot))
+        return found._replace(status=first_status((saddle, Status.SINGULAR), default=found.status))
+
+    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+        free = problem.interior(x)
+        return implicit_root(
+            lambda x: jnp.where(free, jax.grad(problem.value)(x), 0.0),
+            lambda x: gram(problem.examine(x, "observed", free).root),
+            x,
+        )
+
+
+class FullStep(Maximiser):
+    """The step to the maximum of the local quadratic."""
+
+    takes_newton_steps = True
+    sufficient_gain = 0.1
+
+    def propose(
+        self, problem: Any, point: Point, memory: Any, accepted: Array
+    ) -> tuple[Array, Any]:
+        return point.step, memory
+
+
+NEWTON = FullStep()
+
+
+def default_start(problem: Problem) -> Array:
+    """The model's own start, moved onto the constraint."""
+    return problem.project(problem.model.start(problem.likelihood.rows))
+
+
+class _State(NamedTuple):
+    point: Point
+    trial: Array
+    length: Array
+    memory: Any
+    drift: Array
+    rejections: Array
+    steps: Array
+    status: Array
+
+
+def ascend(
+    objective: Objective, rule: Maximiser, start: Array, budget: Budget, skip: Any = False
+) -> Solution:
+    """Climb from `start`, or only examine it if `skip`.
+
+    Each turn examines one trial point. The start is the first trial and a rejected step is one
+    more turn, so the objective is traced once and a healthy fit runs no inner loop.
+    """
+
+    def turn(state: _State) -> _State:
+        old, new = state.point, objective.examine(state.trial, rule.curvature)
+        first = state.steps < 0
+        finite = jnp.isfinite(new.value) & ~is_log_zero(new.value) & jnp.isfinite(new.decrement)
+        accepted = first | (finite & (_improves(old, new, rule) if rule.safeguard else True))
+        point = select(accepted, new, old)
+        drift, verdict = _judge(objective, old, new, state.drift, first)
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        stalled = rejections >= (MAX_REJECTIONS if rule.safeguard else 1)
+        status = first_status(
+            (first & skip, Status.MAX_STEPS),
+            (~finite & (first | stalled), Status.NOT_FINITE),
+            (accepted, verdict),
+            (stalled & (old.pivot < singular_pivot(start)), Status.SINGULAR),
+            (stalled, Status.MAX_STEPS),
+        )
+        step, memory = rule.propose(objective, point, state.memory, accepted)
+        # Where there is almost no curvature, halving would take too long to come back.
+        reach = 10 * (1 + jnp.max(jnp.abs(point.x))) / jnp.max(jnp.abs(step))
+        length = jnp.where(accepted, 1.0, jnp.minimum(rule.shorten(state.length), reach))
+        trial = objective.clip(point.x + length * step)
+        drift = jnp.where(accepted, drift, state.drift)
+        steps = state.steps + accepted.astype(jnp.int32)
+        return _State(point, trial, length, memory, drift, rejections, steps, status)
+
+    zero, vector = jnp.zeros((), start.dtype), jnp.zeros_like(start)
+    blank = Point(start, zero, vector, vector, zero, zero, jnp.outer(vector, vector), zero)
+    memory = rule.init(objective, start)
+    state = _State(blank, start, zero + 1, memory, code(0), code(0), code(-1), code(-1))
+    record = (lambda state: state.point.x) if budget.history else None
+    state, path = iterate(turn, state, budget.max_steps, record)
+
+    # The last Newton step is already paid for, and doubles the digits.
+    point = state.point
+    finishing = rule.takes_newton_steps | (point.variance == 0)
+    x = objective.clip(point.x + jnp.where(is_usable(state.status) & finishing, point.step, 0.0))
+    if path is not None:
+        path = jnp.where(
+            jnp.arange(len(path), dtype=jnp.int32)[:, None] >= state.steps, x[None], path
+        )
+    on_bound = is_usable(state.status) & jnp.any(objective.on_bound(x))
+    status = first_status((on_bound, Status.BOUNDARY), default=state.status)
+    return Solution(x, status, state.steps, path, point)
+
+
+def _improves(old: Point, new: Point, rule: Maximiser) -> Array:
+    """Armijo's test. Where rounding hides the gain, the two slopes measure it instead."""
+    move, gain, eps = new.x - old.x, new.value - old.value, epsilon(new.x)
+    before, after = jnp.sum(old.gradient * move), jnp.sum(new.gradient * move)
+    needed = rule.sufficient_gain * jnp.maximum(before, 0.0)
+    blur = eps**0.6 * (1 + jnp.abs(old.value)) + 10 * jnp.sqrt(old.noise)
+    hidden = (jnp.abs(gain) < blur) & (jnp.abs(before) < blur)
+    at_rest = old.decrement < eps ** (7 / 8) + old.noise
+    return jnp.where(hidden, ((before + after) / 2 >= needed) | at_rest, gain >= needed)
+
+
+def _judge(
+    objective: Objective, old: Point, new: Point, drift: Array, first: Array
+) -> tuple[Array, Array]:
+    """The status at an accepted point, and the number of steps for which it has been drifting.
+
+    A small decrement alone is not convergence: it also vanishes on the way to an optimum at
+    infinity. There the variances keep changing by a factor while the steps keep their length.
+    """
+    eps = epsilon(new.x)
+    grew, shrank = new.variance > 1.3 * old.variance, 1.3 * new.variance < old.variance
+    striding = jnp.abs(new.step) > 0.75 * jnp.abs(old.step)
+    definite = new.pivot > singular_pivot(new.x)
+    flat = ~definite & (new.decrement < eps**0.4 + new.noise) & (new.decrement <= 2 * old.decrement)
+    escaping = jnp.any(grew & striding) & (new.decrement <= old.decrement + new.noise)
+    drift = jnp.where(
+        first,
+        0,
+        jnp.where(
+            escaping, jnp.maximum(drift, 0) + 1, jnp.where(flat, jnp.minimum(drift, 0) - 1, 0)
+        ),
+    )
+
+    small = new.decrement < eps ** (7 / 8) * objective.unit + new.noise
+    vanished = new.decrement < eps**0.7 * objective.unit + new.noise
+    blind = (new.pivot < eps**0.65) & (new.decrement < 1e-2)
+    return drift, first_status(
+        (~first & small & definite & ~jnp.any(grew | shrank), Status.CONVERGED),
+        ((drift >= 3) & (vanished | blind), Status.UNBOUNDED),
+        (drift <= -3, Status.SINGULAR),
+    )

@@ -1,0 +1,67 @@
+"""What `fit` asks of a method."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxmle.models.data import Data
+from jaxmle.models.model import Model, Rule
+from jaxmle.solvers.objective import Point
+from jaxmle.solvers.problem import Problem
+
+
+class Solution(NamedTuple):
+    """Where a method ended.
+
+    Attributes:
+        path: The iterates, if they were asked for.
+        point: The problem examined at x, if the method did that anyway.
+        note: What the method's `restate` needs to know.
+    """
+
+    x: Array
+    status: Array
+    steps: Array
+    path: Array | None = None
+    point: Point | None = None
+    note: Any = None
+
+
+class Budget(NamedTuple):
+    """How long a method may run, and whether it records its path."""
+
+    max_steps: int
+    history: bool = False
+
+
+class Method:
+    """A way to estimate a model's parameters. Methods are frozen, hashable values."""
+
+    max_steps: ClassVar[int] = 200
+    needs: ClassVar[str] = "any model"
+    """The models that `suits` accepts, in words."""
+
+    has_covariance: ClassVar[bool] = True
+    """Whether the inverse information is the estimator's asymptotic covariance."""
+
+    @property
+    def pads(self) -> bool:
+        """Whether weightless rows may be added to the data at little cost."""
+        return False
+
+    def suits(self, model: Model) -> bool:
+        """Whether the method can fit this model."""
+        return True
+
+    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
+        """Conditions on the data beyond the model's own."""
+        return iter(())
+
+    def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
+        """Find the estimate. It is never differentiated. `start` is None by default."""
+        raise NotImplementedError
+
+    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+        """The estimate x again, as a differentiable function of the problem."""
+        raise NotImplementedError

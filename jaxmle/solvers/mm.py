@@ -1,0 +1,108 @@
+"""Minorise-maximise methods: each step maximises a surrogate that lies below the likelihood."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.data import Data
+from jaxmle.models.model import Model
+from jaxmle.solvers.ascent import NEWTON, Maximiser, ascend
+from jaxmle.solvers.method import Budget
+from jaxmle.solvers.objective import Function, Objective, Point
+from jaxmle.solvers.problem import Problem
+
+INNER_BUDGET = Budget(max_steps=100)
+
+
+class Minoriser(Maximiser):
+    """A method that repeats one map, under which the likelihood cannot fall."""
+
+    max_steps = 20_000
+
+    def update(self, problem: Problem, x: Array, memory: Any) -> Array:
+        """The map."""
+        raise NotImplementedError
+
+    def propose(
+        self, problem: Any, point: Point, memory: Any, accepted: Array
+    ) -> tuple[Array, Any]:
+        return self.update(problem, point.x, memory) - point.x, memory
+
+
+def maximise(objective: Objective, start: Array) -> Array:
+    """The maximum of a surrogate, by safeguarded Newton steps."""
+    return ascend(objective, NEWTON, start, INNER_BUDGET).x
+
+
+def is_coefficient(problem: Problem) -> Array:
+    """Which coordinates are regression coefficients."""
+    layout = problem.likelihood.layout
+    return jnp.arange(layout.size) < layout.coefficients
+
+
+def model_surrogate(problem: Problem, current: Array) -> Objective:
+    """The model's own minorant about `current`, as a function of the coefficients."""
+    likelihood, minorant = problem.likelihood, problem.model.minorant
+    about = problem.lift(current)
+
+    def value(x: Array) -> Array:
+        w = problem.lift(x)
+        return problem.complete_value(likelihood.total(minorant, w, about), w)
+
+    return Function(
+        function=value,
+        expansion=lambda x: problem.complete(
+            likelihood.expand_rows(minorant, problem.lift(x), about), x
+        ),
+        fixed=~(problem.movable(current) & is_coefficient(problem)),
+        unit=problem.unit,
+    )
+
+
+def step_in_extras(problem: Problem, x: Array) -> Array:
+    """One Newton step in the parameters after the coefficients, ascending and within bounds."""
+    if not problem.likelihood.layout.extras:
+        return x
+    others = dataclasses.replace(problem, fixed=~problem.movable(x) | is_coefficient(problem))
+    return ascend(others, NEWTON, x, Budget(max_steps=1)).x
+
+
+@dataclass(frozen=True)
+class MM(Minoriser):
+    """Maximise `surrogate(params, current, data)` over `params`, and repeat.
+
+    The surrogate must lie below the log-likelihood and touch it at `current`, up to a constant.
+    With no surrogate, the model's own is used. For `Donner` that is the one of Lin, Zhang, Tian
+    and Ma (2018), and each step in the coefficients is followed by a safe Newton step in rho.
+    """
+
+    surrogate: Callable[[Any, Any, Data], Array] | None = None
+
+    needs = "a surrogate, which Binomial, Multinomial and Donner have"
+
+    @property
+    def pads(self) -> bool:
+        return self.surrogate is None  # a user's function may ignore the weights
+
+    def suits(self, model: Model) -> bool:
+        return self.surrogate is not None or model.has_minorant
+
+    def update(self, problem: Problem, x: Array, memory: Any) -> Array:
+        surrogate = self.surrogate
+        if surrogate is None:
+            return step_in_extras(problem, maximise(model_surrogate(problem, x), x))
+
+        def params(x: Array) -> Any:
+            return problem.likelihood.layout.unflatten(problem.params(x))
+
+        def value(candidate: Array) -> Array:
+            own = jnp.asarray(surrogate(params(candidate), params(x), problem.data), x.dtype)
+            if own.ndim:
+                raise ValueError(f"the surrogate must return one number, not shape {own.shape}")
+            return problem.complete_value(own, problem.lift(candidate))
+
+        return maximise(Function(function=value, bounds=problem.bounds, fixed=problem.fixed), x)

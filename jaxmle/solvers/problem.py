@@ -1,0 +1,128 @@
+"""A likelihood as the methods see it: preconditioned, constrained and penalised."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.data import Data
+from jaxmle.models.derivatives import Expansion, Kind, LogLikelihood, expand
+from jaxmle.models.model import Model
+from jaxmle.numerics.elimination import Affine, clean_product
+from jaxmle.numerics.linalg import (
+    apply,
+    congruent,
+    epsilon,
+    gram,
+    matmul,
+    positive_inverse,
+    restrict,
+)
+from jaxmle.solvers.objective import Objective
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(Objective):
+    """The objective of a fit. Three coordinate systems meet here.
+
+    A method moves x. The constraint maps x to w, in which the likelihood has an orthonormal
+    design. The user's flat parameters are `to_params @ w`.
+
+    Attributes:
+        data: The data in the user's own units.
+        penalty: A function of w, subtracted from the log-likelihood.
+        in_covariance: Whether the penalty's curvature counts as information.
+    """
+
+    likelihood: LogLikelihood
+    data: Data
+    to_params: Array
+    from_params: Array
+    constraint: Affine | None = None
+    penalty: Callable[[Array], Array] | None = None
+    in_covariance: bool = True
+
+    @property
+    def model(self) -> Model:
+        """The model being fitted."""
+        return self.likelihood.model
+
+    def with_model(self, model: Model) -> Self:
+        """The same problem with another model's log-probability."""
+        return dataclasses.replace(
+            self, likelihood=model.bind(self.likelihood.layout, self.likelihood.rows)
+        )
+
+    def lift(self, x: Array) -> Array:
+        """w from x."""
+        if self.constraint is None:
+            return x
+        return apply(self.constraint.basis, x) + self.constraint.origin
+
+    def project(self, w: Array) -> Array:
+        """The x that comes nearest to w, within the bounds."""
+        if self.constraint is None:
+            return self.clip(w)
+        basis, origin, solved, _ = self.constraint
+        root, _ = positive_inverse(restrict(gram(basis.T), ~solved))
+        x = jnp.where(solved, 0.0, w)
+        return self.clip(x + apply(gram(root), apply(basis.T, w - self.lift(x))))
+
+    def jacobian(self) -> Array:
+        """The derivative of the flat parameters with respect to x."""
+        if self.constraint is None:
+            return self.to_params
+        return clean_product(self.to_params, self.constraint.basis)
+
+    def params(self, x: Array) -> Array:
+        """The user's flat parameters at x."""
+        if not self.likelihood.layout.columns:
+            return self.lift(x)
+        if self.constraint is None:
+            return apply(self.to_params, x)
+        origin = clean_product(self.to_params, self.constraint.origin)
+        return apply(self.jacobian(), x) + origin
+
+    def locate(self, params: Array) -> Array:
+        """The x of flat parameters that satisfy the constraint."""
+        w = apply(self.from_params, params)
+        return w if self.constraint is None else jnp.where(self.constraint.solved, 0.0, w)
+
+    def value(self, x: Array) -> Array:
+        w = self.lift(x)
+        return self.complete_value(self.likelihood.kernel(w), w)
+
+    def expand(self, x: Array, kind: Kind) -> Expansion:
+        return self.complete(self.likelihood.expand(self.lift(x), kind), x)
+
+    def complete_value(self, value: Array, w: Array) -> Array:
+        """Apply the penalty to a function's value at w."""
+        return self._within_bounds(value if self.penalty is None else value - self.penalty(w), w)
+
+    def complete(self, expansion: Expansion, x: Array) -> Expansion:
+        """Apply the penalty to an expansion about w, and restate it about x."""
+        w = self.lift(x)
+        if self.penalty is not None:
+            expansion = Expansion(*map(jnp.subtract, expansion, expand(self.penalty, w)))
+        if self.constraint is None:
+            return expansion
+        # A parameter that the constraint pins may have infinite derivatives there.
+        basis, pinned = self.constraint.basis, jnp.all(self.constraint.basis == 0, axis=1)
+        gradient = matmul(jnp.where(pinned, 0.0, expansion.gradient), basis)
+        curvature = congruent(basis.T, restrict(expansion.curvature, ~pinned))
+        return Expansion(self._within_bounds(expansion.value, w), gradient, curvature)
+
+    def _within_bounds(self, value: Array, w: Array) -> Array:
+        """Clipping x cannot hold a bounded parameter that the constraint solves for."""
+        if self.constraint is None or self.bounds is None:
+            return value
+        slack = 8 * epsilon(w) * jnp.abs(w)
+        inside = (w >= self.bounds[0] - slack) & (w <= self.bounds[1] + slack)
+        return jnp.where(jnp.all(inside), value, -jnp.inf)
+
+    def clip(self, x: Array) -> Array:
+        clipped = super().clip(x)
+        return clipped if self.fixed is None else jnp.where(self.fixed, x, clipped)
