@@ -1,14 +1,64 @@
 """Maximum-likelihood estimation in JAX."""
 
 from jaxmle import datasets
+from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
 from jaxmle.fitting.diagnosis import FitWarning
 from jaxmle.fitting.fit import fit
+from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.result import Fit
+from jaxmle.inference.delta import delta
+from jaxmle.inference.hypothesis import hypothesis_test
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.custom import Likelihood
 from jaxmle.models.data import Data, DataError
+from jaxmle.models.donner import Donner
 from jaxmle.models.evaluate import hessian, information, loglik, score
 from jaxmle.models.links import Link
+from jaxmle.models.logistic import LogisticDistribution
+from jaxmle.models.multinomial import Multinomial
+from jaxmle.models.nonlinear import Nonlinear
+from jaxmle.models.weibull import Weibull
 from jaxmle.numerics.loop import Status
+from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.solvers.gsc import GSC
+from jaxmle.solvers.mm import MM
 from jaxmle.solvers.newton import FisherScoring, Newton
+from jaxmle.solvers.optax import Optax
+from jaxmle.solvers.qlb import QLB
+from jaxmle.solvers.squarem import Squarem
+
+__all__ = [
+    "GSC",
+    "MM",
+    "QLB",
+    "Binomial",
+    "Data",
+    "DataError",
+    "Donner",
+    "Firth",
+    "FisherScoring",
+    "Fit",
+    "FitWarning",
+    "GaussNewton",
+    "LevenbergMarquardt",
+    "Likelihood",
+    "Link",
+    "LogisticDistribution",
+    "Moments",
+    "Multinomial",
+    "Newton",
+    "Nonlinear",
+    "Optax",
+    "ProbabilityPlot",
+    "Squarem",
+    "Status",
+    "Weibull",
+    "datasets",
+    "delta",
+    "fit",
+    "hessian",
+    "hypothesis_test",
+    "information",
+    "loglik",
+    "score",
+]

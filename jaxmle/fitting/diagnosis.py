@@ -61,7 +61,7 @@ def explain(
     elif status == Status.UNBOUNDED and isinstance(plan.model, CellModel):
         cause, advice = f"{cause}, as under separation", "try penalty=jaxmle.Firth()"
     elif status == Status.SINGULAR and dependent.any():
-        names = listed([columns[j] for j in np.flatnonzero(dependent)])
+        names = listed([columns[j] for j in np.flatnonzero(dependent).tolist()])
         cause = f"{names} can be made from earlier columns, so the estimate is not unique"
         advice = "drop what is redundant, or add a constraint or a penalty"
     elif status == Status.SINGULAR and (flat := _undetermined(plan, inputs, fit)):

@@ -38,11 +38,7 @@ def fit_directly(plan: Plan, inputs: Inputs, columns: Sequence[str] | None = Non
     """Fit data whose values are known. `columns` names the columns of X."""
     require_valid(plan.model, inputs.data, plan.rules(inputs.data))
     on_host = array_module(inputs.data) is np
-    if on_host:
-        pad = all(method.pads for method in (plan.method, plan.starter) if method is not None)
-        inputs = inputs._replace(data=stage(inputs.data, pad))
-    else:
-        inputs = counted(inputs)
+    inputs = staged(plan, inputs)
     fit, symptoms = _run(plan, inputs)
     if fit.status == Status.INVALID_DATA:
         raise ValueError("the constraint has no solution: its rows contradict each other")
@@ -55,6 +51,14 @@ def fit_directly(plan: Plan, inputs: Inputs, columns: Sequence[str] | None = Non
         return Report(fit, None, symptoms.dependent)
     trouble = explain(plan, inputs, fit, separation, symptoms.dependent, columns)
     return Report(fit, trouble, symptoms.dependent)
+
+
+def staged(plan: Plan, inputs: Inputs) -> Inputs:
+    """Valid inputs as a compiled program wants them."""
+    if array_module(inputs.data) is not np:
+        return counted(inputs)
+    pad = all(method.pads for method in (plan.method, plan.starter) if method is not None)
+    return inputs._replace(data=stage(inputs.data, pad))
 
 
 def _run(plan: Plan, inputs: Inputs) -> tuple[Fit, Symptoms]:
@@ -83,9 +87,12 @@ def _resumed(plan: Plan, inputs: Inputs, fit: Fit) -> Fit:
 
     The design is preconditioned afresh on the rows that still carry information.
     """
+    lost = [Status.UNBOUNDED, Status.SINGULAR]
+    if plan.budget.max_steps == plan.method.max_steps:
+        lost.append(Status.MAX_STEPS)
     for _ in range(MAX_RESUMPTIONS):
         start = flatten(fit.params)
-        if fit.status not in (Status.UNBOUNDED, Status.SINGULAR) or not np.isfinite(start).all():
+        if fit.status not in lost or not np.isfinite(start).all():
             break
         emphasis = np.asarray(_row_information(plan, inputs, start))
         if not emphasis.max() > 0:

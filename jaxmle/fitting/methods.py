@@ -2,17 +2,32 @@
 
 from typing import Any
 
+from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
 from jaxmle.models.model import Model
+from jaxmle.models.nonlinear import Nonlinear
+from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.solvers.gsc import GSC
 from jaxmle.solvers.method import Method
+from jaxmle.solvers.mm import MM
 from jaxmle.solvers.newton import FisherScoring, Newton
+from jaxmle.solvers.qlb import QLB
 
-METHODS: tuple[Method, ...] = (Newton(), FisherScoring(), GSC())
+METHODS: tuple[Method, ...] = (
+    Newton(),
+    FisherScoring(),
+    GaussNewton(),
+    LevenbergMarquardt(),
+    GSC(),
+    QLB(),
+    MM(),
+    Moments(),
+    ProbabilityPlot(),
+)
 
 
 def default_method(model: Model) -> Method:
     """The fastest safe method."""
-    return Newton()
+    return LevenbergMarquardt() if isinstance(model, Nonlinear) else Newton()
 
 
 def require_suitable(method: Any, model: Model, argument: str) -> None:
@@ -23,6 +38,6 @@ def require_suitable(method: Any, model: Model, argument: str) -> None:
     if not method.suits(model):
         suitable = ", ".join(type(other).__name__ for other in METHODS if other.suits(model))
         raise ValueError(
-            f"{type(method).__name__} needs {method.needs}, so it cannot fit {model}. "
-            f"These can: {suitable}"
+            f"{method.requirement()}, so it cannot fit {model}. "
+            f"These can: {suitable}, Optax, and MM with your own surrogate"
         )

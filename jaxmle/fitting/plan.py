@@ -66,17 +66,15 @@ def make_plan(
     history: bool = False,
 ) -> tuple[Plan, Inputs]:
     """Check the shapes and the options. The values of the data are checked elsewhere."""
-    starter = start if isinstance(start, Method | type) else None
+    starter: Any = start if isinstance(start, Method | type) else None
     start = start if starter is None else None
     data = conform(model, data, start)
     method = default_method(model) if method is None else method
     require_suitable(method, model, "method")
     if starter is not None:
         require_suitable(starter, model, "start")
-    if not isinstance(method, Maximiser) and not (constraint is None and penalty is None):
-        raise ValueError(
-            f"{method} does not maximise the likelihood: it takes no constraint or penalty"
-        )
+    if constraint is not None or penalty is not None:
+        require_maximiser(method, "a constraint or a penalty")
     if isinstance(penalty, Firth):
         resolve_kind(model, "expected")
     elif penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
@@ -92,7 +90,7 @@ def make_plan(
         if is_direct() and not np.isfinite(start).all():
             raise ValueError(f"start must be finite, but is {start}")
     if constraint is not None:
-        constraint = as_constraint(constraint, layout, dtype)
+        constraint = as_constraint(*split_constraint(constraint), layout, dtype)
     plan = Plan(model, layout, method, starter, penalty, cov, Budget(steps, bool(history)))
     return plan, Inputs(data, start, constraint)
 
@@ -108,13 +106,23 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return number
 
 
-def as_constraint(given: Any, layout: Layout, dtype: Any) -> Constraint:
-    """`C` or `(C, d)`, with a column for every flat parameter."""
+def require_maximiser(method: Method, purpose: str) -> None:
+    """Raise unless the method maximises the likelihood."""
+    if not isinstance(method, Maximiser):
+        raise ValueError(f"{purpose} needs a method that maximises the likelihood, not {method}")
+
+
+def split_constraint(given: Any) -> tuple[Any, Any]:
+    """C and d, from `C` or `(C, d)`."""
     is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
-    xp = array_module(given)
     if is_pair and isinstance(given[0], tuple) and np.shape(given[0]) == np.shape(given[1]):
         is_pair = np.ndim(given[0]) > 1  # two rows written as tuples
-    matrix, target = given if is_pair else (given, None)
+    return given if is_pair else (given, None)
+
+
+def as_constraint(matrix: Any, target: Any, layout: Layout, dtype: Any) -> Constraint:
+    """C and d, with a column for every flat parameter."""
+    xp = array_module((matrix, target)) if not is_direct() else np
     matrix = xp.atleast_2d(xp.asarray(matrix, dtype))
     target = xp.asarray(0.0 if target is None else target, dtype)
     widths = sorted({layout.coefficients, layout.size} - {0})

@@ -27,10 +27,15 @@ class Preconditioner(NamedTuple):
     """
 
     shift: Array
+    unshift: Array
     whitener: Array
     to_params: Array
     from_params: Array
     dependent: Array
+
+    def tied(self, X: Array) -> Array:
+        """X again, with the derivative of a shift that is a multiple of the intercept column."""
+        return X - matmul(X - jax.lax.stop_gradient(X), self.unshift)
 
 
 def precondition(X: Array, mass: Array) -> Preconditioner:
@@ -52,7 +57,8 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
     shift = jnp.where(jnp.any(intercept) & ~intercept, anchor, 0.0)
     unshift = jnp.outer(jnp.where(intercept, 1 / anchor, 0.0), shift)
     extent = spread + jnp.abs(anchor)
-    width = jnp.where(extent > 0, spread + jnp.abs(anchor - shift), 1.0)
+    width = spread + jnp.abs(anchor - shift)
+    width = jnp.where(width > 0, width, jnp.where(extent > 0, extent, 1.0))
     total = jnp.sum(data.weights)
 
     def whiten(whitener: Array, floor: Array) -> tuple[Array, Array]:
@@ -80,6 +86,7 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
     whitener, dependent = jax.lax.cond(enough, lambda: (once, jnp.zeros(size, bool)), again)
     return Preconditioner(
         shift,
+        unshift,
         jnp.where(dependent[None, :], 0.0, whitener),
         matmul(identity - unshift, whitener),
         matmul(invert_upper(whitener), identity + unshift),

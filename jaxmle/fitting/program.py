@@ -15,12 +15,14 @@ from jaxmle.fitting.result import Fit, History
 from jaxmle.models.checks import is_valid
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.evaluate import differentiable_rows
+from jaxmle.models.nonlinear import SumOfSquares
 from jaxmle.models.rows import Rows, keep_rows
 from jaxmle.numerics.elimination import eliminate
 from jaxmle.numerics.implicit import opaque, with_derivative
 from jaxmle.numerics.linalg import apply, diagonal
-from jaxmle.numerics.loop import Status, first_status, is_usable
+from jaxmle.numerics.loop import Status, code, first_status, is_usable
 from jaxmle.solvers.ascent import Maximiser
+from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
@@ -36,7 +38,7 @@ class Symptoms(NamedTuple):
     """
 
     doubt: Array
-    dependent: Array
+    dependent: Any
 
 
 class Outcome(NamedTuple):
@@ -53,7 +55,7 @@ class Outcome(NamedTuple):
     note: Any
 
 
-def pose(plan: Plan, inputs: Inputs) -> tuple[Problem, Array]:
+def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> tuple[Problem, Array]:
     """The problem that the method sees, and which columns of X depend on those before them."""
     model, layout, data = plan.model, plan.layout, inputs.data
     dtype = data.y.dtype
@@ -62,7 +64,8 @@ def pose(plan: Plan, inputs: Inputs) -> tuple[Problem, Array]:
     if layout.columns:
         mass = model.size(data) * row_weights(data) if inputs.emphasis is None else inputs.emphasis
         whitening = precondition(data.X, mass)
-        rows, dependent = Rows(data, whitening.shift, whitening.whitener), whitening.dependent
+        source = data.replace(X=whitening.tied(data.X)) if differentiable else data
+        rows, dependent = Rows(source, whitening.shift, whitening.whitener), whitening.dependent
         copies = layout.coefficients // layout.columns
         extras = [jnp.ones((1, 1), dtype)] * (layout.size - layout.coefficients)
         to_params = _block_diagonal([whitening.to_params] * copies + extras)
@@ -80,7 +83,9 @@ def pose(plan: Plan, inputs: Inputs) -> tuple[Problem, Array]:
     penalty = (
         None if plan.penalty is None else penalty_function(plan.penalty, likelihood, to_params)
     )
-    return Problem(
+    squares = isinstance(likelihood, SumOfSquares) and penalty is None
+    kind: type[Problem] = LeastSquares if squares else Problem
+    return kind(
         likelihood=likelihood,
         data=data,
         to_params=to_params,
@@ -113,13 +118,13 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         valid &= problem.constraint.consistent
     found = plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
     identified = inputs.constraint is not None or callable(plan.penalty)
+    endless = ~jnp.asarray(plan.model.has_estimate(inputs.data, found.x))
+    if inputs.constraint is not None or plan.penalty is not None:
+        endless &= ~is_usable(found.status)
     status = first_status(
         (~jnp.asarray(valid), Status.INVALID_DATA),
         (jnp.any(dependent) & (not identified), Status.SINGULAR),
-        (
-            ~is_usable(found.status) & ~jnp.asarray(plan.model.has_estimate(inputs.data)),
-            Status.UNBOUNDED,
-        ),
+        (endless & isinstance(plan.method, Maximiser), Status.UNBOUNDED),
         default=found.status,
     )
     point = _reusable_point(plan, problem, found) or examine_for_covariance(
@@ -128,7 +133,7 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     params, cov, kernel = _summarise(plan, problem, found.x, point)
     history = None
     if found.path is not None:
-        history = jax.lax.map(lambda x: (problem.params(x), problem.value(x)), found.path)
+        history = _history(problem, found.path, found.steps)
     invalid = status == int(Status.INVALID_DATA)
     params, kernel, history = jax.tree.map(
         lambda value: jnp.where(invalid, jnp.nan, value), (params, kernel, history)
@@ -159,6 +164,15 @@ def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
     return problem.project(
         posed.lift(plan.starter.solve(posed, None, Budget(plan.starter.max_steps)).x)
     )
+
+
+def _history(problem: Problem, path: Array, steps: Array) -> tuple[Array, Array]:
+    """The parameters and the objective along a path. Rows that were not reached cost nothing."""
+    values = jax.lax.fori_loop(
+        code(0), steps + 1, lambda i, values: values.at[i].set(problem.value(path[i])), path[:, 0]
+    )
+    reached = jnp.minimum(jnp.arange(len(path), dtype=jnp.int32), steps)
+    return jax.vmap(problem.params)(path), values[reached]
 
 
 def _reusable_point(plan: Plan, problem: Problem, found: Solution) -> Point | None:
@@ -199,7 +213,7 @@ def fit_traced(plan: Plan, inputs: Inputs) -> Fit:
     data = differentiable_rows(plan.model, plan.layout, outcome.params, inputs.data)
 
     def restate() -> tuple[Array, Array, Array]:
-        problem, _ = pose(plan, inputs._replace(data=data))
+        problem, _ = pose(plan, inputs._replace(data=data), differentiable=True)
         x = jax.lax.stop_gradient(problem.locate(outcome.params))
         x = plan.method.restate(problem, x, outcome.note)
         return _summarise(plan, problem, x, examine_for_covariance(problem, x, plan.cov))

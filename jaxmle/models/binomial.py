@@ -28,6 +28,10 @@ class Binomial(LinkedModel):
     def is_canonical(self) -> bool:
         return self.is_logit
 
+    @property
+    def cells(self) -> int:
+        return 2
+
     def log_cells(self, row: Data, *arguments: Any) -> Cells:
         """Log-probabilities of a success and of a failure."""
         return self.distribution.logs(arguments[0])

@@ -1,6 +1,7 @@
 """Models of counts over a few cells whose log-probabilities depend on linear predictors."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,20 +13,26 @@ from jaxmle.models.data import Data, row_weights
 from jaxmle.models.derivatives import score_products
 from jaxmle.models.layout import Blocks
 from jaxmle.models.links import LINKS, Link, resolve_link
-from jaxmle.models.model import Model
+from jaxmle.models.model import Model, Rule
 from jaxmle.models.rows import Rows
 from jaxmle.numerics.linalg import matmul
+from jaxmle.numerics.logs import safe_exp, safe_log
 
 Cells = tuple[Array, ...]
 """A value for each cell: as separate scalars, which vectorise best, or as one vector."""
 
 
 class CellModel(Model):
-    """A subclass states `log_cells`, `counts` and `outcomes`. The rest follows from those."""
+    """A subclass states `log_cells`, and how its rows hold counts. The rest follows from those."""
 
     @property
     def has_expected(self) -> bool:
         return True
+
+    @property
+    def cells(self) -> int:
+        """The number of cells."""
+        raise NotImplementedError
 
     def log_cells(self, row: Data, *arguments: Any) -> Cells:
         """The log-probability that one subject falls in each cell."""
@@ -46,6 +53,13 @@ class CellModel(Model):
         """The predictors that give these shares of the outcomes, and their Jacobian in them."""
         raise NotImplementedError
 
+    def size(self, data: Data) -> Any:
+        return data.y.sum(axis=1) if data.y.ndim > 1 else super().size(data)
+
+    def freedom(self, data: Data) -> Any:
+        """Each row's degrees of freedom."""
+        return self.cells - 1
+
     def log_prob(self, row: Data, *arguments: Any) -> Array:
         cells = zip(self.counts(row), self.log_cells(row, *arguments), strict=True)
         return functools.reduce(jnp.add, (jnp.sum(count * log_p) for count, log_p in cells))
@@ -57,6 +71,23 @@ class CellModel(Model):
 
     def score_products(self, row: Data, *arguments: Any) -> tuple[Blocks, ...]:
         return score_products(functools.partial(self.log_cells, row), self.counts(row), arguments)
+
+    def deviance(self, row: Data, *arguments: Any) -> Array:
+        """Twice the log of the likelihood ratio of one row's own shares to the model's."""
+        cells = self._against_means(row, *arguments)
+        terms = (n * (safe_log(n) - log_mean) for n, log_mean in cells)
+        return 2 * functools.reduce(jnp.add, map(jnp.sum, terms))
+
+    def pearson(self, row: Data, *arguments: Any) -> Array:
+        """One row's sum of (count - mean)^2 / mean."""
+        cells = self._against_means(row, *arguments)
+        terms = ((n - jnp.exp(log_mean)) * (n * safe_exp(-log_mean) - 1) for n, log_mean in cells)
+        return functools.reduce(jnp.add, map(jnp.sum, terms))
+
+    def _against_means(self, row: Data, *arguments: Any) -> list[tuple[Array, Array]]:
+        counts, log_cells = self.counts(row), self.log_cells(row, *arguments)
+        log_size = safe_log(functools.reduce(jnp.add, map(jnp.sum, counts)))
+        return [(n, log_size + log_p) for n, log_p in zip(counts, log_cells, strict=True)]
 
     def start(self, rows: Rows) -> Array:
         """One scoring step from the model in which every row has the same probabilities."""
@@ -79,6 +110,15 @@ class CellModel(Model):
         # With rare outcomes that step overshoots into a tail, so limit it.
         reach = rows.reduce(lambda data: jnp.max(matmul(tilt, data.X.T) ** 2), jnp.maximum)
         return (level + tilt * 4 * jax.lax.rsqrt(jnp.maximum(reach, 16.0))).ravel()
+
+
+def code_rules(y: Any, cells: int) -> Iterator[Rule]:
+    """The conditions on a response that is a table of counts, or one cell's number a row."""
+    if y.ndim > 1:
+        yield Rule("y", y >= 0, "must not be negative")
+    else:
+        holds = (y >= 0) & (y < cells) & (y == y.round())
+        yield Rule("y", holds, f"must be a whole number from 0 to {cells - 1}")
 
 
 @dataclass(frozen=True)

@@ -139,6 +139,7 @@ def _flat_bound(name: str, frozen: Any, layout: Layout, absent: float) -> np.nda
         if isinstance(params, np.ndarray):
             values = np.where(np.equal(np.array(bound, object), np.array(None)), absent, bound)
             return [np.broadcast_to(values.astype(float), params.shape).ravel()]
+        structure: Any
         children, structure = jax.tree.flatten(params, lambda node: node is not params)
         if bound is None or isinstance(bound, float):
             parts = [bound] * len(children)

@@ -98,7 +98,7 @@ def as_numbers(values: Any, name: str) -> Any:
     if isinstance(values, list | tuple) and _holds_tracer(values):
         return jnp.asarray(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:

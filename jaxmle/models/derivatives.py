@@ -5,6 +5,7 @@ chain rule then gives X'g and X'WX as matrix products.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -212,7 +213,7 @@ class LogLikelihood:
     def _matrix(self, blocks: Blocks, data: Data) -> Array:
         designs = self._designs(len(blocks), data)
         parts: dict[tuple[int, int], Array] = {}
-        for i, j in zip(*np.triu_indices(len(blocks)), strict=True):
+        for i, j in itertools.combinations_with_replacement(range(len(blocks)), 2):
             parts[i, j] = _chain(blocks[i][j], designs[i], designs[j])
             parts.setdefault((j, i), parts[i, j].T)
         return jnp.block([[parts[i, j] for j in range(len(blocks))] for i in range(len(blocks))])

@@ -65,7 +65,8 @@ class Model:
     def minorant(self, row: Data, *arguments: Any) -> Array:
         """A surrogate for `log_prob` that lies below it and touches it at a current point.
 
-        It takes the arguments of `log_prob`, and then their values at the current point.
+        It takes the arguments of `log_prob`, and then their values at the current point. Only
+        the linear predictors move.
         """
         raise NotImplementedError
 
@@ -103,8 +104,8 @@ class Model:
         """Flat starting values, for a design whose columns are orthonormal."""
         raise NotImplementedError
 
-    def has_estimate(self, data: Data) -> Any:
-        """False where a glance at the data shows that the likelihood has no maximum."""
+    def has_estimate(self, data: Data, flat: Array) -> Any:
+        """False where the data, or where a method ended, show that there is no maximum."""
         return True
 
     def draw(self, key: Array, design: Data, *arguments: Any) -> Data:

@@ -4,7 +4,7 @@ import dataclasses
 import dis
 import functools
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -79,7 +79,7 @@ def _captured(function: types.FunctionType) -> list[Any]:
     return [value for name, value in values.items() if name not in assigned]
 
 
-def _signature(value: Any, module: str | None = None, depth: int = 0) -> Hashable:
+def _signature(value: Any, module: str | None = None, depth: int = 0) -> Any:
     """What a compiled program depends on, down to the values that a user's functions capture."""
     if value is None or isinstance(value, str | int | float | np.generic):
         return type(value), value

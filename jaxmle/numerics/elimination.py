@@ -1,6 +1,6 @@
 """Solve linear equations for some unknowns in terms of the others."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,9 +41,7 @@ def eliminate(matrix: Array, target: Array, transform: Array, last_resort: Array
     rows = jnp.column_stack([matmul(matrix, transform), target])
     sizes = jnp.column_stack([matmul(jnp.abs(matrix), jnp.abs(transform)), jnp.abs(target)])
 
-    def reduce(
-        carry: tuple[Array, Array], i: Array
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def reduce(carry: tuple[Array, Array], i: Array) -> Any:
         rows, sizes = carry
         live = jnp.where(_cancelled(rows[i], sizes[i]), 0.0, jnp.abs(rows[i]))
         preferred = jnp.where(last_resort, 0.0, live[:-1])
@@ -58,7 +56,8 @@ def eliminate(matrix: Array, target: Array, transform: Array, last_resort: Array
         chosen = independent & (jnp.arange(size) == j)
         return (rows, sizes), (chosen, independent | (live[-1] == 0))
 
-    (rows, _), (chosen, consistent) = jax.lax.scan(reduce, (rows, sizes), jnp.arange(count))
+    scanned: Any = jax.lax.scan(reduce, (rows, sizes), jnp.arange(count))
+    (rows, _), (chosen, consistent) = scanned
     solved = jnp.any(chosen, axis=0)
     echelon = matmul(chosen.T.astype(rows.dtype), rows)
     basis = jnp.where(solved[None, :], 0.0, jnp.eye(size, dtype=rows.dtype) - echelon[:, :-1])

@@ -19,7 +19,7 @@ def _hoist(function: Hoisted, *examples: Any) -> tuple[Hoisted, list[Any]]:
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def run(captured: Sequence[Any], *arguments: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *arguments))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, captured, *arguments))
 
     return run, list(traced.consts)
 

@@ -125,15 +125,15 @@ def _unrolled(matrix: Array, floor: Array) -> Factor:
 
 
 def positive_inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, Array]:
-    """The root of a positive definite stand-in for the inverse, and the least relative pivot.
+    """The root of a positive definite stand-in for the inverse, and the relative pivots.
 
     Pivots are relative to `scale`, by default the diagonal, so units do not matter. The matrix
-    itself is positive definite if the least exceeds `singular_pivot`.
+    itself is positive definite if they all exceed `singular_pivot`.
     """
     scale = jnp.abs(diagonal(matrix)) if scale is None else scale
     scale = jnp.where(scale > jnp.finfo(matrix.dtype).tiny ** 0.8, scale, 1.0)
     root, pivots = inverse_root(matrix, singular_pivot(matrix) * scale)
-    return root, jnp.min(pivots / scale)
+    return root, pivots / scale
 
 
 def log_determinant(matrix: Array) -> Array:
@@ -155,3 +155,32 @@ def invert_upper(upper: Array) -> Array:
         return inverse.at[i].set((identity[i] - known) / upper[i, i]), None
 
     return jax.lax.scan(substitute, jnp.zeros_like(upper), jnp.arange(size), reverse=True)[0]
+
+
+def orthogonalise(
+    columns: Array, target: Array, use: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """R and Q'target, where `columns.T` = QR, by modified Gram-Schmidt (Björck 1967).
+
+    Also the sine of each column's angle to those before it. A column that is not in `use`, or
+    whose sine is below the tolerance, has a unit row in R. The sine of the latter is given as 0.
+    """
+    size = len(columns)
+    width = jax.lax.stop_gradient(jnp.max(jnp.abs(columns), axis=1))
+    width = jnp.where(use & (width > jnp.finfo(width.dtype).tiny ** 0.4), width, jnp.inf)
+    vectors = jnp.concatenate([columns / width[:, None], target[None]])
+    lengths = jnp.sum(vectors**2, axis=1)
+
+    def reduce(vectors: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        square = jnp.sum(vectors[j] ** 2)
+        kept = square > tolerance**2 * lengths[j]
+        unit = jnp.where(kept, vectors[j], 0.0) * jax.lax.rsqrt(jnp.where(kept, square, 1.0))
+        row = jnp.where(jnp.arange(size + 1) >= j, matmul(vectors, unit), 0.0)
+        sine = jnp.where(kept, jax.lax.stop_gradient(jnp.sqrt(square / lengths[j])), 0.0)
+        return vectors - jnp.outer(row, unit), (row, sine)
+
+    rows, sines = jax.lax.scan(reduce, vectors, jnp.arange(size))[1]
+    kept = sines > 0
+    upper = rows[:, :-1] * jnp.where(kept, width, 0.0)[None, :]
+    upper += jnp.diag(jnp.where(kept, 0.0, jnp.ones_like(sines)))
+    return upper, rows[:, -1], jnp.where(use, sines, 1.0)

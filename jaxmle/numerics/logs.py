@@ -131,3 +131,10 @@ def gumbel_logs(x: Array) -> Tails:
     # Beyond x = 7 the complement is below the smallest float.
     large = jnp.where(low, 1.0, jnp.where(x > 7, 1e3, t))
     return jnp.where(low, x - small / 2 + square * rest, jnp.log1p(-jnp.exp(-large))), -t
+
+
+def log_softmax(x: Array) -> Array:
+    """The logs of probabilities proportional to exp x. The largest keeps its distance from 1."""
+    top = jnp.arange(len(x)) == jnp.argmax(x)
+    shifted = x - jnp.sum(jnp.where(top, x, 0.0))
+    return shifted - jnp.log1p(jnp.sum(jnp.where(top, 0.0, jnp.exp(shifted))))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,8 @@ class LoopState(Protocol):
     def steps(self) -> Array: ...
     @property
     def status(self) -> Array: ...
-    def _replace(self, **changes: Any) -> Self: ...
+    @property
+    def _replace(self) -> Any: ...
 
 
 State = TypeVar("State", bound=LoopState)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmle.models.cells import CellModel
 from jaxmle.models.derivatives import Kind
 from jaxmle.numerics.implicit import implicit_root
-from jaxmle.numerics.linalg import epsilon, gram, singular_pivot
+from jaxmle.numerics.linalg import apply, epsilon, gram, singular_pivot
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate, select
 from jaxmle.solvers.method import Budget, Method, Solution
@@ -88,7 +88,11 @@ class FullStep(Maximiser):
     def propose(
         self, problem: Any, point: Point, memory: Any, accepted: Array
     ) -> tuple[Array, Any]:
-        return point.step, memory
+        if self.safeguard:
+            return point.step, memory
+        # Undo the reflection that made an indefinite curvature definite.
+        reflected = jnp.where(point.pivots < 0, apply(point.root.T, point.gradient), 0.0)
+        return point.step - 2 * apply(point.root, reflected), memory
 
 
 NEWTON = FullStep()
@@ -145,7 +149,7 @@ def ascend(
         return _State(point, trial, length, memory, drift, rejections, steps, status)
 
     zero, vector = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    blank = Point(start, zero, vector, vector, zero, zero, jnp.outer(vector, vector), zero)
+    blank = Point(start, zero, vector, vector, zero, zero, jnp.outer(vector, vector), vector)
     memory = rule.init(objective, start)
     state = _State(blank, start, zero + 1, memory, code(0), code(0), code(-1), code(-1))
     record = (lambda state: state.point.x) if budget.history else None

@@ -54,6 +54,10 @@ class Method:
         """Whether the method can fit this model."""
         return True
 
+    def requirement(self) -> str:
+        """What to tell a user whose model does not suit."""
+        return f"{type(self).__name__} needs {self.needs}"
+
     def rules(self, model: Model, data: Data) -> Iterator[Rule]:
         """Conditions on the data beyond the model's own."""
         return iter(())

@@ -1,5 +1,6 @@
 """A smooth function to maximise within bounds, and what Newton's method sees at a point."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,7 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.models.derivatives import Expansion, Kind, expand
-from jaxmle.numerics.linalg import apply, diagonal, epsilon, positive_inverse, restrict
+from jaxmle.numerics.linalg import (
+    UNROLLED_SIZE,
+    apply,
+    diagonal,
+    epsilon,
+    positive_inverse,
+    restrict,
+)
 
 
 class Point(NamedTuple):
@@ -19,7 +27,7 @@ class Point(NamedTuple):
         decrement: gradient @ step, the squared distance to the optimum in standard errors.
         noise: The decrement that rounding alone would cause.
         root: `root @ root.T` is the inverse curvature; its rows are zero where x is held.
-        pivot: The least relative pivot of the curvature, negative if that is indefinite.
+        pivots: The relative pivots of the curvature. One is negative if that is indefinite.
     """
 
     x: Array
@@ -29,7 +37,16 @@ class Point(NamedTuple):
     decrement: Array
     noise: Array
     root: Array
-    pivot: Array
+    pivots: Array
+
+    @property
+    def pivot(self) -> Array:
+        """The least pivot."""
+        return (
+            functools.reduce(jnp.minimum, self.pivots)
+            if len(self.x) <= UNROLLED_SIZE
+            else jnp.min(self.pivots)
+        )
 
     @property
     def variance(self) -> Array:
@@ -77,14 +94,18 @@ class Objective:
         value, gradient, curvature = self.expand(x, kind)
         scale, push = jnp.abs(diagonal(curvature)), jnp.zeros_like(x)
         if self.bounds is None and self.fixed is None:
-            root, pivot = positive_inverse(curvature)
+            root, pivots = positive_inverse(curvature)
         else:
             if free is None:
                 free, push = self._face(x, gradient, scale)
-            root, pivot = positive_inverse(restrict(curvature, free))
+            root, pivots = positive_inverse(restrict(curvature, free))
             root, scale = jnp.where(free[:, None], root, 0.0), jnp.where(free, scale, 0.0)
         noise = jnp.sum(scale * (2 * epsilon(x) * x) ** 2)
-        return point_at(x, value, gradient, root, pivot, noise, push)
+        # A held coordinate may have an infinite gradient.
+        gradient = jnp.where((diagonal(root) == 0) & ~jnp.isfinite(gradient), 0.0, gradient)
+        whitened = apply(root.T, gradient)
+        step, decrement = apply(root, whitened) + push, jnp.sum(whitened**2 + gradient * push)
+        return Point(x, value, gradient, step, decrement, noise, root, pivots)
 
     def _face(self, x: Array, gradient: Array, scale: Array) -> tuple[Array, Array]:
         """Hold each coordinate that its own Newton step would carry to a bound, and send it there.
@@ -98,17 +119,6 @@ class Objective:
         reached = (gap == 0) | (scale * jnp.abs(gap) < 1.5 * jnp.abs(gradient))
         held = self.movable(x) & reached
         return self.movable(x) & ~held, jnp.where(held, gap * (1 + 4 * epsilon(x)), 0.0)
-
-
-def point_at(
-    x: Array, value: Array, gradient: Array, root: Array, pivot: Array, noise: Array, push: Array
-) -> Point:
-    """Complete a `Point` from the root of its inverse curvature."""
-    # A held coordinate may have an infinite gradient.
-    gradient = jnp.where((diagonal(root) == 0) & ~jnp.isfinite(gradient), 0.0, gradient)
-    whitened = apply(root.T, gradient)
-    decrement = jnp.sum(whitened**2 + gradient * push)
-    return Point(x, value, gradient, apply(root, whitened) + push, decrement, noise, root, pivot)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

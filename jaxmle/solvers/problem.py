@@ -66,7 +66,7 @@ class Problem(Objective):
         """The x that comes nearest to w, within the bounds."""
         if self.constraint is None:
             return self.clip(w)
-        basis, origin, solved, _ = self.constraint
+        basis, _, solved, _ = self.constraint
         root, _ = positive_inverse(restrict(gram(basis.T), ~solved))
         x = jnp.where(solved, 0.0, w)
         return self.clip(x + apply(gram(root), apply(basis.T, w - self.lift(x))))

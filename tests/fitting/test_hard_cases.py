@@ -22,7 +22,7 @@ def test_base():
 
 def test_a_probit_row_far_in_the_wrong_tail_keeps_its_pull():
     data = jm.Data([1000, 9000, 0], design([-1, 1, 30]), trials=[10000, 10000, 1])
-    printed(jm.fit(jm.Binomial("probit"), data).params, "-0.004524 1.139087")
+    printed(jm.fit(jm.Binomial("probit"), data).params, "-0.004524 1.139087", units=1)
 
 
 @pytest.mark.parametrize("link", LINKS)

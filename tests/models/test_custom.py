@@ -76,7 +76,7 @@ def test_a_saddle_is_not_convergence():
 
 def test_an_impossible_start_is_reported():
     with pytest.warns(jm.FitWarning, match="NOT_FINITE"):
-        jm.fit(jm.Likelihood(normal), jm.Data(SAMPLE), start={"mean": 0.0, "sd": -1.0})
+        jm.fit(jm.Likelihood(normal), jm.Data(SAMPLE), start={"mean": 0.0, "sd": 0.0})
 
 
 def test_a_captured_value_that_changes_is_not_stale():

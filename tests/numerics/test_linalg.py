@@ -18,7 +18,7 @@ def test_inverses_match_numpy(size):
     A = rng.normal(size=(size + 5, size)) * 10.0 ** rng.integers(-8, 8, size)
     root, pivot = jax.jit(positive_inverse)(A.T @ A)
     close((A @ root).T @ (A @ root), np.eye(size), atol=1e-10)
-    assert pivot > 0
+    assert pivot.min() > 0
     upper = np.linalg.qr(rng.normal(size=(size + 5, size)), mode="r")
     close(jax.jit(invert_upper)(upper), np.linalg.inv(upper), atol=1e-12)
 
@@ -27,7 +27,7 @@ def test_inverses_match_numpy(size):
 def test_an_indefinite_matrix_is_flagged_and_made_definite(size):
     A = np.random.default_rng(size).normal(size=(size, size))
     root, pivot = jax.jit(positive_inverse)(A + A.T)
-    assert pivot < 0
+    assert pivot.min() < 0
     assert np.linalg.matrix_rank(root) == size
 
 

@@ -1,0 +1,88 @@
+"""Estimators that are a formula, and those of the location-scale models."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.data import Data
+from jaxmle.models.location_scale import Line, LocationScale
+from jaxmle.models.model import Model, Rule
+from jaxmle.numerics.loop import Status, code, first_status
+from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.problem import Problem
+
+
+class ClosedForm(Method):
+    """An estimator that needs no start and takes no step."""
+
+    has_covariance = False
+
+    @property
+    def pads(self) -> bool:
+        return True
+
+    def formula(self, problem: Problem) -> Array:
+        """The estimate, or NaN where the data do not determine it."""
+        raise NotImplementedError
+
+    def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
+        x = self.formula(problem)
+        status = first_status((jnp.all(jnp.isfinite(x)), Status.CONVERGED), default=Status.SINGULAR)
+        return Solution(x, status, code(0), x[None] if budget.history else None)
+
+    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+        return self.formula(problem)
+
+
+class _LineFit(ClosedForm):
+    needs = "Weibull or LogisticDistribution"
+
+    def suits(self, model: Model) -> bool:
+        return isinstance(model, LocationScale)
+
+    def line(self, model: LocationScale, problem: Problem) -> Line:
+        raise NotImplementedError
+
+    def formula(self, problem: Problem) -> Array:
+        model = cast(LocationScale, problem.model)
+        line = self.line(model, problem)
+        return jnp.where(line.scale > 0, model.from_line(problem.likelihood.rows, line), jnp.nan)
+
+
+@dataclass(frozen=True)
+class Moments(_LineFit):
+    """Match the mean and the variance, whose divisor is n - `ddof`.
+
+    For `Weibull` these are the moments of the log times, about their regression on X if there
+    is one, and no time may be censored. There are no standard errors.
+    """
+
+    ddof: int = 0
+
+    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
+        if data.event is not None:
+            yield Rule("event", data.event == 1, "must be 1, since Moments allows no censoring")
+
+    def line(self, model: LocationScale, problem: Problem) -> Line:
+        return model.moments(problem.likelihood.rows, self.ddof)
+
+
+@dataclass(frozen=True)
+class ProbabilityPlot(_LineFit):
+    """Fit a line to the order statistics and the standard quantiles at u = (i - 1/2) / n.
+
+    `Weibull` regresses log(-log(1 - u)) on the log times, with Kaplan-Meier positions under
+    censoring. With X it plots least-squares residuals, and no time may be censored.
+    `LogisticDistribution` regresses the values on logit(u). There are no standard errors, and
+    the weights are constants to differentiation.
+    """
+
+    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
+        if data.event is not None and data.X is not None:
+            yield Rule("event", data.event == 1, "must be 1 for a ProbabilityPlot with covariates")
+
+    def line(self, model: LocationScale, problem: Problem) -> Line:
+        return model.probability_plot(problem.likelihood.rows, most_copies=10_000)

@@ -1,0 +1,1 @@
+"""Tests, intervals and measures of fit."""

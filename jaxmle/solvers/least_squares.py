@@ -1,0 +1,58 @@
+"""Examine a sum of squares through its Jacobian, without squaring the condition number."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.data import row_weights
+from jaxmle.models.derivatives import Kind
+from jaxmle.models.nonlinear import SumOfSquares
+from jaxmle.numerics.linalg import (
+    apply,
+    congruent,
+    epsilon,
+    invert_upper,
+    matmul,
+    orthogonalise,
+    positive_inverse,
+)
+from jaxmle.solvers.objective import Point
+from jaxmle.solvers.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LeastSquares(Problem):
+    """A `Nonlinear` problem with no penalty. Its steps are those for the sum of squares."""
+
+    likelihood: SumOfSquares
+
+    def residuals(self, x: Array) -> Array:
+        """The weighted residuals."""
+        return self.likelihood.residuals(self.lift(x))
+
+    def examine(self, x: Array, kind: Kind, free: Array | None = None) -> Point:
+        likelihood, free = self.likelihood, self.movable(x) if free is None else free
+        jacobian, residuals = jax.jacfwd(lambda x: (self.residuals(x),) * 2, has_aux=True)(x)
+        variance = likelihood.variance(self.lift(x))
+        columns, target = -jacobian.T * jax.lax.rsqrt(variance), residuals * jax.lax.rsqrt(variance)
+        upper, whitened, sines = orthogonalise(columns, target, free, epsilon(x) ** 0.64)
+        root = jnp.where((free & (sines > 0))[:, None], invert_upper(upper), 0.0)
+        # A QR factor resolves more than a Cholesky factor does, so its pivots count for more.
+        pivots = sines**1.25
+        if kind == "observed":
+            bending = jax.hessian(lambda x: jnp.vdot(residuals, self.residuals(x)))(x) / variance
+            rest = jnp.eye(len(x), dtype=x.dtype) + congruent(root.T, bending)
+            turn, curvatures = positive_inverse(rest, jnp.ones_like(x))
+            root, whitened = matmul(root, turn), apply(turn.T, whitened)
+            pivots = jnp.minimum(pivots, jnp.where(curvatures > 0, curvatures**2, curvatures))
+        count = jnp.sum(row_weights(self.data))
+        noise = likelihood.rounding() / variance / 4 + jnp.sum(
+            (2 * epsilon(x) * x[:, None] * columns) ** 2
+        )
+        noise += count * jnp.sum(jnp.where(sines > 0, epsilon(x) / sines, 0.0) ** 2)
+        # Spares `orthogonalise` from having to keep a NaN in a column that it drops.
+        decrement = jnp.sum(whitened**2) + 0 * jnp.sum(columns)
+        value, gradient = -count / 2 * jnp.log(variance), matmul(columns, target)
+        return Point(x, value, gradient, apply(root, whitened), decrement, noise, root, pivots)

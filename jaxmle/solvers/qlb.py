@@ -1,0 +1,56 @@
+"""The quadratic lower bound (Böhning and Lindsay 1988; Lin, Zhang, Tian and Ma 2018)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.cells import LinkedModel
+from jaxmle.models.data import Data
+from jaxmle.models.derivatives import crossproduct
+from jaxmle.models.model import Model
+from jaxmle.models.rows import weighted
+from jaxmle.numerics.linalg import apply, congruent, gram, positive_inverse, restrict
+from jaxmle.solvers.mm import Minoriser, is_coefficient, step_in_extras
+from jaxmle.solvers.problem import Problem
+
+
+@dataclass(frozen=True)
+class QLB(Minoriser):
+    """Step by B^-1 times the score, where B = X' diag(m w / 4) X bounds the curvature.
+
+    m counts a row's trials or organs and w is its weight. B is factored once. `fast` doubles
+    each step, unless that would overshoot by more than the plain step falls short. For `Donner`
+    each step is followed by a safe Newton step in rho.
+    """
+
+    fast: bool = True
+
+    needs = 'Binomial("logit") or Donner("logit")'
+
+    def suits(self, model: Model) -> bool:
+        return isinstance(model, LinkedModel) and model.is_logit
+
+    def init(self, problem: Any, x: Array) -> Array:
+        """The inverse of the bound."""
+
+        def of_block(data: Data) -> Array:
+            bounds = jax.vmap(problem.model.curvature_bound)(data)
+            return crossproduct(data.X, weighted(data, bounds))
+
+        bound = problem.likelihood.rows.reduce(of_block)
+        bound = jnp.pad(bound, (0, len(x) - len(bound)))
+        if problem.constraint is not None:
+            bound = congruent(problem.constraint.basis.T, bound)
+        free = problem.movable(x) & is_coefficient(problem)
+        return gram(jnp.where(free[:, None], positive_inverse(restrict(bound, free))[0], 0.0))
+
+    def update(self, problem: Problem, x: Array, memory: Array) -> Array:
+        gradient = jax.grad(problem.value)(x)
+        step = apply(memory, gradient)
+        if self.fast:
+            beyond = jax.jvp(problem.value, (x + 2 * step,), (step,))[1]
+            step = jnp.where(beyond > -jnp.vdot(gradient, step) / 3, 2 * step, step)
+        return step_in_extras(problem, x + step)
