@@ -1,13 +1,18 @@
 """Maximum-likelihood estimation in JAX."""
 
 from jaxmle import datasets
+from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
 from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
+from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
+from jaxmle.estimators.linear_probit import LinearProbit
+from jaxmle.estimators.pairs import PGSC
 from jaxmle.fitting.diagnosis import FitWarning
 from jaxmle.fitting.fit import fit
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.delta import delta
 from jaxmle.inference.hypothesis import hypothesis_test
+from jaxmle.inference.pairs import criterion, exact_pair, linearised_mean, pair_table, probit_lines
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.custom import Likelihood
 from jaxmle.models.data import Data, DataError
@@ -30,35 +35,46 @@ from jaxmle.solvers.squarem import Squarem
 __all__ = [
     "GSC",
     "MM",
+    "PGSC",
     "QLB",
     "Binomial",
     "Data",
     "DataError",
     "Donner",
+    "EmpiricalLogit",
     "Firth",
     "FisherScoring",
     "Fit",
     "FitWarning",
     "GaussNewton",
+    "GreedyPairs",
     "LevenbergMarquardt",
     "Likelihood",
+    "LinearProbit",
     "Link",
     "LogisticDistribution",
+    "MinChiSquare",
     "Moments",
     "Multinomial",
     "Newton",
     "Nonlinear",
     "Optax",
+    "PooledPairs",
     "ProbabilityPlot",
     "Squarem",
     "Status",
     "Weibull",
+    "criterion",
     "datasets",
     "delta",
+    "exact_pair",
     "fit",
     "hessian",
     "hypothesis_test",
     "information",
+    "linearised_mean",
     "loglik",
+    "pair_table",
+    "probit_lines",
     "score",
 ]

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.models.data import Data
+from jaxmle.models.derivatives import crossproduct
 from jaxmle.models.location_scale import Line, LocationScale
 from jaxmle.models.model import Model, Rule
+from jaxmle.numerics.linalg import apply, matmul, positive_inverse, singular_pivot
 from jaxmle.numerics.loop import Status, code, first_status
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
@@ -37,8 +39,16 @@ class ClosedForm(Method):
         return self.formula(problem)
 
 
+def solve_normal(X: Array, weights: Array, values: Array) -> Array:
+    """The b of X'WX b = X'v, or NaN unless X'WX is positive definite."""
+    root, pivots = positive_inverse(crossproduct(X, weights))
+    solution = apply(root, apply(root.T, matmul(values, X)))
+    return jnp.where(jnp.all(pivots > singular_pivot(root)), solution, jnp.nan)
+
+
 class _LineFit(ClosedForm):
     needs = "Weibull or LogisticDistribution"
+    when_singular = "the sample has too few distinct, uncensored values"
 
     def suits(self, model: Model) -> bool:
         return isinstance(model, LocationScale)

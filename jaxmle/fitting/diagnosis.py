@@ -64,6 +64,8 @@ def explain(
         names = listed([columns[j] for j in np.flatnonzero(dependent).tolist()])
         cause = f"{names} can be made from earlier columns, so the estimate is not unique"
         advice = "drop what is redundant, or add a constraint or a penalty"
+    elif status == Status.SINGULAR and plan.method.when_singular:
+        cause, advice = plan.method.when_singular, "try the default method"
     elif status == Status.SINGULAR and (flat := _undetermined(plan, inputs, fit)):
         cause = f"the likelihood is flat or curves upwards in {listed(flat)} at the point reached"
     elif status == Status.MAX_STEPS:

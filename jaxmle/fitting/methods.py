@@ -2,7 +2,11 @@
 
 from typing import Any
 
+from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
 from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
+from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
+from jaxmle.estimators.linear_probit import LinearProbit
+from jaxmle.estimators.pairs import PGSC
 from jaxmle.models.model import Model
 from jaxmle.models.nonlinear import Nonlinear
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
@@ -20,6 +24,12 @@ METHODS: tuple[Method, ...] = (
     GSC(),
     QLB(),
     MM(),
+    PGSC(),
+    GreedyPairs(),
+    PooledPairs(),
+    LinearProbit(),
+    MinChiSquare(),
+    EmpiricalLogit(),
     Moments(),
     ProbabilityPlot(),
 )

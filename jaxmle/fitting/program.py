@@ -161,9 +161,10 @@ def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
         return None
     free = dataclasses.replace(problem, constraint=None, fixed=None, penalty=None)
     posed = problem if isinstance(plan.starter, Maximiser) else free
-    return problem.project(
-        posed.lift(plan.starter.solve(posed, None, Budget(plan.starter.max_steps)).x)
-    )
+    x = posed.lift(plan.starter.solve(posed, None, Budget(plan.starter.max_steps)).x)
+    # A starter that fails, as one with no usable pair does, must not cost the fit.
+    spare = problem.model.start(problem.likelihood.rows)
+    return problem.project(jnp.where(jnp.all(jnp.isfinite(x)), x, spare))
 
 
 def _history(problem: Problem, path: Array, steps: Array) -> tuple[Array, Array]:

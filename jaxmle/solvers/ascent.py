@@ -191,7 +191,8 @@ def _judge(
     grew, shrank = new.variance > 1.3 * old.variance, 1.3 * new.variance < old.variance
     striding = jnp.abs(new.step) > 0.75 * jnp.abs(old.step)
     definite = new.pivot > singular_pivot(new.x)
-    flat = ~definite & (new.decrement < eps**0.4 + new.noise) & (new.decrement <= 2 * old.decrement)
+    leaving = new.decrement > 2 * old.decrement + new.noise + eps**1.5  # as from a saddle
+    flat = ~definite & (new.decrement < eps**0.4 + new.noise) & ~leaving
     escaping = jnp.any(grew & striding) & (new.decrement <= old.decrement + new.noise)
     drift = jnp.where(
         first,

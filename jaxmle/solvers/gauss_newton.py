@@ -54,7 +54,7 @@ class LevenbergMarquardt(_Linearising):
 
     def init(self, problem: Any, x: Array) -> _Damping:
         one = jnp.ones((), x.dtype)
-        return _Damping(one * 0.1, one * 2, jnp.zeros_like(x), jnp.array(False))
+        return _Damping(one * 10, one * 2, jnp.zeros_like(x), jnp.array(False))
 
     def shorten(self, length: Array) -> Array:
         return length

@@ -45,6 +45,9 @@ class Method:
     has_covariance: ClassVar[bool] = True
     """Whether the inverse information is the estimator's asymptotic covariance."""
 
+    when_singular: ClassVar[str | None] = None
+    """What `SINGULAR` means for this method, if not that the likelihood is flat."""
+
     @property
     def pads(self) -> bool:
         """Whether weightless rows may be added to the data at little cost."""

@@ -57,6 +57,7 @@ class Optax(Maximiser):
             x = problem.clip(point.x + jnp.where(free, trial - position, 0.0) / scale)
             return jnp.nan_to_num(-problem.value(x) / count, nan=jnp.inf, posinf=jnp.inf)
 
+        @jax.numpy_dtype_promotion("standard")  # which optax needs
         def advance() -> _Memory:
             update, state = optax.with_extra_args_support(self.optimizer).update(
                 slope, memory.state, position, value=-point.value / count, grad=slope, value_fn=loss

@@ -1,0 +1,84 @@
+"""Berkson's two rivals to maximum likelihood, as compared by Al-Sarraf (2008)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.estimators.closed_form import ClosedForm, solve_normal
+from jaxmle.estimators.groups import grouped_rules
+from jaxmle.models.binomial import Binomial
+from jaxmle.models.data import Data, row_weights
+from jaxmle.models.model import Model, Rule
+from jaxmle.solvers.ascent import NEWTON, ascend, default_start
+from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.problem import Problem
+
+
+class _Pearson(Binomial):
+    def log_prob(self, row: Data, *arguments: Any) -> Array:
+        return -self.pearson(row, *arguments) / 2
+
+
+def _with_pearson(problem: Problem) -> Problem:
+    return problem.with_model(_Pearson(cast(Binomial, problem.model).link))
+
+
+@dataclass(frozen=True)
+class MinChiSquare(Method):
+    """Minimise Pearson's statistic. The covariance is the MLE's, which holds for large groups."""
+
+    needs = "Binomial"
+
+    @property
+    def pads(self) -> bool:
+        return True
+
+    def suits(self, model: Model) -> bool:
+        return isinstance(model, Binomial)
+
+    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
+        return grouped_rules(data)
+
+    def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
+        start = default_start(problem) if start is None else start
+        return ascend(_with_pearson(problem), NEWTON, start, budget)
+
+    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+        return NEWTON.restate(_with_pearson(problem), x, note)
+
+
+@dataclass(frozen=True)
+class EmpiricalLogit(ClosedForm):
+    """Weighted least squares of log(p / q) on X, with observed proportions and weights n p q.
+
+    A group at 0 or n has no weight, unless `correction=0.5` adds a half to every group's
+    successes and failures. The covariance is the MLE's, which holds for large groups.
+    """
+
+    correction: float = 0.0
+
+    needs = 'Binomial("logit")'
+    has_covariance = True
+    when_singular = "too few groups have both successes and failures, which correction=0.5 allows"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.correction, bool) or not 0 <= self.correction <= 1:
+            raise ValueError(f"correction must be from 0 to 1, as 0.5 is, not {self.correction}")
+
+    def suits(self, model: Model) -> bool:
+        return isinstance(model, Binomial) and model.is_logit
+
+    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
+        return grouped_rules(data)
+
+    def formula(self, problem: Problem) -> Array:
+        data = problem.likelihood.rows.whole
+        counts = jnp.stack([data.y, data.trials - data.y]) + self.correction
+        used = jnp.all(counts > 0, axis=0) & (data.trials > 0)
+        up, down = jnp.where(used[None, :], counts, 1.0)
+        weights = jnp.where(used, row_weights(data) * up * down / (up + down), 0.0)
+        logits = jnp.log(up / down) - (0.0 if data.offset is None else data.offset)
+        return solve_normal(data.X, weights, weights * logits)

@@ -1,0 +1,183 @@
+"""Wang's (2011, ch. 7) Methods 1 and 2, which choose a pair of groups afresh at every step."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.estimators.groups import Group, Groups, Line
+from jaxmle.estimators.pairs import Paired, as_solution, starting_line
+from jaxmle.models.model import Model
+from jaxmle.numerics.implicit import implicit_root
+from jaxmle.numerics.linalg import epsilon
+from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate, select
+from jaxmle.solvers.method import Budget, Solution
+from jaxmle.solvers.problem import Problem
+
+LONGEST_CYCLE = 64
+
+
+class _Visit(NamedTuple):
+    line: Line
+    deviance: Array
+
+
+class _State(NamedTuple):
+    """`landmark` is a recent point. Coming back to it `lap` steps later closes a cycle."""
+
+    now: _Visit
+    landmark: _Visit
+    lap: Array
+    best: Line
+    least: Array
+    steps: Array
+    status: Array
+
+
+class _Switching(Paired):
+    max_steps = 5000
+
+    def step(self, groups: Groups, line: Line) -> Line:
+        """The next line."""
+        raise NotImplementedError
+
+    def first_line(self, groups: Groups, zeros: Line) -> Line:
+        """The default start."""
+        return zeros
+
+    def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
+        groups = Groups.of(problem.model, problem.data)
+        line = starting_line(problem, groups, start)
+        line = self.first_line(groups, line) if start is None else line
+        tolerance = max(1e-8, 100 * epsilon(line.level))
+        reach = jnp.max(jnp.abs(groups.rows.shift))
+
+        def alike(a: _Visit, b: _Visit) -> Array:
+            return jnp.abs(a.deviance - b.deviance) < tolerance * (jnp.abs(a.deviance) + 0.1)
+
+        def distance(a: Line, b: Line) -> Array:
+            return jnp.abs(a.level - b.level) + reach * jnp.abs(a.slope - b.slope)
+
+        def turn(state: _State) -> _State:
+            line = self.step(groups, state.now.line)
+            now = _Visit(line, groups.criterion("deviance", line))
+            score = groups.criterion(self.criterion, line)
+            fresh = (state.lap == 0) | (score < state.least)
+            best, least = select(fresh, (line, score), (state.best, state.least))
+            # A damped oscillation comes back too, but not so much closer than it last stepped.
+            back = distance(line, state.landmark.line) < 1e-4 * distance(line, state.now.line)
+            status = first_status(
+                (~jnp.isfinite(now.deviance), Status.NOT_FINITE),
+                (alike(now, state.now), Status.CONVERGED),
+                (back & alike(now, state.landmark), Status.CYCLED),
+            )
+            # Brent's (1980) cycle search: move the landmark at ever longer intervals.
+            lap, interval = state.lap + 1, jnp.minimum(2 + state.steps // 4, LONGEST_CYCLE)
+            move = (lap >= interval) & (status == RUNNING)
+            landmark, lap = select(move, (now, code(0)), (state.landmark, lap))
+            return _State(now, landmark, lap, best, least, state.steps + 1, status)
+
+        visit = _Visit(line, groups.criterion("deviance", line))
+        no_pair = jnp.all(jnp.isnan(groups.through(groups.shares, *groups.pairs).slope))
+        status = first_status((no_pair, Status.SINGULAR), default=RUNNING)
+        state = _State(visit, visit, code(0), line, visit.deviance, code(0), status)
+        record = (lambda state: state.now.line) if budget.history else None
+        state, path = iterate(turn, state, budget.max_steps, record)
+        cycled = state.status == int(Status.CYCLED)
+        line = select(
+            no_pair,
+            Line(*jnp.full(2, jnp.nan, reach.dtype)),
+            select(cycled, state.best, state.now.line),
+        )
+        return as_solution(problem, groups, line, state, path, jnp.where(cycled, state.lap, 1))
+
+    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+        """The estimate is a fixed point of as many steps as its cycle is long."""
+        groups = Groups.of(problem.model, problem.data)
+
+        def drift(point: Array) -> Array:
+            def advance(line: Line, i: Array) -> tuple[Line, None]:
+                return jax.lax.cond(i < note, lambda: self.step(groups, line), lambda: line), None
+
+            steps = jnp.arange(LONGEST_CYCLE, dtype=jnp.int32)
+            return jnp.stack(jax.lax.scan(advance, Line(*point), steps)[0]) - point
+
+        point = jax.lax.stop_gradient(jnp.stack(groups.line(problem.params(x))))
+        point = implicit_root(drift, lambda point: jnp.linalg.inv(-jax.jacfwd(drift)(point)), point)
+        return problem.locate(groups.params(Line(*point)))
+
+
+def _greedy_step(groups: Groups, line: Line, criterion: str) -> Line:
+    eta = groups.stepped(line)
+    lines = groups.through(eta, *groups.pairs)
+    return groups.through(eta, *groups.best_pair(groups.criterion(criterion, lines)))
+
+
+@dataclass(frozen=True)
+class GreedyPairs(_Switching):
+    """Method 1: take one GSC step on every pair from the current line, and move to the best.
+
+    It starts from zeros and stops when the deviance changes by less than 1e-8 of itself. If it
+    cycles, the result is the cycle's best point, as `CYCLED`. A pair with equal covariates, or
+    with a group at 0 or n, is skipped. There are no standard errors.
+    """
+
+    def step(self, groups: Groups, line: Line) -> Line:
+        return _greedy_step(groups, line, self.criterion)
+
+
+@dataclass(frozen=True)
+class PooledPairs(_Switching):
+    """Method 2: take a pair's new slope, and the intercept from all the groups.
+
+    Each likelihood equation gives an intercept. The pair whose two are closest wins, and the
+    criterion chooses between them. The equations' denominators come from the "current" line
+    (Method 2.1) or from the "pair"'s own (Method 2.2). It starts at the first step of
+    `GreedyPairs`, and stops as that does. There are no standard errors.
+    """
+
+    denominator: str = "current"
+
+    needs = 'Binomial("logit")'
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.denominator not in ("current", "pair"):
+            raise ValueError(f'denominator must be "current" or "pair", not {self.denominator!r}')
+
+    def suits(self, model: Model) -> bool:
+        return super().suits(model) and model.is_canonical
+
+    def first_line(self, groups: Groups, zeros: Line) -> Line:
+        return _greedy_step(groups, zeros, self.criterion)
+
+    def step(self, groups: Groups, line: Line) -> Line:
+        count, moment = groups.total(lambda group: (group.y, group.y * group.z))
+
+        def pooled(lines: Line) -> tuple[Array, Array]:
+            """The imputed counts' total, and their mean z."""
+
+            def imputed(group: Group) -> tuple[Array, Array]:
+                if self.denominator == "pair":
+                    mean = group.n * jax.nn.sigmoid(group.eta(lines))
+                else:
+                    mean = jnp.exp(group.eta(lines)) * (group.n * jax.nn.sigmoid(-group.eta(line)))
+                return mean, mean * group.z
+
+            total, weighted = groups.total(imputed)
+            return total, weighted / total
+
+        eta, target = groups.stepped(line), moment / count
+        middle = pooled(groups.through(eta, *groups.pairs))[1]
+        # The intercepts differ by log(target / middle). With z of both signs that may not exist,
+        # and such pairs rank last, by how nearly they meet the second equation.
+        apart = jnp.abs(middle - target) / jnp.max(jnp.abs(groups.rows.z))
+        gaps = jnp.where(target * middle > 0, jnp.abs(jnp.log(target / middle)), 1e3 * (1 + apart))
+        chosen = groups.through(eta, *groups.best_pair(gaps))
+        total, middle = pooled(chosen)
+        ratio = jnp.where(target * middle > 0, target / middle, 1.0)
+        levels = chosen.level + jnp.log(count / total * jnp.stack([jnp.ones_like(ratio), ratio]))
+        scores = groups.criterion(self.criterion, Line(levels, chosen.slope))
+        return Line(jnp.where(scores[1] < scores[0], levels[1], levels[0]), chosen.slope)

@@ -1,0 +1,189 @@
+"""Grouped binomial data as points on a line, and the criteria that rank lines (Wang 2011)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.models.binomial import Binomial
+from jaxmle.models.data import Data, DataError, array_module, row_weights
+from jaxmle.models.model import Rule
+from jaxmle.numerics.linalg import epsilon
+
+CRITERIA = ("counts", "I", "II", "III", "IV", "deviance", "pearson")
+MOST_GROUPS = 2000
+
+
+def require_criterion(name: str) -> None:
+    """Raise unless this names a criterion."""
+    if name not in CRITERIA:
+        raise ValueError(f"criterion must be one of {list(CRITERIA)}, not {name!r}")
+
+
+def grouped_rules(data: Data) -> Iterator[Rule]:
+    """The estimators here read each group's own proportion, which one trial does not give."""
+    needed = (
+        "must exceed 1 in some row: this method needs grouped data, "
+        "so add up the successes and trials at each distinct row of X"
+    )
+    if data.trials is None:
+        raise DataError(f"trials {needed}")
+    several = data.trials > 1
+    yield Rule(
+        "trials", (several if data.weights is None else several & (data.weights > 0)).any(), needed
+    )
+
+
+def line_rules(data: Data) -> Iterator[Rule]:
+    """The conditions for fitting a line."""
+    needed = "must hold an intercept and one covariate for a method that works on pairs of groups"
+    if data.X.shape[1] != 2:
+        raise DataError(f"X {needed}, but has {data.X.shape[1]} columns")
+    yield Rule("X", _constant_columns(data).any(), f"{needed}, but has no constant column")
+
+
+def pair_rules(data: Data) -> Iterator[Rule]:
+    """The conditions for working through all pairs."""
+    yield from grouped_rules(data)
+    if len(data.y) > MOST_GROUPS:
+        raise DataError(
+            f"a method that works on pairs takes at most {MOST_GROUPS} groups, not {len(data.y)}: "
+            "its cost grows as their cube. Merge groups, or use a maximiser"
+        )
+    yield from line_rules(data)
+
+
+def _constant_columns(data: Data) -> Any:
+    xp = array_module(data)
+    counted = xp.ones(len(data.y), bool) if data.weights is None else data.weights > 0
+    first = data.X[xp.argmax(counted)]
+    return ((first[None, :] == data.X) | ~counted[:, None]).all(axis=0) & (first != 0)
+
+
+class Line(NamedTuple):
+    """eta = level + slope (z - centre) + offset. The fields may hold one line for each pair."""
+
+    level: Array
+    slope: Array
+
+
+class Group(NamedTuple):
+    """One group or all of them. `shift` is z - centre, which keeps a large origin out of sums."""
+
+    y: Array
+    n: Array
+    weight: Array
+    z: Array
+    shift: Array
+    offset: Array
+
+    def eta(self, line: Line) -> Array:
+        """The linear predictor."""
+        return line.level + line.slope * self.shift + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Data with an intercept and one covariate z, in either order."""
+
+    model: Binomial
+    rows: Group
+    centre: Array
+    intercept: Array
+    swapped: Array
+
+    @classmethod
+    def of(cls, model: Any, data: Data) -> "Groups":
+        """Read data that meet `line_rules`."""
+        swapped = ~_constant_columns(data)[0]
+        ones, z = jnp.where(swapped, data.X[:, ::-1], data.X).T
+        centre = jax.lax.stop_gradient(jnp.mean(z))
+        offset = jnp.zeros_like(z) if data.offset is None else data.offset
+        size = model.size(data)
+        weight = jnp.where(size > 0, row_weights(data), 0.0)
+        rows = Group(data.y, jnp.where(size > 0, size, 1.0), weight, z, z - centre, offset)
+        return cls(model, rows, centre, ones[0], swapped)
+
+    def params(self, line: Line) -> Array:
+        """A line as the user's parameters, along the last axis."""
+        pair = jnp.stack([(line.level - line.slope * self.centre) / self.intercept, line.slope], -1)
+        return jnp.where(self.swapped, pair[..., ::-1], pair)
+
+    def line(self, params: Array) -> Line:
+        """The line of the user's parameters."""
+        first, slope = jnp.where(self.swapped, params[::-1], params)
+        return Line(first * self.intercept + slope * self.centre, slope)
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two groups of every pair."""
+        first, second = np.triu_indices(max(len(self.rows.y), 2), 1)
+        return first.astype(np.int32), np.minimum(second, len(self.rows.y) - 1).astype(np.int32)
+
+    @property
+    def mixed(self) -> Array:
+        """The groups that have both successes and failures."""
+        return (self.rows.y > 0) & (self.rows.y < self.rows.n) & (self.rows.weight > 0)
+
+    @property
+    def shares(self) -> Array:
+        """y / n, with a harmless value for a group that is not mixed."""
+        return jnp.where(self.mixed, self.rows.y / self.rows.n, 0.5)
+
+    def observed(self) -> Array:
+        """The linear predictor that fits each group exactly."""
+        return self.model.distribution.inverse(self.shares)
+
+    def stepped(self, line: Line) -> Array:
+        """Each group's predictor after one GSC step on a pair: F^-1(y / (y + n (1 - p)))."""
+        log_q = self.model.distribution.logs(self.rows.eta(line))[1]
+        if self.model.is_logit:
+            return jnp.log(self.shares) - log_q
+        # From far above, a step that would round to p = 1 comes down a little further.
+        rest = jnp.maximum(jnp.exp(log_q), 4 * epsilon(log_q))
+        return self.model.distribution.inverse(self.shares / (self.shares + rest))
+
+    def through(self, eta: Array, first: Any, second: Any) -> Line:
+        """The lines through two groups' predictors. NaN where a pair has to be skipped."""
+        eta, shift = jnp.where(self.mixed, eta - self.rows.offset, jnp.nan), self.rows.shift
+        run = shift[second] - shift[first]
+        slope = (eta[second] - eta[first]) * (1 / jnp.where(run == 0, jnp.nan, run))
+        return Line(eta[first] - slope * shift[first], slope)
+
+    def total(self, term: Callable[[Group], Any]) -> Any:
+        """The weighted sum of a term over the groups. One group at a time keeps memory at N^2."""
+
+        def add(sums: Any, group: Group) -> tuple[Any, None]:
+            def weighted(total: Array, value: Array) -> Array:
+                return total + group.weight * jnp.where(group.weight > 0, value, 0.0)
+
+            return jax.tree.map(weighted, sums, term(group)), None
+
+        shapes = jax.eval_shape(term, jax.tree.map(lambda column: column[0], self.rows))
+        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), self.rows, unroll=8)[0]
+
+    def criterion(self, name: str, line: Line) -> Array:
+        """How badly each line fits all the groups."""
+
+        def term(group: Group) -> Array:
+            eta = group.eta(line)
+            if name in ("deviance", "pearson"):
+                row = Data(group.y, trials=group.n)
+                return jnp.vectorize(lambda eta: getattr(self.model, name)(row, eta))(eta)
+            p = jax.nn.sigmoid(eta) if self.model.is_logit else self.model.distribution.cdf(eta)
+            gap = group.y / group.n - p if name in ("II", "IV") else group.y - group.n * p
+            if name in ("III", "IV"):
+                return gap**2 * (1 + group.z**2)
+            return jnp.abs(gap) * (1 if name == "counts" else 1 + jnp.abs(group.z))
+
+        return self.total(term)
+
+    def best_pair(self, scores: Array) -> tuple[Array, Array]:
+        """The groups of the pair with the least score. If all are NaN, a pair to skip."""
+        scores = jax.lax.stop_gradient(jnp.where(jnp.isnan(scores), jnp.inf, scores))
+        first, second = (jnp.asarray(groups)[jnp.argmin(scores)] for groups in self.pairs)
+        return first, second
