@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -56,9 +57,35 @@ BASE_LOGIT = [-2.1443982, 0.3299074]  # R's glm
 BASE_LOGLIK = -6.8046822
 SEPARATED = jm.Data(BASE_X > 6, design(BASE_X))
 
+_frame = jm.datasets.iran_blindness()
+IRAN = jm.Data(_frame[["none", "one", "both"]], design(_frame.age))
+IRAN_MLE = "-9.003930 0.0909668 0.271909"  # VGAM's betabinomial
+
+_frame = jm.datasets.chlorine()
+CHLORINE = jm.Data(_frame.chlorine, _frame.weeks)
+FADING = jm.Nonlinear(lambda p, weeks: p[0] + (0.49 - p[0]) * jnp.exp(-p[1] * (weeks - 8)))
+
 R = json.loads(Path(__file__).with_name("reference.json").read_text())  # see reference.R
 TABLE = pd.DataFrame(R["data"])
 TABLE_X = design(TABLE.x, TABLE.z)
+
+
+def climbs(fit):
+    assert np.all(np.diff(fit.history.loglik) > -1e-10)
+
+
+def same_optimum(fit, expected):
+    """The promise of `CONVERGED`."""
+    assert fit.status == jm.Status.CONVERGED
+    close((fit.params - expected.params) / expected.stderr, 0, atol=1e-6)
+
+
+def random_table(seed, cells, groups=8):
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(5, 40, (groups, cells))
+    if cells == 3:
+        counts[:, 1] //= 3  # concordant enough for rho to be inside its range
+    return jm.Data(counts, design(rng.normal(size=groups)))
 
 
 def agrees_with_r(fit, expected, rtol=1e-6):
