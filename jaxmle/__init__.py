@@ -11,7 +11,9 @@ from jaxmle.fitting.fit import fit
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.delta import delta
+from jaxmle.inference.goodness import goodness
 from jaxmle.inference.hypothesis import hypothesis_test
+from jaxmle.inference.intervals import confint
 from jaxmle.inference.pairs import criterion, exact_pair, linearised_mean, pair_table, probit_lines
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.custom import Likelihood
@@ -31,6 +33,10 @@ from jaxmle.solvers.newton import FisherScoring, Newton
 from jaxmle.solvers.optax import Optax
 from jaxmle.solvers.qlb import QLB
 from jaxmle.solvers.squarem import Squarem
+from jaxmle.studies.bootstrap import bootstrap
+from jaxmle.studies.sampling import sample
+from jaxmle.studies.simulate import simulate
+from jaxmle.studies.study import Study
 
 __all__ = [
     "GSC",
@@ -63,12 +69,16 @@ __all__ = [
     "ProbabilityPlot",
     "Squarem",
     "Status",
+    "Study",
     "Weibull",
+    "bootstrap",
+    "confint",
     "criterion",
     "datasets",
     "delta",
     "exact_pair",
     "fit",
+    "goodness",
     "hessian",
     "hypothesis_test",
     "information",
@@ -76,5 +86,7 @@ __all__ = [
     "loglik",
     "pair_table",
     "probit_lines",
+    "sample",
     "score",
+    "simulate",
 ]

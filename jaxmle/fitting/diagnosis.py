@@ -10,7 +10,9 @@ from jaxmle.fitting.result import Fit, flatten
 from jaxmle.fitting.separation import Separation, find_separation
 from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import counted_rows
+from jaxmle.models.custom import Likelihood
 from jaxmle.models.evaluate import information
+from jaxmle.models.nonlinear import Nonlinear
 from jaxmle.numerics.loop import Status
 
 
@@ -71,6 +73,24 @@ def explain(
     elif status == Status.MAX_STEPS:
         cause = f"{type(plan.method).__name__} stopped short of an optimum after {fit.steps} steps"
     return f"{status.name}: {cause}; {advice}."
+
+
+def missing_errors(plan: Plan, fit: Fit) -> str | None:
+    """The words for an estimate that should have standard errors and has none."""
+    if (
+        fit.status != Status.CONVERGED
+        or not plan.method.has_covariance
+        or not np.isnan(fit.cov).all()
+    ):
+        return None
+    cause = "the information is not positive definite"
+    if isinstance(plan.model, Likelihood) and plan.model.has_expected and plan.cov != "observed":
+        cause += ", or the probabilities of the support do not sum to 1"
+    elif plan.cov == "sandwich":
+        cause += ", or there is only one cluster"
+    elif isinstance(plan.model, Nonlinear):
+        cause = "no degrees of freedom are left for the error variance"
+    return f"there are no standard errors: {cause}."
 
 
 def _undetermined(plan: Plan, inputs: Inputs, fit: Fit) -> list[str]:

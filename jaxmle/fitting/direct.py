@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmle.fitting.diagnosis import explain, separation_in
+from jaxmle.fitting.diagnosis import explain, missing_errors, separation_in
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.program import Symptoms, counted, fit_checked
 from jaxmle.fitting.result import Fit, flatten
@@ -48,7 +48,7 @@ def fit_directly(plan: Plan, inputs: Inputs, columns: Sequence[str] | None = Non
         separation = separation_in(plan.model, inputs, plan.layout.coefficients)
         fit = _resumed(plan, inputs, fit) if separation is None else _unbounded(fit)
     if fit.converged:
-        return Report(fit, None, symptoms.dependent)
+        return Report(fit, missing_errors(plan, fit), symptoms.dependent)
     trouble = explain(plan, inputs, fit, separation, symptoms.dependent, columns)
     return Report(fit, trouble, symptoms.dependent)
 

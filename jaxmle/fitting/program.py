@@ -203,14 +203,19 @@ def fit_checked(plan: Plan, inputs: Inputs) -> tuple[Fit, Symptoms]:
     return _as_fit(plan, inputs.data, outcome), outcome.symptoms
 
 
+def _estimate_if_valid(plan: Plan, inputs: Inputs) -> Outcome:
+    valid = is_valid(plan.model, inputs.data, plan.rules(inputs.data))
+    return estimate(plan, counted(inputs), valid)
+
+
+def fit_unchecked(plan: Plan, inputs: Inputs) -> Fit:
+    """The fit of any data, with no derivatives."""
+    return _as_fit(plan, counted(inputs).data, _estimate_if_valid(plan, inputs))
+
+
 def fit_traced(plan: Plan, inputs: Inputs) -> Fit:
     """The fit of any data, with derivatives by the implicit function theorem."""
-
-    def run() -> Outcome:
-        valid = is_valid(plan.model, inputs.data, plan.rules(inputs.data))
-        return estimate(plan, counted(inputs), valid)
-
-    outcome: Outcome = opaque(run)
+    outcome: Outcome = opaque(lambda: _estimate_if_valid(plan, inputs))
     data = differentiable_rows(plan.model, plan.layout, outcome.params, inputs.data)
 
     def restate() -> tuple[Array, Array, Array]:

@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxmle.models.cells import Cells, LinkedModel
 from jaxmle.models.data import Data
+from jaxmle.models.derivatives import LogLikelihood
 from jaxmle.models.layout import Blocks
 from jaxmle.models.model import Model, Rule
+from jaxmle.numerics.random import binomial, choose
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,14 @@ class Binomial(LinkedModel):
             "y",
             (data.y > 1).any() | (fractions.sum() < 2),
             "holds proportions, but must count successes: multiply it by trials",
+        )
+
+    def draw(self, key: Array, design: LogLikelihood, flat: Array, has_y: bool) -> Data:
+        data = design.rows.source
+        if data.trials is None:
+            return data.replace(y=choose(key, self.probabilities(design, flat)[::-1]))
+        return data.replace(
+            y=binomial(key, data.trials, *design.by_row(self.log_cells, data, flat))
         )
 
     def minorant(self, row: Data, *arguments: Any) -> Array:

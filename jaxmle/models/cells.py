@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.models.data import Data, row_weights
-from jaxmle.models.derivatives import score_products
+from jaxmle.models.derivatives import LogLikelihood, score_products
 from jaxmle.models.layout import Blocks
 from jaxmle.models.links import LINKS, Link, resolve_link
 from jaxmle.models.model import Model, Rule
 from jaxmle.models.rows import Rows
 from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.logs import safe_exp, safe_log
+from jaxmle.numerics.random import choose
 
 Cells = tuple[Array, ...]
 """A value for each cell: as separate scalars, which vectorise best, or as one vector."""
@@ -88,6 +89,18 @@ class CellModel(Model):
         counts, log_cells = self.counts(row), self.log_cells(row, *arguments)
         log_size = safe_log(functools.reduce(jnp.add, map(jnp.sum, counts)))
         return [(n, log_size + log_p) for n, log_p in zip(counts, log_cells, strict=True)]
+
+    def probabilities(self, likelihood: LogLikelihood, flat: Array) -> Array:
+        """The cells' probabilities, of shape (cells, rows)."""
+        return jnp.exp(jnp.vstack(likelihood.by_row(self.log_cells, likelihood.rows.whole, flat)))
+
+    def draw(self, key: Array, design: LogLikelihood, flat: Array, has_y: bool) -> Data:
+        data, p = design.rows.source, self.probabilities(design, flat)
+        if data.y.ndim == 1:
+            return data.replace(y=choose(key, p))
+        return data.replace(
+            y=jax.random.multinomial(key, jnp.round(self.size(data)), p.T, dtype=p.dtype)
+        )
 
     def start(self, rows: Rows) -> Array:
         """One scoring step from the model in which every row has the same probabilities."""

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxmle.models.data import Data, array_module
-from jaxmle.models.derivatives import score_products
+from jaxmle.models.derivatives import LogLikelihood, score_products
 from jaxmle.models.layout import Blocks, Layout
 from jaxmle.models.model import Model, Rule
+from jaxmle.numerics.random import choose
 
 
 class FreeForm(Model):
@@ -109,7 +110,34 @@ class Likelihood(FreeForm):
             log_p = self.log_support(row, params)
             return (jnp.where(log_p == -jnp.inf, 0.0, log_p),)
 
-        return score_products(log_cells, [jnp.exp(self.log_support(row, *arguments))], arguments)
+        return score_products(log_cells, [self.probabilities(row, *arguments)], arguments)
+
+    def probabilities(self, row: Data, params: Any) -> Array:
+        """The probabilities of the support, or NaN if they do not sum to 1."""
+        p = jnp.exp(self.log_support(row, params))
+        return jnp.where(jnp.abs(jnp.sum(p) - 1) < 1e-3, p, jnp.nan)
+
+    def blank(self, params: Any, x: Any) -> Any:
+        if self.support is not None:
+            return self.support[0]
+        layout = Layout.of_pytree(params)
+        params = layout.unflatten(layout.flatten(params, float))
+        return np.zeros(jax.eval_shape(self._sampler(), jax.random.key(0), params, x).shape)
+
+    def draw(self, key: Array, design: LogLikelihood, flat: Array, has_y: bool) -> Data:
+        data = design.rows.source
+        if self.sample is None and self.support is not None:
+            index = choose(key, design.by_row(self.probabilities, data, flat))
+            values = jnp.asarray(self.support, flat.dtype)[index.astype(int)]
+            return data.replace(y=jax.vmap(jnp.add)(values, 0 * index))
+        keys, params = jax.random.split(key, len(data.y)), design.layout.unflatten(flat)
+        y = jax.vmap(lambda key, x: self._sampler()(key, params, x))(keys, data.X)
+        return data.replace(y=jnp.asarray(y, flat.dtype))
+
+    def _sampler(self) -> Callable[[Array, Any, Any], Array]:
+        if self.sample is None:
+            raise ValueError("to draw from a Likelihood, give it support= or sample=")
+        return self.sample
 
     def bounds(self, layout: Layout) -> tuple[Any, Any] | None:
         lower = _flat_bound("lower", self._lower, layout, -np.inf)

@@ -94,10 +94,8 @@ def differentiable_rows(model: Model, layout: Layout, flat: Array, data: Data) -
 
 def _loglik(likelihood: LogLikelihood, flat: Array) -> Array:
     kernel = likelihood.kernel(flat)
-    impossible = is_log_zero(kernel)
-    if (bounds := likelihood.model.bounds(likelihood.layout)) is not None:
-        lower, upper = (jnp.asarray(bound, flat.dtype) for bound in bounds)
-        impossible |= jnp.any((flat < lower) | (flat > upper))
+    outside = ~likelihood.model.is_admissible(likelihood.layout, flat) & ~jnp.any(jnp.isnan(flat))
+    impossible = is_log_zero(kernel) | outside
     return jnp.where(impossible, -jnp.inf, kernel + likelihood.constant())
 
 

@@ -1,12 +1,15 @@
 """Distributions that are a shift and a stretch of a standard one, and their closed forms."""
 
-from typing import ClassVar, NamedTuple
+import functools
+import operator
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.models.data import Data, row_weights
+from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model
 from jaxmle.models.rows import Rows
 
@@ -29,6 +32,12 @@ class LocationScale(Model):
     def standard_quantile(self, u: Array) -> Array:
         """The quantile function of the standard variable."""
         raise NotImplementedError
+
+    def is_admissible(self, layout: Layout, flat: Any) -> Any:
+        positive = [
+            flat[i] > 0 for i, name in enumerate(layout.names()) if name in ("scale", "shape")
+        ]
+        return functools.reduce(operator.and_, positive, super().is_admissible(layout, flat))
 
     def residuals(self, rows: Rows) -> Array:
         """The values that follow the family."""

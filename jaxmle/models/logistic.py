@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.models.data import Data, row_weights
+from jaxmle.models.derivatives import LogLikelihood
 from jaxmle.models.layout import Blocks, Layout
 from jaxmle.models.location_scale import LocationScale, greatest
 from jaxmle.models.model import require_shape
@@ -51,6 +53,12 @@ class LogisticDistribution(LocationScale):
 
     def standard_quantile(self, u: Array) -> Array:
         return jnp.log(u) - jnp.log1p(-u)
+
+    def draw(self, key: Array, design: LogLikelihood, flat: Array, has_y: bool) -> Data:
+        data = design.rows.source
+        return data.replace(
+            y=flat[0] + flat[1] * jax.random.logistic(key, data.y.shape, flat.dtype)
+        )
 
     def start(self, rows: Rows) -> Array:
         return jnp.stack(self.moments(rows))

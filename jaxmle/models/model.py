@@ -108,8 +108,18 @@ class Model:
         """False where the data, or where a method ended, show that there is no maximum."""
         return True
 
-    def draw(self, key: Array, design: Data, *arguments: Any) -> Data:
-        """The design with new responses. Linear predictors come with the rows first."""
+    def is_admissible(self, layout: Layout, flat: Any) -> Any:
+        """Whether these parameters describe a distribution."""
+        xp = array_module(flat)
+        lower, upper = (xp.asarray(b, flat.dtype) for b in self.bounds(layout) or (-np.inf, np.inf))
+        return xp.all(xp.isfinite(flat) & (flat >= lower) & (flat <= upper))
+
+    def blank(self, params: Any, x: Any) -> Any:
+        """A valid y for one row, which stands in while a design is checked."""
+        return 0.0
+
+    def draw(self, key: Array, design: LogLikelihood, flat: Array, has_y: bool) -> Data:
+        """The design's data with new responses. `has_y` is false if its y is only a stand-in."""
         raise NotImplementedError
 
 

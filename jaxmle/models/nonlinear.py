@@ -61,6 +61,14 @@ class Nonlinear(FreeForm):
         require_shape("y", data.y, ())
         return data
 
+    def draw(self, key: Array, design: LogLikelihood, flat: Array, has_y: bool) -> Data:
+        data = design.rows.source
+        means, sigma = design.by_row(self.mean, data, flat), self.sigma
+        spread: Any = 1.0 if sigma is None else sigma
+        if sigma is None and has_y:
+            spread = jnp.sqrt(jnp.sum((data.y - means) ** 2) / (len(means) - len(flat)))
+        return data.replace(y=means + spread * jax.random.normal(key, means.shape, means.dtype))
+
     def bind(self, layout: Layout, rows: Rows) -> "SumOfSquares":
         return SumOfSquares(self, layout, rows)
 

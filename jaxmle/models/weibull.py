@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmle.models.data import Data, DataError, row_weights
+from jaxmle.models.derivatives import LogLikelihood
 from jaxmle.models.layout import Layout
 from jaxmle.models.location_scale import Line, LocationScale, greatest
 from jaxmle.models.model import Rule, require_shape, with_design
@@ -91,6 +93,34 @@ class Weibull(LocationScale):
         return self.from_line(
             rows, Line(location, jnp.where(scale > epsilon(scale) * 100, scale, 1.0))
         )
+
+    def blank(self, params: Any, x: Any) -> Any:
+        return 1.0
+
+    def draw(self, key: Array, design: LogLikelihood, flat: Array, has_y: bool) -> Data:
+        data, (scale, shape) = design.rows.source, design.arguments(flat, design.rows.source)
+        life_key, censoring_key = jax.random.split(key)
+        hazards = jnp.exp(-jax.random.gumbel(life_key, data.y.shape, flat.dtype) / shape)
+        times = hazards * (scale if data.X is None else jnp.exp(scale))
+        if data.event is None:
+            return data.replace(y=times)
+        limits = _censoring_times(censoring_key, data)
+        return data.replace(
+            y=jnp.minimum(times, limits), event=(times <= limits).astype(flat.dtype)
+        )
+
+
+def _censoring_times(key: Array, data: Data) -> Array:
+    """A censored row keeps its time. A failure draws a later one from the censored times.
+
+    This is the conditional bootstrap of Davison and Hinkley (1997), on their Kaplan-Meier curve.
+    """
+    order = jnp.lexsort((-data.event, data.y))
+    at_risk = jnp.arange(len(order), 0, -1, dtype=data.y.dtype)
+    uncensored = jnp.cumprod(1 - (1 - data.event[order]) / at_risk)
+    target = uncensored[jnp.argsort(order)] * jax.random.uniform(key, order.shape, data.y.dtype)
+    later = jnp.append(data.y[order], jnp.inf)[jnp.searchsorted(-uncensored, -target)]
+    return jnp.where(data.event == 0, data.y, later)
 
 
 def _failed(data: Data) -> Any:

@@ -83,7 +83,7 @@ def _signature(value: Any, module: str | None = None, depth: int = 0) -> Any:
     """What a compiled program depends on, down to the values that a user's functions capture."""
     if value is None or isinstance(value, str | int | float | np.generic):
         return type(value), value
-    if isinstance(value, jax.tree_util.PyTreeDef):
+    if isinstance(value, jax.tree_util.PyTreeDef | jax.sharding.Mesh):
         return value
     if isinstance(value, np.ndarray) and value.size <= 100_000:
         return value.shape, value.dtype, hash(value.tobytes())

@@ -37,7 +37,7 @@ def test_a_pair_moves_monotonically_to_its_observed_counts(link):
 
 
 def greedy_by_hand(data, steps, unit=1):
-    """Method 1 with criterion III (IV if the unit is 1/n) in NumPy: the iterates and their criteria."""
+    """Method 1's criteria and iterates in NumPy: III, or IV if the unit is 1/n."""
     z, y, n = data.X[:, 1], data.y, data.trials
     pairs = [(i, j) for j in range(len(z)) for i in range(j) if z[i] != z[j]]
     i, j = np.transpose([pair for pair in pairs if all(0 < y[k] < n[k] for k in pair)])

@@ -46,7 +46,7 @@ def test_a_constraint_equals_an_offset():
 @pytest.mark.parametrize("method", [jm.QLB(), jm.MM()], ids=repr)
 def test_mm_methods_honour_a_constraint(method):
     fit = jm.fit(jm.Donner(), IRAN, constraint=[0, 1], method=method)
-    none, one, both = IRAN.y.sum(axis=0) / IRAN.y.sum()
+    _, one, both = IRAN.y.sum(axis=0) / IRAN.y.sum()
     p = both + one / 2  # two parameters fit the pooled table exactly
     close(fit.params, [np.log(p / (1 - p)), 0, 1 - one / (2 * p * (1 - p))], atol=1e-7)
 

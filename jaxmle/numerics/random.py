@@ -1,0 +1,42 @@
+"""Draws from discrete distributions."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def choose(key: Array, probabilities: Array) -> Array:
+    """The index of one row for each column of probabilities, as a float."""
+    left = jax.random.uniform(key, probabilities[0].shape, probabilities[0].dtype)
+    passed = left[None, :] >= jnp.cumsum(probabilities[:-1], axis=0)
+    return jnp.sum(passed, axis=0, dtype=left.dtype) + 0 * probabilities[0]  # which keeps a NaN
+
+
+def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
+    """Binomial draws, by a search outwards from the mode (Kemp 1986).
+
+    For groups of ordinary size this is several times faster than `jax.random.binomial`.
+    """
+    if trials.dtype != jnp.float64:  # the mode's probability needs the precision
+        return jax.random.binomial(key, trials, jnp.exp(log_p), dtype=trials.dtype)
+    mode = jnp.minimum(jnp.floor((trials + 1) * jnp.exp(log_p)), trials)
+    rest, log_gamma = trials - mode, jax.lax.lgamma
+    log_choose = log_gamma(trials + 1) - log_gamma(mode + 1) - log_gamma(rest + 1)
+    peak = jnp.exp(log_choose + mode * log_p + rest * log_q)
+    odds = jnp.exp(jnp.clip(log_p - log_q, -600, 600))
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        _, above, below, left, _ = state
+        return jnp.any((left >= 0) & (above + below > 1e-20))
+
+    def widen(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, above, below, left, draw = state
+        above *= odds * jnp.maximum(rest - step, 0.0) / (mode + step + 1)
+        below *= jnp.maximum(mode - step, 0.0) / (odds * (rest + step + 1))
+        found = (left >= 0) & (left < above + below)
+        draw = jnp.where(found, jnp.where(left < above, mode + step + 1, mode - step - 1), draw)
+        return step + 1, above, below, left - (above + below), draw
+
+    left = jax.random.uniform(key, trials.shape, trials.dtype) - peak
+    state: tuple[Array, ...] = (jnp.zeros((), trials.dtype), peak, peak, left, mode)
+    return jax.lax.while_loop(unfinished, widen, state)[-1]

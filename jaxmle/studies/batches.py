@@ -1,0 +1,148 @@
+"""Run numbered replications in batches, on a machine's cores or over a mesh of devices."""
+
+import collections
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmle.numerics.batching import batch_size_for
+from jaxmle.numerics.calling import compiled
+
+PIECES_IN_A_BATCH = 16
+ACCELERATOR_ELEMENTS = 2**24
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """`pieces` runs of `width` replications at once, on each device."""
+
+    replicate: Callable[[Array, Any], Any]
+    width: int
+    pieces: int
+    mesh: Mesh | None
+    key_kind: str
+
+
+@compiled
+def _run_batch(batch: _Batch, key_data: Array, first: Array, pieces: Array, arrays: Any) -> Any:
+    """Replications from `first` on. Only `pieces` pieces run, so one program suits any number."""
+
+    def on_device(key_data: Array, first: Array, pieces: Array, arrays: Any) -> Any:
+        key = jax.random.wrap_key_data(key_data, impl=batch.key_kind)
+        if batch.mesh is not None:
+            first += (
+                jax.lax.axis_index(batch.mesh.axis_names).astype(first.dtype) * pieces * batch.width
+            )
+
+        @jax.jit
+        def piece(i: Array) -> Any:
+            numbers = first + i * batch.width + jnp.arange(batch.width, dtype=first.dtype)
+            return jax.vmap(lambda r: batch.replicate(jax.random.fold_in(key, r), arrays))(numbers)
+
+        def store(i: Array, results: Any) -> Any:
+            return jax.tree.map(lambda rows, new: rows.at[i].set(new), results, piece(i))
+
+        empty = jax.tree.map(
+            lambda leaf: jnp.zeros((batch.pieces, *leaf.shape), leaf.dtype), piece.eval_shape(first)
+        )
+        results = jax.lax.fori_loop(jnp.zeros_like(pieces), pieces, store, empty)
+        if batch.mesh is None:
+            return jax.tree.map(lambda leaf: leaf[None], results)
+        return jax.lax.all_gather(results, batch.mesh.axis_names)  # every host gets them all
+
+    if batch.mesh is not None:
+        everywhere = PartitionSpec()
+        on_device = jax.shard_map(
+            on_device, mesh=batch.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+        )
+    return on_device(key_data, first, pieces, arrays)
+
+
+def replicate_in_batches(
+    replicate: Callable[[Array, Any], Any],
+    key: Array,
+    arrays: Any,
+    count: int,
+    elements: int,
+    *,
+    batch_size: int | None,
+    mesh: Mesh | None,
+    progress: bool | None,
+) -> tuple[Any, int]:
+    """Stack `replicate(fold_in(key, r), arrays)` for r below `count`, as NumPy arrays.
+
+    `elements` is the size of one replication's working arrays. Also returns how many finished,
+    which is fewer than `count` after an interrupt.
+    """
+    on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+    devices, threads = (1, _cores() if on_cpu else 1) if mesh is None else (mesh.size, 1)
+    width = batch_size_for(elements) if on_cpu else max(ACCELERATOR_ELEMENTS // elements // 16, 1)
+    most = width * PIECES_IN_A_BATCH if batch_size is None else -(-batch_size // devices)
+    batch = _Batch(
+        replicate, min(width, most), max(most // width, 1), mesh, str(jax.random.key_impl(key))
+    )
+    pieces = min(batch.pieces, -(-count // (batch.width * devices * threads)))
+    stride, key_data = pieces * batch.width * devices, np.asarray(jax.random.key_data(key))
+
+    def run(first: int, pieces: int) -> Any:
+        with jax.enable_x64(True):  # the setting belongs to the thread
+            rows = _run_batch(batch, key_data, np.uint32(first), np.uint32(pieces), arrays)
+            return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
+
+    # An empty batch compiles the program once for all the threads.
+    results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), run(0, 0))
+
+    def fill(first: int) -> int:
+        last = min(first + stride, count)
+        needed = -(-(last - first) // (batch.width * devices))
+        rows = run(first, needed)
+        for whole, part in zip(*map(jax.tree.leaves, (results, rows)), strict=True):
+            whole[first:last] = part[:, :needed].reshape(-1, *whole.shape[1:])[: last - first]
+        return last
+
+    done = _in_order(fill, range(0, count, stride), threads, _progress_bar(count, progress))
+    return jax.tree.map(lambda leaf: leaf[:done], results), done
+
+
+def _in_order(task: Callable[[int], int], firsts: range, threads: int, bar: Any) -> int:
+    """Run tasks a few ahead of the oldest, and return where the unbroken run of results ends."""
+    running: collections.deque[Future[int]] = collections.deque()
+    waiting, done = collections.deque(firsts), 0
+    with bar, ThreadPoolExecutor(threads) as pool:
+        try:
+            while waiting or running:
+                while waiting and len(running) < 2 * threads:
+                    running.append(pool.submit(task, waiting.popleft()))
+                before, done = done, running[0].result()
+                running.popleft()
+                bar.update(done - before)
+        except KeyboardInterrupt:
+            if not done:
+                raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return done
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _progress_bar(total: int, progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets a text bar
+        from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = (watched and jax.process_index() == 0) if progress is None else progress
+    return tqdm(total=total, unit=" replications", disable=not shown, delay=0 if progress else 2)

@@ -1,0 +1,129 @@
+"""The parametric bootstrap, and the bootstrap by cases (Efron 1979)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmle.fitting.diagnosis import warn
+from jaxmle.fitting.direct import fit_directly
+from jaxmle.fitting.penalty import Firth
+from jaxmle.fitting.plan import make_plan
+from jaxmle.fitting.result import Fit, flatten
+from jaxmle.fitting.staging import stage
+from jaxmle.models.binomial import Binomial
+from jaxmle.models.cells import CellModel
+from jaxmle.models.checks import conform, require_valid
+from jaxmle.models.custom import FreeForm
+from jaxmle.models.data import Data
+from jaxmle.models.model import Model
+from jaxmle.numerics.calling import precision
+from jaxmle.solvers.method import Method
+from jaxmle.studies.sampling import Source, model_source, whole_counts
+from jaxmle.studies.simulate import named_options, require_direct, run_study
+from jaxmle.studies.study import Study
+
+
+def bootstrap(
+    key: Array | int,
+    model: Model,
+    data: Data,
+    fit: Fit,
+    *,
+    replications: int,
+    kind: str = "parametric",
+    method: Method | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Study:
+    """Refit resampled data. The result's `intervals()` and `stderr()` suit any method.
+
+    "parametric" draws from the model at `fit.params`. "cases" draws with replacement: whole
+    clusters if the data have them, and otherwise individuals, also where a row counts many.
+    Give the `method` and any other `options` with which `fit` was made.
+    """
+    require_direct("bootstrap")
+    if kind not in ("parametric", "cases"):
+        raise ValueError(f'kind must be "parametric" or "cases", not {kind!r}')
+    if np.ndim(fit.status) or not fit.converged:
+        raise ValueError("bootstrap needs one fit that converged")
+    if fit._firth:
+        options.setdefault("penalty", Firth())
+    with precision():
+        data = conform(model, data)
+        require_valid(model, data)
+        if method is None:
+            warn(_mismatch(model, data, fit, options))
+        source: Source
+        if kind == "parametric":
+            source, arrays = model_source(model, fit.params, data)
+        else:
+            source, arrays = _case_source(model, stage(data, pad=False))
+        named = {name: {**own, **options} for name, own in named_options(method).items()}
+        return run_study(
+            key, model, fit.params, source, arrays, named, replications,
+            batch_size=batch_size, mesh=mesh, progress=progress,
+        )  # fmt: skip
+
+
+def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, Any]) -> str | None:
+    """A `Fit` does not record how it was made, so check that the default method would make it."""
+    start = {"start": fit.params} if isinstance(model, FreeForm) else {}
+    again = fit_directly(*make_plan(model, data, **{**start, **options})).fit
+    gap = np.abs(flatten(again.params) - flatten(fit.params))
+    if not np.any(gap > 1e-2 * flatten(again.stderr) + 1e-9 * np.abs(flatten(fit.params))):
+        return None
+    return (
+        "fit is not the estimate that these options give, so this bootstraps another estimator; "
+        "pass the method, constraint or penalty that made it."
+    )
+
+
+@dataclass(frozen=True)
+class _Cases(Source):
+    """Draws frequencies of "clusters", of "rows", or of the cells of "trials" or a "table"."""
+
+    units: str
+
+    def draw(self, key: Array, arrays: Any) -> Data:
+        data, frequencies, individuals = arrays
+        if individuals is None:
+            total = jnp.sum(frequencies)
+            counts = jax.random.multinomial(key, total, frequencies / total, dtype=total.dtype)
+        else:
+            drawn = jax.random.choice(key, individuals, individuals.shape)
+            counts = jnp.zeros_like(frequencies).at[drawn].add(1.0)
+        if self.units == "clusters":
+            counts = counts[data.cluster.astype(int)]
+            return data.replace(weights=counts if data.weights is None else counts * data.weights)
+        if self.units == "rows":
+            return data.replace(weights=counts)
+        table = counts.reshape(len(data.y), -1)
+        if self.units == "table":
+            return data.replace(y=table, weights=None)
+        return data.replace(y=table[:, 0], trials=jnp.sum(table, axis=1), weights=None)
+
+
+def _case_source(model: Model, data: Data) -> tuple[Source, Any]:
+    weights = np.ones(len(data.y)) if data.weights is None else data.weights
+    if data.cluster is not None:
+        labels, index = np.unique(data.cluster, return_inverse=True)
+        units, counts = "clusters", np.ones(len(labels), int)
+        data = data.replace(cluster=index.astype(float))
+    elif isinstance(model, Binomial) and data.trials is not None:
+        table = np.column_stack([data.y, data.trials - data.y]) * weights[:, None]
+        units, counts = "trials", whole_counts(table, "y and trials, times weights,")
+    elif isinstance(model, CellModel) and data.y.ndim > 1:
+        units, counts = "table", whole_counts(data.y * weights[:, None], "y, times weights,")
+    else:
+        units, counts = "rows", whole_counts(weights, "weights")
+    # Drawing individuals one by one is quicker, unless each unit holds many.
+    few = counts.sum() <= 32 * counts.size
+    individuals = np.repeat(np.arange(counts.size), counts.ravel()) if few else None
+    return _Cases(units), (data, counts.ravel().astype(float), individuals)

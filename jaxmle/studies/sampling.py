@@ -1,0 +1,144 @@
+"""Draw data from a model."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.fitting.plan import whole_number
+from jaxmle.models.checks import conform, is_valid, require_valid
+from jaxmle.models.data import Data, DataError, array_module, row_count
+from jaxmle.models.layout import Layout
+from jaxmle.models.model import Model, Rule
+from jaxmle.models.rows import Rows
+from jaxmle.numerics.calling import compiled, deliver, is_direct, is_small, precision
+
+Design = Data | Callable[[Array], Data] | int
+
+
+def sample(key: Array | int, model: Model, params: Any, design: Design) -> Data:
+    """The design with a y drawn from the model.
+
+    `design` is a `Data`, a function from a key to one, or a number of rows. If it has a y, a
+    table keeps its row totals and Weibull times keep their censoring scheme. A row of weight 3
+    becomes three rows with draws of their own, so weights must be whole and not traced.
+
+    >>> import jaxmle as jm
+    >>> sample(0, jm.Binomial(), [0.0], jm.Data(None, trials=[10, 10, 10])).y.shape
+    (3,)
+    """
+    with precision():
+        source, arrays = model_source(model, params, design)
+        return deliver(_draw(source, as_key(key), arrays))
+
+
+def as_key(key: Any) -> Array:
+    """A typed JAX key from a key of either kind or an integer."""
+    dtype = key.dtype if hasattr(key, "dtype") else np.asarray(key).dtype
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0:
+        return key
+    if jnp.issubdtype(dtype, jnp.integer) and np.shape(key) in ((), (2,)):
+        return jax.random.wrap_key_data(key) if np.ndim(key) else jax.random.key(key)
+    raise TypeError(f"key must be one JAX key or an integer, not {key!r}")
+
+
+class Source:
+    """Where a study's data sets come from. It is static, and its arrays are passed to it."""
+
+    def draw(self, key: Array, arrays: Any) -> Data:
+        """One data set."""
+        raise NotImplementedError
+
+
+@functools.partial(compiled, quick=is_small)
+def _draw(source: Source, key: Array, arrays: Any) -> Data:
+    return source.draw(key, arrays)
+
+
+@dataclass(frozen=True)
+class ModelSource(Source):
+    """Draws from a model. Its arrays are the flat parameters and any fixed design."""
+
+    model: Model
+    layout: Layout
+    has_y: bool
+    fresh: Callable[[Array], Data] | None
+
+    def draw(self, key: Array, arrays: Any) -> Data:
+        flat, design = arrays
+        if self.fresh is not None:
+            design_key, key = jax.random.split(key)
+            design = _prepared(self.model, self.layout.unflatten(flat), self.fresh(design_key))
+        flat = jax.lax.stop_gradient(flat).astype(design.y.dtype)
+        drawn = self.model.draw(key, self.model.bind(self.layout, Rows(design)), flat, self.has_y)
+        sound = self.model.is_admissible(self.layout, flat) & is_valid(
+            self.model, design, _whole_counts(design)
+        )
+        return drawn.replace(y=jnp.where(sound, drawn.y, jnp.nan))
+
+
+def model_source(model: Model, params: Any, design: Design) -> tuple[ModelSource, Any]:
+    """Check the parameters and the design, and split them into a source and its arrays."""
+    fresh = design if callable(design) else None
+    example = design(jax.random.key(0)) if callable(design) else design
+    data = _prepared(model, params, example)
+    layout = model.layout(data, params)
+    flat = layout.flatten(params, data.y.dtype)
+    if is_direct():
+        require_valid(model, data, _whole_counts(data))
+        if not model.is_admissible(layout, flat):
+            raise ValueError(f"the parameters {flat} are outside the range of {model}")
+    has_y = isinstance(example, Data) and example.y is not None
+    return ModelSource(model, layout, has_y, fresh), (flat, None if fresh else data)
+
+
+def _prepared(model: Model, params: Any, design: Any) -> Data:
+    """The design with a stand-in for a missing y, and a row for each copy that a weight means."""
+    if not isinstance(design, Data):
+        count = whole_number(design, "design, if not a Data or a function that returns one,", 1)
+        design = Data(None)
+    elif any(map(np.ndim, design.columns().values())):
+        count = row_count(design)
+    else:
+        raise DataError("the design has no rows; give a column, or a number of rows")
+    if design.y is None and isinstance(model, Model):
+        if design.event is not None:
+            raise DataError(
+                "a design with an event column needs the times y, to show the censoring"
+            )
+        blank = model.blank(params, None if design.X is None else design.X[0])
+        design = design.replace(y=np.broadcast_to(blank, (count, *np.shape(blank))))
+    if design.weights is not None:
+        design = _expanded(design, count)
+    return conform(model, design, params)
+
+
+def _expanded(design: Data, count: int) -> Data:
+    if isinstance(design.weights, jax.core.Tracer):
+        raise DataError("a design's weights cannot be traced, since they set its number of rows")
+    copies = whole_counts(np.broadcast_to(design.weights, (count,)), "weights")
+    rows = np.repeat(np.arange(count), copies)
+    return jax.tree.map(lambda c: c[rows] if np.ndim(c) else c, design.replace(weights=None))
+
+
+def whole_counts(values: np.ndarray, name: str) -> np.ndarray:
+    """Frequencies as integers."""
+    broken = ~(np.isfinite(values) & (values >= 0) & (values == np.round(values)))
+    if broken.any():
+        place = tuple(np.argwhere(broken)[0])
+        raise DataError(
+            f"{name} must be whole counts to draw from, but has {values[place]:g} in row {place[0]}"
+        )
+    return values.astype(np.int64)
+
+
+def _whole_counts(design: Data) -> list[Rule]:
+    if design.trials is None:
+        return []
+    whole = design.trials == array_module(design).round(design.trials)
+    return [Rule("trials", whole, "must be whole to draw from")]

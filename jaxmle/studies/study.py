@@ -1,0 +1,73 @@
+"""The results of a simulation or a bootstrap."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmle.fitting.diagnosis import FitWarning
+from jaxmle.fitting.result import Fit, count_statuses
+from jaxmle.inference.hypothesis import Tests
+from jaxmle.inference.intervals import Interval, require_level
+from jaxmle.studies.summary import Summary, summarise
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Study:
+    """Fits of many data sets, as NumPy arrays with the replications first.
+
+    Attributes:
+        fits: A batched `Fit` for each method, by name. Failed fits keep their places.
+        tests: The batched result of `hypothesis_test`, if there was a hypothesis.
+        truth: The true parameters; for a bootstrap, the original estimate.
+        replications: How many finished.
+        requested: How many were asked for, which is more only after an interrupt.
+    """
+
+    fits: dict[str, Fit]
+    tests: Tests | None
+    truth: Any
+    replications: int
+    requested: int
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """How each method performed, with Wald intervals at `level` and tests at 1 - `level`."""
+        return summarise(self.fits, self.tests, self.truth, require_level(level), self._title())
+
+    def intervals(self, level: float = 0.95, method: str | None = None) -> Interval:
+        """Percentile intervals from the fits that converged, shaped like the parameters."""
+        tail = (1 - require_level(level)) / 2
+        return Interval(
+            *(
+                self._over_fits(method, lambda v, q=q: np.quantile(v, q, axis=0))
+                for q in (tail, 1 - tail)
+            )
+        )
+
+    def stderr(self, method: str | None = None) -> Any:
+        """The standard deviation of the fits that converged: a bootstrap's standard error."""
+        return self._over_fits(method, lambda values: values.std(axis=0, ddof=1))
+
+    def _over_fits(self, method: str | None, statistic: Any) -> Any:
+        if method not in self.fits and (method is not None or len(self.fits) > 1):
+            raise ValueError(f"method must be one of {list(self.fits)}, not {method!r}")
+        fit = self.fits[method] if method else next(iter(self.fits.values()))
+        if not fit.converged.all():
+            warnings.warn(
+                f"this leaves out the fits that failed, of {fit}", FitWarning, stacklevel=3
+            )
+        if fit.converged.sum() < 2:
+            return jax.tree.map(lambda leaf: leaf[0] * np.nan, fit.params)
+        return jax.tree.map(lambda leaf: statistic(leaf[fit.converged]), fit.params)
+
+    def _title(self) -> str:
+        cut = f" (interrupted; {self.requested} were asked for)" * (
+            self.replications < self.requested
+        )
+        return f"{self.replications} replications{cut}"
+
+    def __repr__(self) -> str:
+        lines = [f"  {name}: {count_statuses(fit.status)}" for name, fit in self.fits.items()]
+        return "\n".join([f"Study of {self._title()}", *lines])

@@ -1,0 +1,138 @@
+"""Monte Carlo summaries, with the standard errors of Morris, White and Crowther (2019)."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmle.fitting.result import Fit, align, count_statuses, flatten
+from jaxmle.inference.hypothesis import Tests
+from jaxmle.inference.intervals import critical_value
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MEASURES = ("mean", "q1", "median", "q3", "bias", "sd", "mse", "mean_stderr", "coverage", "width")
+Measured = tuple[float, float]
+_UNKNOWN = math.nan, math.nan
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A study's figures. Each has a Monte Carlo standard error, under its name plus "_mcse".
+
+    Attributes:
+        estimates: By method and parameter, the measures over the fits that converged. `used`
+            and `failed` count fits. `intervals` counts those with a standard error, over which
+            the mean standard error, the coverage and the width are taken.
+        tests: By test, the `rejected` share of the `used` replications in which it exists.
+        statuses: By method, how its fits ended.
+    """
+
+    estimates: dict[tuple[str, str], dict[str, float]]
+    tests: dict[str, dict[str, float]]
+    statuses: dict[str, str]
+    level: float
+    title: str
+
+    def to_frame(self, part: str = "estimates") -> "pd.DataFrame":
+        """The "estimates" or the "tests" as a pandas data frame."""
+        import pandas as pd
+
+        if part not in ("estimates", "tests"):
+            raise ValueError(f'part must be "estimates" or "tests", not {part!r}')
+        frame = pd.DataFrame.from_dict(getattr(self, part), orient="index")
+        return frame.rename_axis(["method", "parameter"] if part == "estimates" else "test")
+
+    def __repr__(self) -> str:
+        rows = [["method", "parameter", "truth", *MEASURES]]
+        for labels, figures in self.estimates.items():
+            rows.append([*labels, *(_text(figures[name], ".4g") for name in ("truth", *MEASURES))])
+            rows.append(
+                ["", "", "", *(_text(figures[f"{m}_mcse"], ".2g", "({})") for m in MEASURES)]
+            )
+        lines = [
+            f"{self.title}, {100 * self.level:g}% intervals, Monte Carlo errors in brackets",
+            align(rows, labels=2),
+            *(f"{name}: {counts}" for name, counts in self.statuses.items()),
+        ]
+        if any(figures["failed"] for figures in self.estimates.values()):
+            lines.append("Failed fits are left out of the figures, which can flatter a method.")
+        if self.tests:
+            rows = [["test", f"rejected at {100 * (1 - self.level):g}%", "used", "failed"]]
+            for name, test in self.tests.items():
+                rate = f"{test['rejected']:.4f} ({test['rejected_mcse']:.2g})"
+                rows.append([name, rate, str(test["used"]), str(test["failed"])])
+            lines += ["", align(rows)]
+        return "\n".join(lines)
+
+
+def _text(value: float, style: str, frame: str = "{}") -> str:
+    return "" if math.isnan(value) else frame.format(format(value, style))
+
+
+def summarise(
+    fits: dict[str, Fit], tests: Tests | None, truth: Any, level: float, title: str
+) -> Summary:
+    """Summarise batched fits and tests."""
+    z, estimates, rates = critical_value(level), {}, {}
+    for method, fit in fits.items():
+        params, stderr, usable = flatten(fit.params, 1), flatten(fit.stderr, 1), fit.converged
+        for j, (name, true) in enumerate(zip(fit.names, flatten(truth), strict=True)):
+            figures = _performance(params[usable, j], stderr[usable, j], float(true), z)
+            estimates[method, name] = {**figures, "failed": int(np.sum(~usable))}
+    for name, test in tests._asdict().items() if tests else ():
+        pvalues = test.pvalue[~np.isnan(test.pvalue)]
+        rate, error = _mean(pvalues < 1 - level)
+        counts = {"used": len(pvalues), "failed": len(test.pvalue) - len(pvalues)}
+        rates[name] = {"rejected": rate, "rejected_mcse": error, **counts}
+    statuses = {method: count_statuses(fit.status) for method, fit in fits.items()}
+    return Summary(estimates, rates, statuses, level, title)
+
+
+def _performance(
+    values: np.ndarray, errors: np.ndarray, truth: float, z: float
+) -> dict[str, float]:
+    known = np.isfinite(errors)
+    mean, mean_stderr = _mean(values), _mean(errors[known])
+    measures = [
+        mean,
+        *_quartiles(values),
+        (mean[0] - truth, mean[1]),
+        _deviation(values),
+        _mean((values - truth) ** 2),
+        mean_stderr,
+        _mean((np.abs(values - truth) <= z * errors)[known]),
+        (2 * z * mean_stderr[0], 2 * z * mean_stderr[1]),
+    ]
+    figures = {"truth": truth}
+    for name, (value, error) in zip(MEASURES, measures, strict=True):
+        figures[name], figures[f"{name}_mcse"] = value, error
+    return {**figures, "intervals": int(known.sum()), "used": len(values)}
+
+
+def _mean(values: np.ndarray) -> Measured:
+    if len(values) < 2:
+        return (float(values[0]), math.nan) if len(values) else _UNKNOWN
+    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))
+
+
+def _deviation(values: np.ndarray) -> Measured:
+    """The error allows for heavy tails."""
+    if len(values) < 2:
+        return _UNKNOWN
+    deviation = float(values.std(ddof=1))
+    return deviation, _mean((values - values.mean()) ** 2)[1] / (
+        2 * deviation
+    ) if deviation else 0.0
+
+
+def _quartiles(values: np.ndarray) -> list[Measured]:
+    """The errors come from the distribution-free 95% interval for a quantile."""
+    if not len(values):
+        return [_UNKNOWN] * 3
+    shares = np.array([0.25, 0.5, 0.75])
+    reach = 1.96 * np.sqrt(shares * (1 - shares) / len(values))
+    low, middle, high = np.quantile(values, np.clip([shares - reach, shares, shares + reach], 0, 1))
+    return list(zip(middle.tolist(), ((high - low) / 3.92).tolist(), strict=True))
