@@ -13,6 +13,7 @@ from jaxmle.models.model import Model
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate, select
+from jaxmle.numerics.vector_log import log
 from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.problem import Problem
 
@@ -174,7 +175,7 @@ class PooledPairs(_Switching):
         # The intercepts differ by log(target / middle). With z of both signs that may not exist,
         # and such pairs rank last, by how nearly they meet the second equation.
         apart = jnp.abs(middle - target) / jnp.max(jnp.abs(groups.rows.z))
-        gaps = jnp.where(target * middle > 0, jnp.abs(jnp.log(target / middle)), 1e3 * (1 + apart))
+        gaps = jnp.where(target * middle > 0, jnp.abs(log(target / middle)), 1e3 * (1 + apart))
         chosen = groups.through(eta, *groups.best_pair(gaps))
         total, middle = pooled(chosen)
         ratio = jnp.where(target * middle > 0, target / middle, 1.0)

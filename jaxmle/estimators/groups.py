@@ -12,10 +12,11 @@ from jax import Array
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.data import Data, DataError, array_module, row_weights
 from jaxmle.models.model import Rule
-from jaxmle.numerics.linalg import epsilon
+from jaxmle.numerics.linalg import epsilon, matmul
 
 CRITERIA = ("counts", "I", "II", "III", "IV", "deviance", "pearson")
 MOST_GROUPS = 2000
+SKIPPED = 2.0**100
 
 
 def require_criterion(name: str) -> None:
@@ -62,6 +63,13 @@ def _constant_columns(data: Data) -> Any:
     counted = xp.ones(len(data.y), bool) if data.weights is None else data.weights > 0
     first = data.X[xp.argmax(counted)]
     return ((first[None, :] == data.X) | ~counted[:, None]).all(axis=0) & (first != 0)
+
+
+def _take(values: Array, index: Any) -> Array:
+    """values[index]. For all the pairs of a few groups, a product batches better than a gather."""
+    if np.ndim(index) == 0 or len(values) > 24:
+        return values[index]
+    return matmul(values, np.eye(len(values), dtype=values.dtype)[:, index])
 
 
 class Line(NamedTuple):
@@ -149,10 +157,14 @@ class Groups:
 
     def through(self, eta: Array, first: Any, second: Any) -> Line:
         """The lines through two groups' predictors. NaN where a pair has to be skipped."""
-        eta, shift = jnp.where(self.mixed, eta - self.rows.offset, jnp.nan), self.rows.shift
+        eta, shift = eta - self.rows.offset, self.rows.shift
+        # A skipped group's huge value marks its pairs, and does not spread as a NaN would.
+        eta = jnp.where(self.mixed & (jnp.abs(eta) < SKIPPED), eta, SKIPPED)
+        left, right = _take(eta, first), _take(eta, second)
         run = shift[second] - shift[first]
-        slope = (eta[second] - eta[first]) * (1 / jnp.where(run == 0, jnp.nan, run))
-        return Line(eta[first] - slope * shift[first], slope)
+        skipped = (left == SKIPPED) | (right == SKIPPED)
+        slope = jnp.where(skipped, jnp.nan, right - left) * (1 / jnp.where(run == 0, jnp.nan, run))
+        return Line(left - slope * shift[first], slope)
 
     def total(self, term: Callable[[Group], Any]) -> Any:
         """The weighted sum of a term over the groups. One group at a time keeps memory at N^2."""
@@ -164,7 +176,9 @@ class Groups:
             return jax.tree.map(weighted, sums, term(group)), None
 
         shapes = jax.eval_shape(term, jax.tree.map(lambda column: column[0], self.rows))
-        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), self.rows, unroll=8)[0]
+        # Unrolled in full, the sums would fuse into an argmin, which uses no vector instructions.
+        unroll = min(max(len(self.rows.y) // 2, 1), 4)
+        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), self.rows, unroll=unroll)[0]
 
     def criterion(self, name: str, line: Line) -> Array:
         """How badly each line fits all the groups."""
@@ -185,5 +199,6 @@ class Groups:
     def best_pair(self, scores: Array) -> tuple[Array, Array]:
         """The groups of the pair with the least score. If all are NaN, a pair to skip."""
         scores = jax.lax.stop_gradient(jnp.where(jnp.isnan(scores), jnp.inf, scores))
-        first, second = (jnp.asarray(groups)[jnp.argmin(scores)] for groups in self.pairs)
+        best = jnp.argmin(scores)
+        first, second = (jnp.asarray(groups)[best] for groups in self.pairs)
         return first, second

@@ -48,10 +48,8 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
     size, dtype = data.X.shape[1], data.X.dtype
     identity = jnp.eye(size, dtype=dtype)
     anchor = first_row(data.X, data.weights >= jnp.max(data.weights))
-    spread = Rows(data, anchor).reduce(
-        lambda rows: jnp.max(jnp.where(rows.weights[:, None] > 0, jnp.abs(rows.X), 0.0), axis=0),
-        jnp.maximum,
-    )
+    total = jnp.sum(data.weights)
+    spread = Rows(data, anchor).reduce(lambda rows: matmul(rows.weights / total, jnp.abs(rows.X)))
     constant = (spread == 0) & (anchor != 0)
     intercept = constant & (jnp.arange(size) == jnp.argmax(constant))
     shift = jnp.where(jnp.any(intercept) & ~intercept, anchor, 0.0)
@@ -59,7 +57,6 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
     extent = spread + jnp.abs(anchor)
     width = spread + jnp.abs(anchor - shift)
     width = jnp.where(width > 0, width, jnp.where(extent > 0, extent, 1.0))
-    total = jnp.sum(data.weights)
 
     def whiten(whitener: Array, floor: Array) -> tuple[Array, Array]:
         moments = Rows(data, shift, whitener).reduce(

@@ -14,7 +14,7 @@ from jaxmle.models.derivatives import LogLikelihood, score_products
 from jaxmle.models.layout import Blocks
 from jaxmle.models.links import LINKS, Link, resolve_link
 from jaxmle.models.model import Model, Rule
-from jaxmle.models.rows import Rows
+from jaxmle.models.rows import Rows, row_sum
 from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.logs import safe_exp, safe_log
 from jaxmle.numerics.random import choose
@@ -103,7 +103,10 @@ class CellModel(Model):
         )
 
     def start(self, rows: Rows) -> Array:
-        """One scoring step from the model in which every row has the same probabilities."""
+        """One scoring step from the model in which every row has the same probabilities.
+
+        Dividing by 1 - R^2 makes it the linear discriminant, which suits normal covariates.
+        """
 
         def moments(data: Data) -> tuple[Array, ...]:
             # A column of ones beside X gives the totals in the same product.
@@ -119,10 +122,13 @@ class CellModel(Model):
         shares = jnp.where(mixed, shares, 1 / (len(shares) + 1))
         null, jacobian = self.null_predictors(shares)
         level = (jnp.outer(null, ones) - offsets)[:, :-1] / count
-        tilt = matmul(jacobian, outcomes - jnp.outer(shares, ones))[:, :-1] / count
-        # With rare outcomes that step overshoots into a tail, so limit it.
-        reach = rows.reduce(lambda data: jnp.max(matmul(tilt, data.X.T) ** 2), jnp.maximum)
-        return (level + tilt * 4 * jax.lax.rsqrt(jnp.maximum(reach, 16.0))).ravel()
+        covariance = (outcomes - jnp.outer(shares, ones))[:, :-1] / count
+        explained = jnp.sum(covariance**2, axis=1) / (shares * (1 - shares))
+        tilt = matmul(jacobian, covariance / jnp.maximum(1 - explained, 0.5)[:, None])
+        # With rare outcomes that step overshoots into a tail, so limit its reach. A high
+        # power's sum stands in for the maximum, which is much slower in a batch.
+        powers = rows.reduce(lambda data: row_sum(matmul(tilt, data.X.T).ravel() ** 16))
+        return (level + tilt * 5 / jnp.maximum(powers ** (1 / 16), 5.0)).ravel()
 
 
 def code_rules(y: Any, cells: int) -> Iterator[Rule]:

@@ -243,7 +243,12 @@ def crossproduct(X: Array, weights: Array) -> Array:
         return matmul(X.T, X * weights[:, None])
     # With the rows' outer products formed first, a whole batch is one matrix product.
     first, second = np.triu_indices(columns)
-    products = X[:, first] * X[:, second]
+    if columns <= 8:
+        products = jnp.stack(
+            [X[:, i] * X[:, j] for i, j in zip(first, second, strict=True)], axis=1
+        )
+    else:
+        products = X[:, first] * X[:, second]
     if weights.ndim == 1:
         return matmul(weights, products)[_pair_index(columns)]
     size = len(weights)

@@ -15,6 +15,7 @@ from jaxmle.models.layout import Layout
 from jaxmle.models.model import Rule, with_design
 from jaxmle.models.rows import Rows, row_sum, weighted
 from jaxmle.numerics.logs import log_zero, safe_log
+from jaxmle.numerics.vector_log import log
 
 
 @dataclass(frozen=True)
@@ -116,4 +117,4 @@ def _log_concordant(log_p: Array, log_q: Array, rho: Array) -> Array:
     total, least = jnp.exp(log_p) + rho * jnp.exp(log_q), jnp.finfo(log_p.dtype).tiny ** 0.3
     # Below this rho is 0 but for rounding, and the exact derivatives in it would overflow.
     tiny = jnp.abs(total) < least
-    return jnp.where(tiny, log_p + rho / least, jnp.log(jnp.where(tiny, 1.0, total)))
+    return jnp.where(tiny, log_p + rho / least, log(jnp.where(tiny, 1.0, total)))

@@ -1,5 +1,6 @@
 """Run large batches and long columns in pieces that stay in the processor's cache."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-BATCH_ELEMENTS = 2**15
+ONE_CORE_ELEMENTS = 2**15
+SHARED_ELEMENTS = 2**17  # enough for XLA to split each operation among cores
 
 
 def is_sharded(array: Any) -> bool:
@@ -16,9 +18,9 @@ def is_sharded(array: Any) -> bool:
     return mesh.size > 1 and not mesh.are_all_axes_manual
 
 
-def batch_size_for(elements: int) -> int:
+def batch_size_for(elements: int, budget: int = ONE_CORE_ELEMENTS) -> int:
     """How many members with this many numbers each to run at once on a CPU."""
-    return min(max(BATCH_ELEMENTS // max(elements, 1), 1), 1024)
+    return min(max(budget // max(elements, 1), 1), 1024)
 
 
 def in_cache_sized_batches(
@@ -35,11 +37,10 @@ def in_cache_sized_batches(
     def rule(count: int, in_batched: list[list[bool]], inputs: Sequence[Any]) -> tuple[Any, Any]:
         mapped = in_batched[0]
         over_members = jax.vmap(function, ([0 if flag else None for flag in mapped],))
-        size = batch_size_for(
-            max(x.size // count for x, flag in zip(inputs, mapped, strict=True) if flag)
-            if count
-            else 1
+        elements = max(
+            math.prod(x.shape[1:]) for x, flag in zip(inputs, mapped, strict=True) if flag
         )
+        size = batch_size_for(elements, SHARED_ELEMENTS)
 
         def piece(first: Array) -> Any:
             return over_members(

@@ -1,4 +1,7 @@
-"""Small dense solves, written so that thousands of them batch into vector code."""
+"""Small dense solves, written so that thousands of them batch into vector code.
+
+The functions with unrolled loops are jitted so that each shape is traced only once.
+"""
 
 from typing import NamedTuple
 
@@ -26,6 +29,7 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+@jax.jit
 def apply(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, in a form that fuses with its neighbours when it is small."""
     if len(vector) > UNROLLED_SIZE:
@@ -33,6 +37,7 @@ def apply(matrix: Array, vector: Array) -> Array:
     return sum((matrix[:, j] * vector[j] for j in range(1, len(vector))), matrix[:, 0] * vector[0])
 
 
+@jax.jit
 def gram(root: Array) -> Array:
     """root @ root.T."""
     if root.shape[1] > UNROLLED_SIZE:
@@ -63,6 +68,7 @@ class Factor(NamedTuple):
     pivots: Array
 
 
+@jax.jit
 def inverse_root(matrix: Array, floor: Array) -> Factor:
     """Invert a symmetric matrix by Cholesky's method, made positive definite where it is not.
 
@@ -124,6 +130,7 @@ def _unrolled(matrix: Array, floor: Array) -> Factor:
     return Factor(jnp.array(inverse).T * scale[None, :], pivots)
 
 
+@jax.jit
 def positive_inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, Array]:
     """The root of a positive definite stand-in for the inverse, and the relative pivots.
 
@@ -143,6 +150,7 @@ def log_determinant(matrix: Array) -> Array:
     return jnp.sum(jnp.log(_unrolled(matrix, jnp.zeros_like(matrix[0])).pivots))
 
 
+@jax.jit
 def invert_upper(upper: Array) -> Array:
     """The inverse of an upper triangular matrix, by back substitution."""
     size = len(upper)

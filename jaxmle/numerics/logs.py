@@ -1,12 +1,13 @@
 """Logarithms of probabilities whose value and derivatives are right in both tails."""
 
-import itertools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxmle.numerics.vector_log import log, log1p, log1p_near
 
 Tails = tuple[Array, Array]
 
@@ -23,25 +24,13 @@ def is_log_zero(value: Array) -> Array:
 
 def safe_log(x: Array) -> Array:
     """log x, with `log_zero` and a zero derivative at x = 0."""
-    return jnp.where(x == 0, log_zero(x), jnp.log(jnp.where(x == 0, 1.0, x)))
+    return jnp.where(x == 0, log_zero(x), log(jnp.where(x == 0, 1.0, x)))
 
 
 def safe_exp(x: Array) -> Array:
     """exp x, held at `-log_zero` where it would overflow."""
     top = math.log(-log_zero(x))
     return jnp.exp(jnp.where(x > top, top, x))
-
-
-def _log1p_unit(x: Array) -> Array:
-    """log(1 + x) on [0, 1] by the series of 2 atanh(x / (2 + x)), which beats XLA's `log1p`."""
-    s = x / (2 + x)
-    count = math.ceil(math.log(jnp.finfo(x.dtype).eps) / math.log(1 / 9)) - 1
-    terms: list[Any] = [2 / (2 * k + 1) for k in range(count)]
-    power = s * s
-    while len(terms) > 1:  # Estrin's scheme, whose multiplications do not wait for each other
-        pairs = itertools.zip_longest(terms[::2], terms[1::2], fillvalue=0.0)
-        terms, power = [low + high * power for low, high in pairs], power * power
-    return terms[0] * s
 
 
 def _by_sign(x: Array, small: Array, large: Array) -> Tails:
@@ -66,7 +55,7 @@ def _logistic_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @jax.custom_jvp
 def logistic_logs(x: Array) -> Tails:
     """log F(x) and log(1 - F(x)) for the logistic distribution."""
-    larger = -_log1p_unit(jnp.exp(-jnp.abs(x)))
+    larger = -log1p_near(jnp.exp(-jnp.abs(x)))
     return _by_sign(x, larger - jnp.abs(x), larger)
 
 
@@ -76,6 +65,7 @@ def _logistic_logs_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[T
     return logistic_logs(*primals), (tangents[0] * q, -tangents[0] * p)
 
 
+@jax.jit
 def _normal_pieces(x: Array) -> tuple[Array, Array, Array, Array]:
     """With a = |x|: whether a is far out, log phi(a), Phi(-a), and phi(a) / Phi(-a) - a.
 
@@ -110,10 +100,8 @@ def _normal_hazards_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 def normal_logs(x: Array) -> Tails:
     """log Phi(x) and log(1 - Phi(x)) for the normal distribution."""
     far, log_density, tail, excess = _normal_pieces(x)
-    logged = jnp.log(jnp.where(far, jnp.abs(x) + excess, tail))
-    return _by_sign(
-        x, jnp.where(far, log_density - logged, logged), -_log1p_unit(tail / (1 - tail))
-    )
+    logged = log(jnp.where(far, jnp.abs(x) + excess, tail))
+    return _by_sign(x, jnp.where(far, log_density - logged, logged), -log1p_near(tail / (1 - tail)))
 
 
 @normal_logs.defjvp
@@ -130,11 +118,11 @@ def gumbel_logs(x: Array) -> Tails:
     rest = 1 / 24 - square * (1 / 2880 - square * (1 / 181440 - square / 9676800))
     # Beyond x = 7 the complement is below the smallest float.
     large = jnp.where(low, 1.0, jnp.where(x > 7, 1e3, t))
-    return jnp.where(low, x - small / 2 + square * rest, jnp.log1p(-jnp.exp(-large))), -t
+    return jnp.where(low, x - small / 2 + square * rest, log1p(-jnp.exp(-large))), -t
 
 
 def log_softmax(x: Array) -> Array:
     """The logs of probabilities proportional to exp x. The largest keeps its distance from 1."""
     top = jnp.arange(len(x)) == jnp.argmax(x)
     shifted = x - jnp.sum(jnp.where(top, x, 0.0))
-    return shifted - jnp.log1p(jnp.sum(jnp.where(top, 0.0, jnp.exp(shifted))))
+    return shifted - log1p(jnp.sum(jnp.where(top, 0.0, jnp.exp(shifted))))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxmle.numerics.logs import gumbel_logs, logistic_logs, normal_logs
+from jaxmle.numerics.vector_log import log, log1p
 from tests.cases import close
 
 
@@ -47,3 +48,13 @@ def test_nothing_overflows_far_out(x64, logs, dtype):
     x = jnp.array([-1e8, -5e3, -100, 100, 5e3, 1e8], dtype)
     for function in (logs, jax.jacrev(logs), jax.hessian(logs)):
         assert np.isfinite(jax.jit(jax.vmap(function))(x)).all()
+
+
+def test_the_vector_logs_match_numpy(x64):
+    rng = np.random.default_rng(0)
+    x = np.concatenate([10 ** rng.uniform(-307, 308, 9999), 1 + rng.normal(size=9999) ** 9 / 1e7])
+    close(jax.jit(log)(x), np.log(x), 1e-15)
+    x = np.concatenate([rng.uniform(-1, 3, 9999), rng.normal(size=9999) ** 9 / 1e7])
+    close(jax.jit(log1p)(x), np.log1p(x), 1e-15)
+    special = log(jnp.array([0.0, np.inf, -1.0, np.nan]))
+    np.testing.assert_array_equal(special, [-np.inf, np.inf, np.nan, np.nan])
