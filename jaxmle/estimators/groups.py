@@ -69,7 +69,7 @@ def _take(values: Array, index: Any) -> Array:
     """values[index]. For all the pairs of a few groups, a product batches better than a gather."""
     if np.ndim(index) == 0 or len(values) > 24:
         return values[index]
-    return matmul(values, np.eye(len(values), dtype=values.dtype)[:, index])
+    return matmul(values, jnp.asarray(np.eye(len(values))[:, index], values.dtype))
 
 
 class Line(NamedTuple):

@@ -1,5 +1,6 @@
 """Make the design orthonormal, so that units, origins and correlations do not matter."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxmle.numerics.linalg import (
     inverse_root,
     invert_upper,
     matmul,
+    row_sum,
     singular_pivot,
 )
 
@@ -32,6 +34,7 @@ class Preconditioner(NamedTuple):
     to_params: Array
     from_params: Array
     dependent: Array
+    benign: Array
 
     def tied(self, X: Array) -> Array:
         """X again, with the derivative of a shift that is a multiple of the intercept column."""
@@ -44,11 +47,12 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
     This is Cholesky QR, repeated where one pass is not enough (Fukaya et al. 2014). Shifting by
     one row first removes a large origin, such as a timestamp's, without rounding.
     """
+    mass = jax.lax.optimization_barrier(mass)  # XLA takes minutes to fold a long constant
     data = jax.lax.stop_gradient(Data(mass, X, weights=mass))
     size, dtype = data.X.shape[1], data.X.dtype
     identity = jnp.eye(size, dtype=dtype)
     anchor = first_row(data.X, data.weights >= jnp.max(data.weights))
-    total = jnp.sum(data.weights)
+    total = row_sum(data.weights)
     spread = Rows(data, anchor).reduce(lambda rows: matmul(rows.weights / total, jnp.abs(rows.X)))
     constant = (spread == 0) & (anchor != 0)
     intercept = constant & (jnp.arange(size) == jnp.argmax(constant))
@@ -58,9 +62,9 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
     width = spread + jnp.abs(anchor - shift)
     width = jnp.where(width > 0, width, jnp.where(extent > 0, extent, 1.0))
 
-    def whiten(whitener: Array, floor: Array) -> tuple[Array, Array]:
-        moments = Rows(data, shift, whitener).reduce(
-            lambda rows: crossproduct(rows.X, rows.weights)
+    def whiten(transform: Callable[[Array], Array], floor: Array) -> tuple[Array, Array]:
+        moments = Rows(data, shift).reduce(
+            lambda rows: crossproduct(transform(rows.X), rows.weights)
         )
         moments /= total
         scale = jnp.where(diagonal(moments) > 0, diagonal(moments), 1.0)
@@ -71,12 +75,11 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
         """The mean square that rounding in X leaves in each new column, with a margin."""
         return (20 * epsilon(extent) * apply(jnp.abs(whitener).T, extent)) ** 2
 
-    scaling = identity / width[None, :]
-    root, pivots = whiten(scaling, jnp.zeros_like(width))
+    root, pivots = whiten(lambda X: X * (1 / width)[None, :], jnp.zeros_like(width))
     once = root / width[:, None]
 
     def again() -> tuple[Array, Array]:
-        root, pivots = whiten(once, rounding(once))
+        root, pivots = whiten(lambda X: matmul(X, once), rounding(once))
         return matmul(once, root), ~(pivots > rounding(once))
 
     enough = jnp.all(pivots > epsilon(pivots) ** 0.4) & jnp.all(rounding(once) < 1)
@@ -88,4 +91,5 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
         matmul(identity - unshift, whitener),
         matmul(invert_upper(whitener), identity + unshift),
         dependent,
+        enough & jnp.all(pivots > epsilon(pivots) ** 0.25),
     )

@@ -65,11 +65,9 @@ def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> tuple[Prob
         mass = model.size(data) * row_weights(data) if inputs.emphasis is None else inputs.emphasis
         whitening = precondition(data.X, mass)
         source = data.replace(X=whitening.tied(data.X)) if differentiable else data
-        rows, dependent = Rows(source, whitening.shift, whitening.whitener), whitening.dependent
-        copies = layout.coefficients // layout.columns
-        extras = [jnp.ones((1, 1), dtype)] * (layout.size - layout.coefficients)
-        to_params = _block_diagonal([whitening.to_params] * copies + extras)
-        from_params = _block_diagonal([whitening.from_params] * copies + extras)
+        rows = Rows(source, whitening.shift, whitening.whitener, whitening.benign)
+        to_params, from_params = map(layout.spread, (whitening.to_params, whitening.from_params))
+        dependent = whitening.dependent
     likelihood = model.bind(layout, rows)
 
     limits, bounds = model.bounds(layout), None
@@ -97,10 +95,6 @@ def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> tuple[Prob
         in_covariance=not isinstance(plan.penalty, Firth),
         unit=1.0 if data.weights is None else jnp.minimum(jnp.max(data.weights), 1.0),
     ), dependent
-
-
-def _block_diagonal(blocks: list[Array]) -> Array:
-    return blocks[0] if len(blocks) == 1 else jax.scipy.linalg.block_diag(*blocks)
 
 
 def counted(inputs: Inputs) -> Inputs:

@@ -1,5 +1,7 @@
 """Lay out a direct call's arrays so that a new number of rows rarely needs a new program."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 
@@ -35,5 +37,6 @@ def _aligned(column: np.ndarray) -> np.ndarray:
     buffer = np.empty(column.nbytes + ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % ALIGNMENT
     copy = buffer[start : start + column.nbytes].view(column.dtype).reshape(column.shape)
-    copy[...] = column
+    with ThreadPoolExecutor(4) as pool:  # most of the time goes to first touching the new pages
+        list(pool.map(np.copyto, np.array_split(copy, 4), np.array_split(column, 4)))
     return copy

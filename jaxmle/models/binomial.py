@@ -48,9 +48,9 @@ class Binomial(LinkedModel):
         return super().size(data) if data.trials is None else data.trials
 
     def constant(self, data: Data) -> Array:
-        successes, failures = self.counts(data)
-        log_gamma = jax.lax.lgamma
-        return log_gamma(self.size(data) + 1) - log_gamma(successes + 1) - log_gamma(failures + 1)
+        return (
+            _log_choose_of_one(data.y) if data.trials is None else _log_choose(data.y, data.trials)
+        )
 
     def score_products(self, row: Data, *arguments: Any) -> tuple[Blocks, ...]:
         # The row is the unit, so that a sandwich allows for extra-binomial variation.
@@ -88,3 +88,17 @@ class Binomial(LinkedModel):
 
     def curvature_bound(self, row: Data) -> Array:
         return sum(self.counts(row)) / jnp.asarray(4, row.y.dtype)
+
+
+def _log_choose(y: Array, trials: Any = 1.0) -> Array:
+    log_gamma, trials = jax.lax.lgamma, jnp.asarray(trials, y.dtype)
+    return log_gamma(trials + 1) - log_gamma(y + 1) - log_gamma(trials - y + 1)
+
+
+@jax.custom_jvp
+def _log_choose_of_one(y: Array) -> Array:
+    """Zero for 0/1 data, on which a large fit would otherwise spend a tenth of its time."""
+    return jax.lax.cond(jnp.all(y == y * y), jnp.zeros_like, _log_choose, y)
+
+
+_log_choose_of_one.defjvp(lambda primals, tangents: jax.jvp(_log_choose, primals, tangents))

@@ -14,8 +14,8 @@ from jaxmle.models.derivatives import LogLikelihood, score_products
 from jaxmle.models.layout import Blocks
 from jaxmle.models.links import LINKS, Link, resolve_link
 from jaxmle.models.model import Model, Rule
-from jaxmle.models.rows import Rows, row_sum
-from jaxmle.numerics.linalg import matmul
+from jaxmle.models.rows import Rows
+from jaxmle.numerics.linalg import matmul, row_sum
 from jaxmle.numerics.logs import safe_exp, safe_log
 from jaxmle.numerics.random import choose
 

@@ -4,6 +4,7 @@ A regression model is differentiated row by row with respect to its linear predi
 chain rule then gives X'g and X'WX as matrix products.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable
@@ -18,8 +19,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmle.models.data import Data
 from jaxmle.models.layout import Blocks, Layout
-from jaxmle.models.rows import Rows, row_sum, weighted
-from jaxmle.numerics.linalg import matmul
+from jaxmle.models.rows import Rows, weighted
+from jaxmle.numerics.linalg import congruent, matmul, row_sum
 
 if TYPE_CHECKING:
     from jaxmle.models.model import Model
@@ -119,12 +120,12 @@ class LogLikelihood:
     def constant(self) -> Array:
         """The rest of the log-likelihood."""
         data = self.rows.source
-        return jnp.sum(weighted(data, self.model.constant(data)))
+        return row_sum(weighted(data, self.model.constant(data)))
 
     def observations(self) -> Array:
         """The number of observations, counting weights and trials."""
         data = self.rows.source
-        return jnp.sum(weighted(data, self.model.size(data)))
+        return row_sum(weighted(data, self.model.size(data)))
 
     def expand(self, flat: Array, kind: Kind) -> Expansion:
         """The kernel, the score and the information."""
@@ -144,6 +145,14 @@ class LogLikelihood:
         information: RowFunction | None = None,
     ) -> Expansion:
         """Expand `total(function, flat, *fixed)` in `flat`, a row at a time."""
+        if deferred := self.rows.deferred():
+            change = self.layout.spread(deferred[1])
+            value, gradient, curvature = dataclasses.replace(self, rows=deferred[0]).expand_rows(
+                function,
+                *(matmul(change, point) for point in (flat, *fixed)),
+                information=information,
+            )
+            return Expansion(value, matmul(gradient, change), congruent(change.T, curvature))
         count = len(self.layout.split(flat))
 
         def of_row(row: Data, *arguments: Array) -> tuple[Array, Blocks, Blocks]:
@@ -239,6 +248,9 @@ def _pair_index(size: int) -> np.ndarray:
 def crossproduct(X: Array, weights: Array) -> Array:
     """X'WX for weights of shape (n,), or its blocks for symmetric weights of shape (k, k, n)."""
     columns = X.shape[1]
+    if weights.ndim == 1 and columns > 64:
+        # Kept apart, the transpose lets XLA use its faster matrix product.
+        return matmul(jax.lax.optimization_barrier(X.T * weights[None, :]), X)
     if weights.ndim == 1 and columns > 8:
         return matmul(X.T, X * weights[:, None])
     # With the rows' outer products formed first, a whole batch is one matrix product.

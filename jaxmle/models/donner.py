@@ -13,7 +13,8 @@ from jaxmle.models.cells import Cells, LinkedModel, code_rules
 from jaxmle.models.data import Data, DataError
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Rule, with_design
-from jaxmle.models.rows import Rows, row_sum, weighted
+from jaxmle.models.rows import Rows, weighted
+from jaxmle.numerics.linalg import row_sum
 from jaxmle.numerics.logs import log_zero, safe_log
 from jaxmle.numerics.vector_log import log
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -92,6 +93,12 @@ class Layout:
             flat[..., end - math.prod(shape) : end].reshape(*flat.shape[:-1], *shape)
             for end, shape in zip(ends, self.shapes, strict=True)
         )
+
+    def spread(self, matrix: Array) -> Array:
+        """A linear map of one predictor's coefficients, as a map of all the flat parameters."""
+        blocks = [matrix] * (self.coefficients // self.columns)
+        blocks += [jnp.ones((1, 1), matrix.dtype)] * (self.size - self.coefficients)
+        return matrix if len(blocks) == 1 else jax.scipy.linalg.block_diag(*blocks)
 
     def split(self, flat: Array) -> tuple[Array, ...]:
         """The coefficients, if any, and then each further argument of a model's `log_prob`."""

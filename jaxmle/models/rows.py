@@ -1,5 +1,6 @@
 """Sums over the rows of the data, with no temporary of the size of X."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.models.data import Data, row_weights
@@ -19,20 +21,23 @@ WHOLE_ROWS = 8 * BLOCK_ROWS
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Data whose design is read as `(X - shift) @ whitener`."""
+    """Data whose design is read as `(X - shift) @ whitener`.
+
+    `benign` says that `X - shift` is conditioned well enough to be summed over as it is.
+    """
 
     source: Data
     shift: Array | None = None
     whitener: Array | None = None
+    benign: Array | None = None
 
     def __post_init__(self) -> None:
-        # Computed here, outside any loop. It costs nothing where only blocks are read.
-        _ = self.whole
+        _ = self.whole  # computed here, outside any loop, and dropped if only blocks are read
 
     @cached_property
     def whole(self) -> Data:
         """All the rows at once."""
-        return self._transformed(self.source)
+        return self.source.replace(X=self._design(lambda: self.source.X))
 
     @property
     def is_blocked(self) -> bool:
@@ -41,14 +46,30 @@ class Rows:
             map(is_sharded, jax.tree.leaves(self.source))
         )
 
-    def _transformed(self, data: Data) -> Data:
-        X = data.X if self.shift is None else data.X - self.shift[None, :]
-        return data.replace(X=X if self.whitener is None else matmul(X, self.whitener))
+    def _design(self, read: Callable[[], Array]) -> Array:
+        return _changed(read(), self.shift, self.whitener)
 
-    def reduce(
-        self, function: Callable[[Data], Any], combine: Callable[..., Array] = jnp.add
-    ) -> Any:
-        """Combine `function(block)` over blocks of rows. It must honour `block.weights`."""
+    def deferred(self) -> tuple["Rows", Array] | None:
+        """Rows that leave the whitening to the coefficients if they can, and the matrix for that.
+
+        For a large design, whitening each block again costs more than the rest of a pass.
+        """
+        if self.benign is None or self.whitener is None or not self.is_blocked:
+            return None
+        identity = jnp.eye(len(self.whitener), dtype=self.whitener.dtype)
+        rows = _Deferred(self.source, self.shift, self.whitener, self.benign)
+        return rows, jnp.where(self.benign, self.whitener, identity)
+
+    def thinned(self, count: int) -> "Rows":
+        """Some rows from all along the data. The stride is irrational, so no period aliases it."""
+        places = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
+        chosen = np.sort((places * len(self.source.y)).astype(int))
+        return Rows(
+            jax.tree.map(lambda column: column[chosen], self.source), self.shift, self.whitener
+        )
+
+    def reduce(self, function: Callable[[Data], Any]) -> Any:
+        """Sum `function(block)` over blocks of rows. It must honour `block.weights`."""
         if not self.is_blocked:
             return function(self.whole)
         count = len(self.source.y)
@@ -56,19 +77,44 @@ class Rows:
         def of_block(first: Array) -> Any:
             # The last block overlaps the one before it, and gives those rows no weight.
             start = jnp.minimum(first, count - BLOCK_ROWS)
-            block = jax.tree.map(
-                lambda column: jax.lax.dynamic_slice_in_dim(column, start, BLOCK_ROWS), self.source
+
+            def read(columns: Any) -> Any:
+                return jax.tree.map(
+                    lambda c: jax.lax.dynamic_slice_in_dim(c, start, BLOCK_ROWS), columns
+                )
+
+            block = read(self.source)
+            weights = jnp.where(start + jnp.arange(BLOCK_ROWS) >= first, row_weights(block), 0.0)
+            return function(
+                block.replace(weights=weights, X=self._design(lambda: read(self.source.X)))
             )
-            fresh = start + jnp.arange(BLOCK_ROWS) >= first
-            weights = jnp.where(fresh, row_weights(block), 0.0)
-            return function(self._transformed(block.replace(weights=weights)))
 
         def accumulate(total: Any, first: Array) -> tuple[Any, None]:
-            return jax.tree.map(combine, total, jax.checkpoint(of_block)(first)), None
+            return jax.tree.map(jnp.add, total, jax.checkpoint(of_block)(first)), None
 
         firsts = jnp.arange(0, count, BLOCK_ROWS)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, firsts[0]))
         return jax.lax.scan(accumulate, zeros, firsts)[0]
+
+
+class _Deferred(Rows):
+    def __post_init__(self) -> None:
+        """Only blocks are read."""
+
+    def deferred(self) -> None:
+        return None
+
+    def _design(self, read: Callable[[], Array]) -> Array:
+        return jax.lax.cond(
+            self.benign,
+            lambda: _changed(read(), self.shift, None),
+            lambda: _changed(read(), self.shift, self.whitener),
+        )
+
+
+def _changed(X: Array, shift: Array | None, whitener: Array | None) -> Array:
+    X = X if shift is None else X - shift[None, :]
+    return X if whitener is None else matmul(X, whitener)
 
 
 def weighted(data: Data, values: Array) -> Array:
@@ -78,14 +124,9 @@ def weighted(data: Data, values: Array) -> Array:
     return values * jnp.broadcast_to(data.weights, values.shape)
 
 
-def row_sum(values: Array) -> Array:
-    """The sum over the last axis. On a CPU, XLA runs this product far faster than a reduction."""
-    ones = jax.lax.optimization_barrier(jnp.ones(values.shape[-1], values.dtype))
-    return matmul(values, ones)
-
-
 def first_row(column: Array, among: Array) -> Array:
     """The first of the marked rows, found without gathering a column that is sharded."""
+    among = jax.lax.optimization_barrier(among)  # XLA takes minutes to fold a long constant
     if not is_sharded(column):
         return column[jnp.argmax(among)]
     chosen = jnp.arange(len(among)) == jnp.argmax(among)

@@ -29,6 +29,12 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def row_sum(values: Array) -> Array:
+    """The sum over the last axis. On a CPU, XLA runs this product far faster than a reduction."""
+    ones = jax.lax.optimization_barrier(jnp.ones(values.shape[-1], values.dtype))
+    return matmul(values, ones)
+
+
 @jax.jit
 def apply(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, in a form that fuses with its neighbours when it is small."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.numerics.linalg import row_sum
 from jaxmle.numerics.vector_log import log, log1p, log1p_near
 
 Tails = tuple[Array, Array]
@@ -124,5 +125,5 @@ def gumbel_logs(x: Array) -> Tails:
 def log_softmax(x: Array) -> Array:
     """The logs of probabilities proportional to exp x. The largest keeps its distance from 1."""
     top = jnp.arange(len(x)) == jnp.argmax(x)
-    shifted = x - jnp.sum(jnp.where(top, x, 0.0))
-    return shifted - log1p(jnp.sum(jnp.where(top, 0.0, jnp.exp(shifted))))
+    shifted = x - row_sum(jnp.where(top, x, 0.0))
+    return shifted - log1p(row_sum(jnp.where(top, 0.0, jnp.exp(shifted))))
