@@ -1,6 +1,7 @@
 """A direct call: check the values, run a compiled program, and look into any failure."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,14 +17,17 @@ from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import require_valid
 from jaxmle.models.data import array_module
 from jaxmle.models.rows import Rows
-from jaxmle.numerics.calling import compiled, is_small, to_host
+from jaxmle.numerics.calling import Packed, compiled
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
 
 SUSPECT_DOUBT = 1e8
 MAX_RESUMPTIONS = 3
 
-_fit_checked = compiled(fit_checked, quick=is_small)
+
+@functools.partial(compiled, quick=True)
+def _fit_checked(plan: Plan, inputs: Inputs) -> Packed:
+    return Packed.of(fit_checked(plan, inputs))
 
 
 class Report(NamedTuple):
@@ -62,7 +66,7 @@ def staged(plan: Plan, inputs: Inputs) -> Inputs:
 
 
 def _run(plan: Plan, inputs: Inputs) -> tuple[Fit, Symptoms]:
-    fit, symptoms = to_host(_fit_checked(plan, inputs))
+    fit, symptoms = _fit_checked(plan, inputs).to_host()
     history = fit.history and jax.tree.map(lambda rows: rows[: fit.steps + 1].copy(), fit.history)
     return dataclasses.replace(fit, status=Status(fit.status), history=history), symptoms
 

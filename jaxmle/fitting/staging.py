@@ -8,7 +8,7 @@ import numpy as np
 from jaxmle.models.data import Data
 from jaxmle.models.rows import WHOLE_ROWS
 
-PADDED_SIZES = (32, 256, 1024, 2048, 4096, 8192, WHOLE_ROWS)
+PADDED_SIZES = (32, 256, 512, 1024, 2048, 4096, 8192, WHOLE_ROWS)
 ALIGNMENT = 64
 
 

@@ -15,7 +15,7 @@ from jaxmle.fitting.program import counted, fit_traced, pose
 from jaxmle.fitting.result import Fit, align
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
-from jaxmle.numerics.calling import compiled, is_direct, is_small, precision, to_host
+from jaxmle.numerics.calling import compiled, is_direct, precision, to_host
 from jaxmle.numerics.elimination import eliminate
 from jaxmle.numerics.linalg import apply, positive_inverse, restrict, singular_pivot
 from jaxmle.solvers.method import Method
@@ -137,4 +137,4 @@ def compare(plan: Plan, inputs: Inputs, full: Fit, null: Fit) -> Tests:
     )
 
 
-_compare = compiled(compare, quick=is_small)
+_compare = compiled(compare, quick=True)

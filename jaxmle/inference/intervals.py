@@ -19,7 +19,7 @@ from jaxmle.fitting.result import Fit
 from jaxmle.models.checks import require_valid
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
-from jaxmle.numerics.calling import compiled, is_direct, is_small, precision, to_host
+from jaxmle.numerics.calling import compiled, is_direct, precision, to_host
 from jaxmle.numerics.implicit import implicit_root, opaque
 from jaxmle.numerics.linalg import diagonal, epsilon
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, is_usable, iterate, select
@@ -199,7 +199,7 @@ def _each_limit(function: Any, like: Array, *more: Array) -> Array:
     return limits.reshape(2, -1)
 
 
-_profile = compiled(_limits, quick=is_small)
+_profile = compiled(_limits, quick=True)
 
 
 @compiled

@@ -16,7 +16,7 @@ from jaxmle.fitting.program import counted, pose
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.checks import is_valid, require_valid
 from jaxmle.models.data import Data, DataError
-from jaxmle.numerics.calling import compiled, deliver, is_direct, is_small, precision
+from jaxmle.numerics.calling import compiled, deliver, is_direct, precision
 from jaxmle.numerics.linalg import apply
 from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
@@ -114,7 +114,7 @@ def _compute(
         return deliver(_run((quantity, plan), inputs))
 
 
-@functools.partial(compiled, quick=is_small)
+@functools.partial(compiled, quick=True)
 def _run(static: tuple[Callable[..., Any], Plan], inputs: Inputs) -> Any:
     quantity, plan = static
     valid = is_valid(plan.model, inputs.data, plan.rules(inputs.data))

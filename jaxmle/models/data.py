@@ -88,7 +88,12 @@ def row_weights(data: Data) -> Any:
 
 def array_module(tree: Any) -> Any:
     """NumPy, unless the tree holds a JAX array."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+    leaves = tree.columns().values() if isinstance(tree, Data) else jax.tree.leaves(tree)
+    return (
+        jnp
+        if any(type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) for leaf in leaves)
+        else np
+    )
 
 
 def as_numbers(values: Any, name: str) -> Any:

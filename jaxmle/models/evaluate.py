@@ -14,7 +14,7 @@ from jaxmle.models.derivatives import Kind, LogLikelihood
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model
 from jaxmle.models.rows import Rows, keep_rows
-from jaxmle.numerics.calling import compiled, deliver, is_direct, is_small, precision
+from jaxmle.numerics.calling import compiled, deliver, is_direct, precision
 from jaxmle.numerics.logs import is_log_zero
 
 
@@ -73,7 +73,7 @@ def evaluate(
         return deliver(_evaluate((quantity, model, layout), flat, data))
 
 
-@functools.partial(compiled, quick=is_small)
+@functools.partial(compiled, quick=True)
 def _evaluate(static: tuple[Callable[..., Any], Model, Layout], flat: Array, data: Data) -> Any:
     quantity, model, layout = static
     result = quantity(

@@ -1,20 +1,23 @@
 """The two ways to be called: directly, or inside a JAX transformation."""
 
 import dataclasses
-import dis
 import functools
-import types
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmle.numerics.signature import Static
+
 SMALL_ELEMENTS = 20_000
-_QUICK_COMPILATION = {
-    "xla_backend_optimization_level": 0,
+TINY_ROWS = 256
+_QUICK_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
@@ -43,110 +46,67 @@ def deliver(tree: Any) -> Any:
     return to_host(tree) if is_direct() else tree
 
 
-class _Identity:
-    """Equal only for the same object, which it keeps alive so that its id is not reused."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree of small arrays as one vector, since each transfer to the host has a fixed cost."""
 
-    def __init__(self, value: object) -> None:
-        self.value = value
+    vector: Any
+    structure: Any = dataclasses.field(metadata={"static": True})
+    leaves: Any = dataclasses.field(metadata={"static": True})
 
-    def __hash__(self) -> int:
-        return id(self.value)
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        """Pack a tree, in float64."""
+        leaves, structure = jax.tree.flatten(tree)
+        vector = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
+        return cls(vector, structure, tuple((leaf.size, leaf.shape, leaf.dtype) for leaf in leaves))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
-
-
-@functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """The globals that code reads, and the outer variables that it assigns."""
-    operations = list(dis.get_instructions(code))
-    read = {op.argval for op in operations if op.opname == "LOAD_GLOBAL"}
-    assigned = {op.argval for op in operations if op.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            read |= _names(inner)[0]
-    return frozenset(read), frozenset(assigned)
-
-
-def _captured(function: types.FunctionType) -> list[Any]:
-    read, assigned = _names(function.__code__)
-    values = {name: function.__globals__.get(name) for name in read}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            values[name] = cell.cell_contents
-        except ValueError:  # a variable that has no value yet
-            continue
-    return [value for name, value in values.items() if name not in assigned]
+    def to_host(self) -> Any:
+        """The tree again, as NumPy arrays and scalars."""
+        vector, start, leaves = np.asarray(self.vector), 0, []
+        for size, shape, dtype in self.leaves:
+            leaves.append(vector[start : start + size].astype(dtype).reshape(shape)[()])
+            start += size
+        return self.structure.unflatten(leaves)
 
 
-def _signature(value: Any, module: str | None = None, depth: int = 0) -> Any:
-    """What a compiled program depends on, down to the values that a user's functions capture."""
-    if value is None or isinstance(value, str | int | float | np.generic):
-        return type(value), value
-    if isinstance(value, jax.tree_util.PyTreeDef | jax.sharding.Mesh):
-        return value
-    if isinstance(value, np.ndarray) and value.size <= 100_000:
-        return value.shape, value.dtype, hash(value.tobytes())
-    if isinstance(value, tuple):
-        return type(value), *(_signature(item, module, depth) for item in value)
-    if isinstance(value, types.MethodType):
-        return _signature((value.__func__, value.__self__), module, depth)
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxmle."):
-        return type(value), *(_signature(item, module, depth) for item in vars(value).values())
-    # Follow a function into its own module's helpers, but not into libraries.
-    if isinstance(value, types.FunctionType) and module in (None, value.__module__) and depth < 4:
-        own = str(value.__module__).startswith("jaxmle.")
-        inner = () if own else tuple(_captured(value))
-        return value, _signature(inner, value.__module__, depth + 1)
-    return _Identity(value)
+def _effort(arguments: Any) -> int | None:
+    """LLVM's optimisation level for a program that takes far longer to compile than to run."""
+    sizes = [leaf.shape for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "shape")]
+    if sum(map(math.prod, sizes)) > SMALL_ELEMENTS or jax.default_backend() != "cpu":
+        return None
+    return int(any(shape[0] > TINY_ROWS for shape in sizes if shape))
 
 
-class _Static:
-    """A static argument of `jit`, compared by its signature."""
-
-    def __init__(self, value: Any) -> None:
-        self.value, self.key = value, _signature(value)
-        self.hash = hash(self.key)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
-
-
-def is_small(arguments: Any) -> bool:
-    """Whether a program on these arrays takes much longer to compile than to run."""
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(arguments)) <= SMALL_ELEMENTS
-
-
-def compiled(
-    function: Callable[..., Any], quick: Callable[[Any], bool] | None = None
-) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], quick: bool = False) -> Callable[..., Any]:
     """`jit` with the first argument static.
 
     A plain `jit` goes on using the values that a user's function captured when it was first
-    traced. This one traces again when such a number, array or function is replaced. In a direct
-    call for which `quick(arguments)` holds, a CPU compiles with little optimisation.
+    traced. This one traces again when such a number, array or function is replaced. If `quick`,
+    a direct call on small arrays is compiled with little optimisation.
     """
 
-    def run(static: _Static, *arguments: Any) -> Any:
+    def run(static: Static, *arguments: Any) -> Any:
         return function(static.value, *arguments)
 
+    def jitted(**options: Any) -> Any:
+        return jax.jit(run, static_argnums=0, compiler_options=options)
+
     run.__name__ = function.__name__
-    optimised = jax.jit(run, static_argnums=0)
-    hasty = jax.jit(run, static_argnums=0, compiler_options=_QUICK_COMPILATION)
+    optimised = jitted()
+    hasty = [jitted(xla_backend_optimization_level=level, **_QUICK_OPTIONS) for level in (0, 1)]
 
     @functools.wraps(function)
     def call(static: Any, *arguments: Any) -> Any:
         nonlocal quick
-        if quick and is_direct() and quick(arguments) and jax.default_backend() == "cpu":
+        if quick and is_direct() and (effort := _effort(arguments)) is not None:
             try:
-                return hasty(_Static(static), *arguments)
+                return hasty[effort](Static(static), *arguments)
             except jax.errors.JaxRuntimeError as error:
                 if "compile option" not in str(error):
                     raise
-                quick = None  # XLA's options change between releases
-        return optimised(_Static(static), *arguments)
+                quick = False  # XLA's options change between releases
+        return optimised(Static(static), *arguments)
 
     return call

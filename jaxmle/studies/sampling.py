@@ -16,7 +16,7 @@ from jaxmle.models.data import Data, DataError, array_module, row_count
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model, Rule
 from jaxmle.models.rows import Rows
-from jaxmle.numerics.calling import compiled, deliver, is_direct, is_small, precision
+from jaxmle.numerics.calling import compiled, deliver, is_direct, precision
 
 Design = Data | Callable[[Array], Data] | int
 
@@ -55,7 +55,7 @@ class Source:
         raise NotImplementedError
 
 
-@functools.partial(compiled, quick=is_small)
+@functools.partial(compiled, quick=True)
 def _draw(source: Source, key: Array, arrays: Any) -> Data:
     return source.draw(key, arrays)
 
