@@ -10,6 +10,8 @@ from jaxmle.fitting.diagnosis import FitWarning
 from jaxmle.fitting.fit import fit
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.result import Fit
+from jaxmle.frames.plots import plot_history, plot_power, plot_study
+from jaxmle.frames.regress import regress
 from jaxmle.inference.delta import delta
 from jaxmle.inference.goodness import goodness
 from jaxmle.inference.hypothesis import hypothesis_test
@@ -85,7 +87,11 @@ __all__ = [
     "linearised_mean",
     "loglik",
     "pair_table",
+    "plot_history",
+    "plot_power",
+    "plot_study",
     "probit_lines",
+    "regress",
     "sample",
     "score",
     "simulate",

@@ -8,16 +8,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmle.fitting.covariance import covariance, examine_for_covariance
 from jaxmle.fitting.diagnosis import explain, missing_errors, separation_in
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.program import Symptoms, counted, fit_checked
+from jaxmle.fitting.program import Symptoms, counted, fit_checked, pose
 from jaxmle.fitting.result import Fit, flatten
 from jaxmle.fitting.staging import stage
 from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import require_valid
 from jaxmle.models.data import array_module
 from jaxmle.models.rows import Rows
-from jaxmle.numerics.calling import Packed, compiled
+from jaxmle.numerics.calling import Packed, compiled, to_host
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
 
@@ -69,6 +70,19 @@ def _run(plan: Plan, inputs: Inputs) -> tuple[Fit, Symptoms]:
     fit, symptoms = _fit_checked(plan, inputs).to_host()
     history = fit.history and jax.tree.map(lambda rows: rows[: fit.steps + 1].copy(), fit.history)
     return dataclasses.replace(fit, status=Status(fit.status), history=history), symptoms
+
+
+def covariance_factors(plan: Plan, inputs: Inputs, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """T and a well-conditioned V, where `fit.cov` is T V T'. Call it with float64 on."""
+    transform, cov = to_host(_factors(plan, staged(plan, inputs), flatten(fit.params)))
+    return transform, cov if fit.converged and plan.method.has_covariance else cov * np.nan
+
+
+@functools.partial(compiled, quick=True)
+def _factors(plan: Plan, inputs: Inputs, params: jax.Array) -> tuple[jax.Array, jax.Array]:
+    problem, _ = pose(plan, inputs)
+    point = examine_for_covariance(problem, problem.locate(params), plan.cov)
+    return problem.jacobian(), covariance(problem, point, plan.cov, jax.numpy.eye(len(params)))
 
 
 def _is_suspect(plan: Plan, fit: Fit, symptoms: Symptoms) -> bool:

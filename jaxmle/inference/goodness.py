@@ -8,7 +8,8 @@ from jax import Array
 from jaxmle.fitting.result import Fit
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.cells import CellModel
-from jaxmle.models.data import Data, row_weights
+from jaxmle.models.checks import conform
+from jaxmle.models.data import Data, array_module, row_weights
 from jaxmle.models.derivatives import LogLikelihood
 from jaxmle.models.evaluate import evaluate
 from jaxmle.models.model import Model
@@ -34,23 +35,30 @@ def goodness(model: Model, data: Data, fit: Fit) -> Goodness:
     BIC's sample size counts a binomial row once, as R does, and each subject of a table. A row
     of weight 3 counts as three rows throughout, and an empty row as none.
     """
-    deviance, pearson, freedom, log_size, loglik = evaluate(_sums, model, fit.params, data)
-    rank = fit.rank.astype(deviance.dtype)
-    count = rank + isinstance(model, Nonlinear)
-    return Goodness(
-        deviance, pearson, freedom - rank, 2 * (count - loglik), count * log_size - 2 * loglik
+    deviance, pearson, freedom = evaluate(_sums, model, fit.params, data)
+    df = freedom - fit.rank.astype(freedom.dtype)
+    return Goodness(deviance, pearson, df, *information_criteria(model, data, fit))
+
+
+def information_criteria(model: Model, data: Data, fit: Fit) -> tuple[Any, Any]:
+    """AIC and BIC."""
+    data = conform(model, data)
+    xp, size = array_module(data), model.size(data)
+    size = (size > 0).astype(size.dtype) if isinstance(model, Binomial) else size
+    total = xp.sum(
+        size if data.weights is None else xp.where(data.weights > 0, data.weights * size, 0)
     )
+    count = fit.rank.astype(total.dtype) + float(isinstance(model, Nonlinear))
+    return 2 * (count - fit.loglik), count * xp.log(total) - 2 * fit.loglik
 
 
 def _sums(likelihood: LogLikelihood, flat: Array) -> tuple[Array, ...]:
     model, data = likelihood.model, likelihood.rows.source
     rows = jnp.where(model.size(data) > 0, row_weights(data), 0.0)
-    size = jnp.sum(rows) if isinstance(model, Binomial) else likelihood.observations()
-    deviance = pearson = jnp.nan * size
+    deviance = pearson = jnp.nan * flat[0]
     if isinstance(model, CellModel):
         deviance, pearson = (likelihood.total(f, flat) for f in (model.deviance, model.pearson))
         rows *= model.freedom(data)
     elif isinstance(model, Nonlinear):
         deviance = pearson = -2 * likelihood.total(model.log_prob, flat)
-    loglik = likelihood.kernel(flat) + likelihood.constant()
-    return deviance, pearson, jnp.sum(rows), jnp.log(size), loglik
+    return deviance, pearson, jnp.sum(rows)

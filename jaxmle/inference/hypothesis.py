@@ -1,5 +1,6 @@
 """The likelihood-ratio, Wald and score tests of a linear hypothesis."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from jaxmle.fitting.covariance import covariance, examine_for_covariance, information_kind
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.fitting.direct import fit_directly, staged
+from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
 from jaxmle.fitting.program import counted, fit_traced, pose
 from jaxmle.fitting.result import Fit, align
@@ -54,15 +56,17 @@ def hypothesis_test(
     *,
     method: Method | None = None,
     start: Any = None,
+    penalty: Penalty | None = None,
     cov: str | None = None,
     max_steps: int | None = None,
 ) -> Tests:
     """Test `C @ params = d` (by default 0) three ways, each on rank(C) degrees of freedom.
 
     C has a column for each regression coefficient, or for each flattened parameter. The options
-    are those of `fit`. `cov` also picks the information of the Wald and score tests, and only the
-    Wald test is made robust by "sandwich". The score test is NaN if the observed information is
-    indefinite under the null. The chi-square law does not hold for a null value on a bound.
+    are those of `fit`. `cov` also picks the information of the Wald and score tests. With
+    "sandwich" only the Wald test holds, and the others are NaN. So is the score test if the
+    observed information is indefinite under the null. The chi-square law does not hold for a null
+    value on a bound.
 
     >>> import jaxmle as jm
     >>> data = jm.Data([3, 8], [[1, 0], [1, 1]], trials=[10, 12])
@@ -71,19 +75,21 @@ def hypothesis_test(
     """
     with precision():
         plan, inputs = make_plan(
-            model, data, method=method, start=start, cov=cov, max_steps=max_steps
+            model, data, method=method, start=start, penalty=penalty, cov=cov, max_steps=max_steps
         )
         require_maximiser(plan.method, "a hypothesis test")
         inputs = inputs._replace(constraint=as_constraint(C, d, plan.layout, inputs.data.y.dtype))
         if not is_direct():
             return _test_traced(plan, inputs)
-        tests, troubles = test_directly(plan, inputs)
+        tests, troubles = compare_directly(plan, inputs)
     for trouble in troubles:
         warn(trouble)
     return tests
 
 
-def test_directly(plan: Plan, inputs: Inputs, full: Fit | None = None) -> tuple[Tests, list[str]]:
+def compare_directly(
+    plan: Plan, inputs: Inputs, full: Fit | None = None
+) -> tuple[Tests, list[str]]:
     """The tests of `inputs.constraint` on known values, and what went wrong in the fits."""
     troubles = []
     if full is None:
@@ -93,6 +99,8 @@ def test_directly(plan: Plan, inputs: Inputs, full: Fit | None = None) -> tuple[
     troubles += [f"Under the null hypothesis, {trouble}"] if trouble else []
     if null.rank == full.rank:
         raise ValueError("the hypothesis restricts nothing: C is zero")
+    full = dataclasses.replace(full, history=None, names=null.names)
+    null = dataclasses.replace(null, history=None)
     return to_host(_compare(plan, staged(plan, inputs), full, null)), troubles
 
 
@@ -128,12 +136,14 @@ def compare(plan: Plan, inputs: Inputs, full: Fit, null: Fit) -> Tests:
         value = jnp.where(exists & (df > 0), value, jnp.nan)
         return Statistic(value, df, jax.scipy.special.gammaincc(df.astype(dtype) / 2, value / 2))
 
+    gain = full.loglik - null.loglik
+    if plan.penalty is not None:
+        gain = problem.value(best) - problem.value(restricted)
+    has_null = null.converged & (plan.cov != "sandwich")
     return Tests(
-        statistic(
-            jnp.maximum(2 * (full.loglik - null.loglik), 0.0), full.converged & null.converged
-        ),
+        statistic(jnp.maximum(2 * gain, 0.0), full.converged & has_null),
         statistic(wald, full.converged & has_wald),
-        statistic(at_null.decrement, null.converged & (at_null.pivot > singular_pivot(wald))),
+        statistic(at_null.decrement, has_null & (at_null.pivot > singular_pivot(wald))),
     )
 
 

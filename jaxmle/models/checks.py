@@ -1,5 +1,6 @@
 """Check data against a model: an error if the values are known, a flag if they are traced."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,14 +14,19 @@ from jaxmle.models.model import Model, Rule
 from jaxmle.numerics.calling import is_direct
 
 
+def require_model(model: Any) -> None:
+    """Raise unless this is a model."""
+    if not isinstance(model, Model):
+        hint = f"; write {model.__name__}()" if isinstance(model, type) else ""
+        raise TypeError(f"model must be a jaxmle model, not {model!r}{hint}")
+
+
 def conform(model: Model, data: Data, *others: Any) -> Data:
     """The data in one floating dtype, with a full column for each field that the model uses.
 
     Under a transformation the dtype is the widest among the data and the `others`.
     """
-    if not isinstance(model, Model):
-        hint = f"; write {model.__name__}()" if isinstance(model, type) else ""
-        raise TypeError(f"model must be a jaxmle model, not {model!r}{hint}")
+    require_model(model)
     if not isinstance(data, Data):
         raise TypeError(f"data must be a jaxmle.Data, not {type(data).__name__}")
     for name in data.columns():
@@ -69,20 +75,28 @@ def _by_row(holds: Any) -> Any:
     return holds.all(axis=tuple(range(1, holds.ndim))) if holds.ndim > 1 else holds
 
 
-def require_valid(model: Model, data: Data, more: Iterable[Rule] = ()) -> None:
-    """Raise a `DataError` at the first rule that a row of nonzero weight breaks."""
+def require_valid(
+    model: Model,
+    data: Data,
+    more: Iterable[Rule] = (),
+    names: dict[str, str] | None = None,
+    rows: Any = None,
+) -> None:
+    """Raise a `DataError` at the first rule that a row of nonzero weight breaks.
+
+    `names` and `rows` are what the message calls the columns and the rows.
+    """
     with np.errstate(all="ignore"):
-        for rules in (_rules(model, data), more):
-            for rule in rules:
-                if not rule.holds.all():
-                    _report(rule, data)
+        for rule in itertools.chain(_rules(model, data), more):
+            if not rule.holds.all():
+                _report(rule, data, (names or {}).get(rule.column, rule.column), rows)
         if not counted_rows(model, data).any():
             raise DataError("no observations are left: every row has zero weight or no trials")
 
 
-def _report(rule: Rule, data: Data) -> None:
+def _report(rule: Rule, data: Data, name: str, labels: Any) -> None:
     if rule.holds.ndim == 0:
-        raise DataError(f"{rule.column} {rule.requirement}")
+        raise DataError(f"{name} {rule.requirement}")
     broken = ~_by_row(rule.holds)
     rows = np.flatnonzero(broken if data.weights is None else broken & (data.weights != 0))
     if len(rows) == 0:
@@ -92,11 +106,14 @@ def _report(rule: Rule, data: Data) -> None:
     def fault(row: int) -> str:
         place = np.unravel_index(np.argmin(rule.holds[row]), rule.holds.shape[1:])
         column = f", column {place[0]}" if place else ""
-        return f"{float(values[(row, *place)]):.10g} in row {row}{column}"
+        return (
+            f"{float(values[(row, *place)]):.10g} in row "
+            f"{row if labels is None else labels[row]}{column}"
+        )
 
     listed = "; ".join(fault(row) for row in rows[:3])
     rest = f" (and {len(rows) - 3} more rows)" if len(rows) > 3 else ""
-    raise DataError(f"{rule.column} {rule.requirement}, but has {listed}{rest}")
+    raise DataError(f"{name} {rule.requirement}, but has {listed}{rest}")
 
 
 def sound_rows(model: Model, data: Data) -> Array:

@@ -1,0 +1,1 @@
+"""Formulas, named results, plots and table files. pandas is imported on first use."""

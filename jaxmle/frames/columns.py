@@ -1,0 +1,135 @@
+"""Take the columns of any frame, and decide which are numbers and which are labels."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmle.models.data import DataError
+
+ANSWERS = (("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"))
+MOST_UNMARKED_CODES = 10
+
+
+def column_names(frame: Any) -> list[Any]:
+    """The names in a pandas or polars frame, or a dict."""
+    if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
+        raise TypeError(
+            f"the data must be a pandas or polars frame or a dict, not {type(frame).__name__}"
+        )
+    return list(frame if isinstance(frame, Mapping) else frame.columns)
+
+
+def require_columns(names: Iterable[str], available: list[Any], role: str = "") -> None:
+    """Raise unless each name is exactly one column."""
+    for name in names:
+        if available.count(name) > 1:
+            raise DataError(f"{available.count(name)} columns are named {name!r}")
+        if name not in available:
+            near = difflib.get_close_matches(name, [str(column) for column in available], 1)
+            hint = f"did you mean {near[0]!r}?" if near else f"the columns are {available[:30]}"
+            raise DataError(f"the data need a column {name!r}{role}; {hint}")
+
+
+def take_columns(frame: Any, names: Iterable[str], rows: Any = None) -> pd.DataFrame:
+    """Some columns, matched by position and indexed by the row numbers that messages cite."""
+    columns = {name: _as_series(frame[name]) for name in names}
+    if len({len(column) for column in columns.values()}) > 1:
+        raise DataError(
+            f"the columns differ in length: { {k: len(v) for k, v in columns.items()} }"
+        )
+    table = pd.DataFrame(columns, index=None if columns else range(_length(frame)))
+    return table if rows is None else table.set_axis(rows)
+
+
+def _length(frame: Any) -> int:
+    return len(next(iter(frame.values()), ())) if isinstance(frame, Mapping) else len(frame)
+
+
+def _as_series(values: Any) -> pd.Series:
+    if isinstance(values, pd.Series):
+        return values.reset_index(drop=True)
+    if type(values).__module__.startswith("polars"):
+        if type(values.dtype).__name__ == "Enum":
+            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+        return pd.Series(values.to_list() if values.null_count() else values.to_numpy())
+    if np.ndim(values) != 1:
+        raise DataError(f"a column must be one-dimensional, but one has shape {np.shape(values)}")
+    return pd.Series(np.asarray(values) if hasattr(values, "devices") else values)
+
+
+def typed(column: pd.Series, categorical: bool = False) -> pd.Series:
+    """A column with no missing values, as float64, bool, or a category with sorted levels.
+
+    Integers stay integers where the formula marks the column as `categorical`.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "boolean":
+        return column.astype(bool)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        numbers = column.astype(float)
+        whole = categorical and np.all((numbers == np.round(numbers)) & (numbers.abs() < 2**63))
+        return column.astype(np.int64) if whole else numbers
+    if kind.startswith(("date", "time", "period", "complex")) and not categorical:
+        raise DataError(f"{column.name} holds {kind} values: turn them into numbers first")
+    labels = column.astype(str).astype("category")
+    if not categorical:
+        _refuse_disguised_numbers(labels)
+    return labels
+
+
+def _refuse_disguised_numbers(labels: pd.Series) -> None:
+    """A dummy for each value of what should be a number is never what was meant."""
+    name, levels = labels.name, labels.cat.categories
+    values = np.asarray(pd.to_numeric(levels, errors="coerce"), float)
+    is_number = np.isfinite(values)[labels.cat.codes]
+    advice = f"write C({name}) if they are labels"
+    if is_number.mean() >= 0.5 and not is_number.all():
+        row = int(np.argmin(is_number))
+        raise DataError(
+            f"{name} holds numbers, but has {labels.iloc[row]!r} in row {labels.index[row]}: "
+            f"correct that cell or mark it as missing, or {advice}"
+        )
+    if is_number.all() and (len(levels) > MOST_UNMARKED_CODES or np.any(values % 1)):
+        raise DataError(
+            f"{name} holds numbers as text, such as {levels[0]!r}: convert them, or {advice}"
+        )
+    if (
+        len(levels) > MOST_UNMARKED_CODES
+        and len(levels) == len(labels)
+        and labels.str.contains(r"\d").all()
+    ):
+        raise DataError(
+            f"{name} holds text that differs in every row, such as {levels[0]!r}: convert it to "
+            f"numbers, or {advice}"
+        )
+
+
+def as_answers(column: pd.Series) -> pd.Series | None:
+    """A column of yes and no, or the like, in any letter case, as its two levels in order."""
+    folded = column.astype(str).str.strip().str.lower()
+    for levels in ANSWERS:
+        if folded.isin(levels).all():
+            return folded.astype(pd.CategoricalDtype(levels))
+    return None
+
+
+def as_floats(column: pd.Series) -> np.ndarray:
+    """A column that must hold numbers."""
+    numbers = np.asarray(
+        pd.to_numeric(
+            column.astype(object) if column.dtype == "category" else column, errors="coerce"
+        ),
+        float,
+    )
+    if np.isnan(numbers).any():
+        row = int(np.argmax(np.isnan(numbers)))
+        raise DataError(
+            f"{column.name} must hold numbers, but has {column.iloc[row]!r} in row "
+            f"{column.index[row]}"
+        )
+    return numbers

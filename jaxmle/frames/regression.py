@@ -1,0 +1,307 @@
+"""A fitted formula."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmle.fitting.diagnosis import listed, warn
+from jaxmle.fitting.direct import covariance_factors, fit_directly
+from jaxmle.fitting.plan import Constraint, make_plan
+from jaxmle.fitting.result import Fit, flatten, normal_pvalue
+from jaxmle.frames import effects, report
+from jaxmle.frames.columns import as_floats, column_names, require_columns, take_columns
+from jaxmle.frames.hypotheses import read_hypothesis
+from jaxmle.frames.prepare import Prepared
+from jaxmle.inference.goodness import Goodness, goodness
+from jaxmle.inference.hypothesis import Tests, compare_directly
+from jaxmle.inference.intervals import confint, critical_value
+from jaxmle.models.checks import counted_rows
+from jaxmle.models.data import Data
+from jaxmle.models.evaluate import evaluate
+from jaxmle.numerics.calling import precision, to_host
+from jaxmle.numerics.loop import Status
+from jaxmle.solvers.ascent import Maximiser
+
+
+class Regression:
+    """What `regress` returns. It prints as a summary.
+
+    Attributes:
+        model: The model, with its number of classes if it has any.
+        data: The arrays that were fitted, without any dropped column.
+        fit: Their `Fit`.
+        problems: Anything that went wrong, in plain words.
+    """
+
+    def __init__(self, prepared: Prepared, options: dict[str, Any]) -> None:
+        self._prepared, self.model = prepared, prepared.model
+        self.problems: list[str] = []
+        if "cluster" in prepared.roles and options.get("cov") is None:
+            options = {**options, "cov": "sandwich"}
+        columns = np.array(prepared.design.names, object)
+        self._kept = np.ones(len(columns), bool)
+        layout = self.model.layout(prepared.data, options.get("start"))
+        self._names = list(layout.names())
+        if layout.columns or layout.shapes == ((len(columns),),):
+            stems = [f"{label}:" for label in prepared.classes[1:]] if prepared.classes else [""]
+            self._names = [stem + name for stem in stems for name in columns] + list(
+                layout.extras or ()
+            )
+        self._terms = {
+            term: [i for i in range(layout.coefficients) if i % len(columns) in places]
+            for term, places in prepared.design.terms.items()
+            if layout.columns
+        }
+        self._estimated = np.ones(layout.size, bool)
+        if isinstance(options.get("constraint"), str):
+            options = {
+                **options,
+                "constraint": read_hypothesis(options["constraint"], self._names, self._terms),
+            }
+
+        with precision():
+            self._plan, self._inputs = make_plan(self.model, prepared.data, **options)
+            fit, trouble, dependent = fit_directly(self._plan, self._inputs, list(columns))
+            if fit.status == Status.SINGULAR and dependent.any() and not dependent.all():
+                self.problems.append(
+                    f"dropped {listed(list(columns[dependent]))}, which can be made from "
+                    "earlier columns."
+                )
+                self._drop(dependent, options)
+                fit, trouble, _ = fit_directly(self._plan, self._inputs, list(columns[self._kept]))
+        self.data: Data = self._inputs.data
+        self.fit: Fit = dataclasses.replace(
+            fit, names=tuple(np.array(self._names, object)[self._estimated])
+        )
+        self.problems += [trouble] if trouble else []
+
+    def _drop(self, dependent: np.ndarray, options: dict[str, Any]) -> None:
+        layout, (data, start, constraint, _) = self._plan.layout, self._inputs
+        self._kept = ~dependent
+        self._estimated[: layout.coefficients] = np.resize(self._kept, layout.coefficients)
+        if start is not None:
+            options = {**options, "start": start[self._estimated].reshape(*layout.predictors, -1)}
+        if constraint is not None:
+            options = {**options, "constraint": self._restricted(*constraint)}
+        self._plan, self._inputs = make_plan(
+            self.model, data.replace(X=data.X[:, self._kept]), **options
+        )
+
+    def _restricted(self, matrix: np.ndarray, target: np.ndarray) -> Constraint:
+        if (dropped := np.flatnonzero(matrix.any(axis=0) & ~self._estimated)).size:
+            raise ValueError(f"{self._names[dropped[0]]} was dropped, so nothing can be said of it")
+        return Constraint(matrix[:, self._estimated], target)
+
+    def _series(self, values: Any) -> pd.Series:
+        full = np.full(len(self._names), np.nan)
+        full[self._estimated] = flatten(values)
+        return pd.Series(full, self._names)
+
+    def _shaped(self, values: Any) -> Any:
+        series, classes = self._series(values), self._prepared.classes
+        if classes is None:
+            return series
+        return pd.DataFrame(
+            series.to_numpy().reshape(len(classes) - 1, -1),
+            classes[1:],
+            self._prepared.design.names,
+        )
+
+    @property
+    def params(self) -> Any:
+        """The estimates by name, NaN for a dropped column. `Multinomial` has a row a class."""
+        return self._shaped(self.fit.params)
+
+    @property
+    def stderr(self) -> Any:
+        """The standard errors, laid out like `params`."""
+        return self._shaped(self.fit.stderr)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood."""
+        return float(self.fit.loglik)
+
+    @property
+    def nobs(self) -> int:
+        """The rows that hold an observation; with `subject`, the people."""
+        return int(counted_rows(self.model, self.data).sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether there is a usable estimate."""
+        return bool(self.fit.converged)
+
+    def confint(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+        """The `lower` and `upper` limits of "wald" or "profile" intervals."""
+        constraint, penalty = self._inputs.constraint, self._plan.penalty
+        limits = confint(
+            self.model, self.data, self.fit, level, kind, constraint=constraint, penalty=penalty
+        )
+        return pd.DataFrame(
+            {side: self._series(values) for side, values in limits._asdict().items()}
+        )
+
+    def table(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+        """Estimates, standard errors, z, p and intervals; for a logit, odds ratios too."""
+        table = _wald_table(self._series(self.fit.params), self._series(self.fit.stderr), level)
+        table[["lower", "upper"]] = self.confint(level, kind)
+        extras = list(self._plan.layout.extras or ())
+        others = np.arange(len(table)) >= len(table) - len(extras)
+        table.loc[others, ["z", "p"]] = np.nan  # zero is not a null value for these
+        if getattr(self.model, "is_logit", False) or self._prepared.classes:
+            with np.errstate(over="ignore"):
+                for name, source in [
+                    ("odds_ratio", "estimate"),
+                    ("odds_lower", "lower"),
+                    ("odds_upper", "upper"),
+                ]:
+                    table[name] = np.exp(table[source]).mask(others)
+        return table
+
+    def goodness(self) -> Goodness:
+        """Deviance, Pearson's chi-square, degrees of freedom, AIC and BIC."""
+        return goodness(self.model, self.data, self.fit)
+
+    def test(self, hypothesis: str | Sequence[str]) -> Tests:
+        """The three tests of equations such as "a = b, c = 1", or of a whole term by its name.
+
+        With a sandwich covariance only the Wald test holds, and the others are NaN.
+        """
+        if self._inputs.constraint is not None or not isinstance(self._plan.method, Maximiser):
+            raise ValueError("test needs a maximum-likelihood fit with no constraint")
+        terms = {
+            term: [i for i in places if self._estimated[i]] or places
+            for term, places in self._terms.items()
+        }
+        constraint = self._restricted(*read_hypothesis(hypothesis, self._names, terms))
+        with precision():
+            tests, troubles = compare_directly(
+                self._plan, self._inputs._replace(constraint=constraint), self.fit
+            )
+        for trouble in troubles:
+            warn(trouble)
+        return tests
+
+    @functools.cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        return covariance_factors(self._plan, self._inputs, self.fit)
+
+    def _errors(self, slopes: np.ndarray) -> np.ndarray:
+        """The delta method, in coordinates where a large origin costs no digits."""
+        transform, cov = self._factors
+        slopes = slopes @ transform
+        return np.sqrt(np.einsum("...i,...i", slopes @ cov, slopes))
+
+    def predict(
+        self,
+        frame: Any = None,
+        *,
+        kind: str = "response",
+        interval: bool = False,
+        level: float = 0.95,
+    ) -> Any:
+        """Predictions for a new frame, or for the rows that were fitted.
+
+        The "response" is a probability: of a success, of each class, or that one organ is
+        affected. For `Weibull` it is the scale, and for other models the mean. The "link" is the
+        linear predictor. `interval` adds `stderr`, and `lower` and `upper` confidence limits.
+        A row with a missing value gives NaN.
+        """
+        if kind not in ("response", "link"):
+            raise ValueError(f'kind must be "response" or "link", not {kind!r}')
+        data, index = (self.data, self._prepared.index) if frame is None else self._new_rows(frame)
+        link, z = kind == "link", critical_value(level)
+        with precision():
+            static = self.model, self._plan.layout, link, interval
+            values, slopes = to_host(effects.predict(static, flatten(self.fit.params), data))
+            scale = (lambda values: values) if link else effects.response_of(self.model)
+            if not interval:
+                return self._by_row(scale(values), index)
+            errors = self._errors(slopes)
+            estimate, stderr = jax.jvp(scale, (values,), (errors,))
+            parts = {
+                "estimate": estimate,
+                "stderr": stderr,
+                "lower": scale(values - z * errors),
+                "upper": scale(values + z * errors),
+            }
+        return pd.concat({name: self._by_row(part, index) for name, part in parts.items()}, axis=1)
+
+    def _new_rows(self, frame: Any) -> tuple[Data, pd.Index]:
+        X, offset = self._prepared.design.for_new_rows(frame)[:, self._kept], None
+        if (name := self._prepared.roles.get("offset")) is not None:
+            require_columns([name], column_names(frame), ", which holds the offset")
+            column = take_columns(frame, [name])[name]
+            offset = np.full(len(X), np.nan)
+            offset[column.notna()] = as_floats(column.dropna())
+        index = frame.index if isinstance(frame, pd.DataFrame) else pd.RangeIndex(len(X))
+        return Data(np.zeros(len(X)), X, offset=offset), index
+
+    def _by_row(self, values: Any, index: pd.Index) -> Any:
+        values, classes = np.asarray(values), self._prepared.classes
+        if classes is None or (len(values) == 1 and len(classes) > 2):
+            return pd.Series(values[0], index)
+        return pd.DataFrame(values.T, index, classes[-len(values) :])
+
+    def residuals(self, kind: str = "deviance") -> Any:
+        """The "deviance", "pearson" or "response" residual of one copy of each row."""
+        if kind not in effects.RESIDUALS:
+            raise ValueError(f"kind must be one of {list(effects.RESIDUALS)}, not {kind!r}")
+        values = evaluate(effects.RESIDUALS[kind], self.model, self.fit.params, self.data)
+        return self._by_row(values, self._prepared.index)
+
+    def margins(self, level: float = 0.95, by: str = "variable") -> pd.DataFrame:
+        """Average marginal effects on the response, over the individuals that were fitted.
+
+        By "variable", a number's effect is a derivative through all its terms, and a level's is
+        the change from the first level. By "column", each column of the design is moved alone,
+        as in statsmodels.
+        """
+        if by not in ("variable", "column"):
+            raise ValueError(f'by must be "variable" or "column", not {by!r}')
+        shifts = effects.variable_shifts if by == "variable" else effects.column_shifts
+        mass = self.model.size(self.data) * (
+            1.0 if self.data.weights is None else self.data.weights
+        )
+        stems = [f"{label}:" for label in self._prepared.classes or ()] or [""]
+        rows: dict[str, Any] = {}
+        with precision():
+            for name, X, other, is_contrast in shifts(self._prepared.design, self._prepared.data.X):
+                values, slopes = to_host(effects.average_effect(
+                    (self.model, self._plan.layout, is_contrast), flatten(self.fit.params),
+                    self.data.replace(X=X[:, self._kept]), other[:, self._kept], mass,
+                ))  # fmt: skip
+                rows |= {
+                    stem + name: pair
+                    for stem, *pair in zip(stems, values, self._errors(slopes), strict=True)
+                }
+        frame = pd.DataFrame.from_dict(rows, "index", float, ["estimate", "stderr"])
+        return _wald_table(frame["estimate"], frame["stderr"], level)
+
+    def plot(self, x: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the fitted curve in `x` with its band, over the observations. Returns the axes."""
+        from jaxmle.frames.curve import plot_curve
+
+        return plot_curve(self, self._prepared, x, level, ax)
+
+    def summary(self, level: float = 0.95, kind: str = "wald") -> report.Report:
+        """The summary, with "wald" or "profile" intervals."""
+        return report.describe(self, self._prepared, self._plan, level, kind)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _wald_table(estimates: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
+    z, reach = estimates / errors.where(errors > 0), critical_value(level) * errors
+    table = {"estimate": estimates, "stderr": errors, "z": z, "p": z.map(normal_pvalue)}
+    return pd.DataFrame({**table, "lower": estimates - reach, "upper": estimates + reach})

@@ -1,0 +1,127 @@
+"""Turn the left side of a formula into a model's y."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmle.frames.columns import as_answers, as_floats, typed
+from jaxmle.models.binomial import Binomial
+from jaxmle.models.data import DataError
+from jaxmle.models.donner import Donner
+from jaxmle.models.model import Model
+from jaxmle.models.multinomial import Multinomial
+
+
+class Response(NamedTuple):
+    """y, any trials that come with it, what is modelled in words, and any classes' labels."""
+
+    model: Model
+    y: np.ndarray
+    modelled: str
+    trials: np.ndarray | None = None
+    classes: list[Any] | None = None
+
+
+def read_response(model: Model, columns: list[pd.Series], by_organ: bool) -> Response:
+    """The response from one column, or from several columns of counts."""
+    names = [str(column.name) for column in columns]
+    if isinstance(model, Multinomial):
+        return _classes(model, columns, names)
+    if len(columns) == 1 and (isinstance(model, Binomial) or by_organ):
+        y, level = indicator(columns[0])
+        return Response(model, y, f"the probability that {names[0]} is {level}")
+    counts = np.column_stack([as_floats(column) for column in columns])
+    if len(columns) == 1:
+        words = "the probability that an organ counts in " if isinstance(model, Donner) else ""
+        return Response(model, counts[:, 0], words + names[0])
+    if isinstance(model, Binomial) and len(columns) == 2:
+        if (negative := np.argwhere(counts < 0)).size:
+            row, j = negative[0]
+            raise DataError(
+                f"{names[j]} must not be negative, but has {counts[row, j]:g} in row "
+                f"{columns[j].index[row]}"
+            )
+        return Response(
+            model, counts[:, 0], f"the share of {names[0]}, against {names[1]}", counts.sum(axis=1)
+        )
+    if isinstance(model, Donner) and len(columns) == 3 and not by_organ:
+        return Response(
+            model,
+            counts,
+            "the probability that an organ is affected, from people with 0, 1 and 2 in "
+            f"{', '.join(names)}",
+        )
+    raise ValueError(f"{type(model).__name__} cannot take {len(columns)} columns as its response")
+
+
+def indicator(column: pd.Series) -> tuple[np.ndarray, str]:
+    """A column of numbers as it is, or of two labels as 0 and 1; and the level that counts as 1."""
+    if (
+        pd.api.types.infer_dtype(column) in ("string", "mixed")
+        and (answers := as_answers(column)) is not None
+    ):
+        column = answers
+    else:
+        column = typed(column)
+    if column.dtype != "category":
+        return column.to_numpy(float), "true" if column.dtype == bool else "1"
+    levels = column.cat.categories.tolist()
+    if len(levels) != 2:
+        raise DataError(f"{column.name} must have two levels, but has {len(levels)}: {levels[:10]}")
+    return column.cat.codes.to_numpy(float), str(levels[1])
+
+
+def _classes(model: Multinomial, columns: list[pd.Series], names: list[str]) -> Response:
+    labels: list[Any] = names
+    if len(columns) > 1:
+        y = np.column_stack([as_floats(column) for column in columns])
+    else:
+        column = typed(columns[0])
+        if column.dtype == float:
+            if (fraction := np.flatnonzero(column % 1 != 0)).size:
+                raise DataError(
+                    f"{names[0]} must hold classes, but has {column.iloc[fraction[0]]} in row "
+                    f"{column.index[fraction[0]]}"
+                )
+            column = column.astype(np.int64)
+        column = column.astype("category")
+        y, labels = column.cat.codes.to_numpy(float), column.cat.categories.tolist()
+    if len(labels) < 2 or model.classes not in (None, len(labels)):
+        raise DataError(
+            f"the response must have {model.classes or 'at least 2'} classes, but has "
+            f"{len(labels)}: {labels[:20]}"
+        )
+    model = dataclasses.replace(model, classes=len(labels))
+    return Response(model, y, f"the odds of each class against {labels[0]}", classes=labels)
+
+
+def by_person(
+    table: pd.DataFrame, subject: str, shared: list[str], response: Response
+) -> tuple[pd.DataFrame, Response]:
+    """One row a person from one row an organ. A person's organs must agree in `shared` columns."""
+    if (wrong := np.flatnonzero((response.y != 0) & (response.y != 1))).size:
+        raise DataError(
+            f"one organ's response must be 0 or 1, but is {response.y[wrong[0]]:g} in row "
+            f"{table.index[wrong[0]]}"
+        )
+    person, labels = pd.factorize(table[subject])
+    _, first, organs = np.unique(person, return_index=True, return_counts=True)
+    if organs.max() > 2:
+        raise DataError(
+            f"{subject} {labels[organs.argmax()]} has {organs.max()} rows, but a person has at "
+            "most 2 organs"
+        )
+    for name in shared:
+        values = table[name].to_numpy()
+        if (differing := np.flatnonzero(values != values[first[person]])).size:
+            row = differing[0]
+            raise DataError(
+                f"{name} differs between the organs of {subject} {labels[person[row]]}, in rows "
+                f"{table.index[first[person[row]]]} and {table.index[row]}, but Donner's model "
+                "gives both one probability"
+            )
+    return table.iloc[first], response._replace(
+        y=np.bincount(person, response.y), trials=organs.astype(float)
+    )
