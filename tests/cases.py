@@ -9,6 +9,7 @@ import pandas as pd
 
 import jaxmle as jm
 
+ROOT = Path(__file__).parents[1]
 LINKS = ["logit", "probit", "cloglog", "loglog"]
 
 

@@ -13,6 +13,7 @@ from jaxmle.models.binomial import Binomial
 from jaxmle.models.data import Data, DataError, array_module, row_weights
 from jaxmle.models.model import Rule
 from jaxmle.numerics.linalg import epsilon, matmul
+from jaxmle.numerics.loop import varying
 
 CRITERIA = ("counts", "I", "II", "III", "IV", "deviance", "pearson")
 MOST_GROUPS = 2000
@@ -178,7 +179,9 @@ class Groups:
         shapes = jax.eval_shape(term, jax.tree.map(lambda column: column[0], self.rows))
         # Unrolled in full, the sums would fuse into an argmin, which uses no vector instructions.
         unroll = min(max(len(self.rows.y) // 2, 1), 4)
-        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), self.rows, unroll=unroll)[0]
+        return jax.lax.scan(
+            add, varying(jax.tree.map(jnp.zeros_like, shapes)), self.rows, unroll=unroll
+        )[0]
 
     def criterion(self, name: str, line: Line) -> Array:
         """How badly each line fits all the groups."""

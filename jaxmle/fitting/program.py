@@ -12,6 +12,7 @@ from jaxmle.fitting.penalty import Firth, penalty_function
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.precondition import precondition
 from jaxmle.fitting.result import Fit, History
+from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import is_valid
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.evaluate import differentiable_rows
@@ -113,6 +114,9 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     found = plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
     identified = inputs.constraint is not None or callable(plan.penalty)
     endless = ~jnp.asarray(plan.model.has_estimate(inputs.data, found.x))
+    if isinstance(plan.model, CellModel) and not plan.model.extras and plan.penalty is None:
+        # With a design of full rank, only probabilities of 0 or 1 leave a direction flat.
+        endless |= (found.status == int(Status.SINGULAR)) & ~jnp.any(dependent)
     if inputs.constraint is not None or plan.penalty is not None:
         endless &= ~is_usable(found.status)
     status = first_status(

@@ -1,6 +1,7 @@
 """Find the table in a CSV, TSV or xlsx file, as people save them."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -103,17 +104,26 @@ def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 def _splits(text: str) -> dict[str, Callable[[], Iterator[Row]]]:
     def rows(delimiter: str) -> Iterator[Row]:
-        lines = io.StringIO(text, newline=None)
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        try:
+        # A quote that is left open would silently swallow the rows after it, and this last one.
+        lines = io.StringIO(text + "\n\x1a", newline=None)
+        reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+        with contextlib.suppress(csv.Error):
             for cells in reader:
-                yield reader.line_num, [_tidy(cell) for cell in cells]
-        except csv.Error as error:
-            raise DataError(
-                f"cannot read row {reader.line_num}; is a quote left open? ({error})"
-            ) from None
+                if cells == ["\x1a"]:
+                    return
+                if reader.line_num > number and any(
+                    _holds_rows(c, delimiter, len(cells)) for c in cells
+                ):
+                    break
+                yield number, [_tidy(cell) for cell in cells]
+                number = reader.line_num + 1
+        raise DataError(f"a quote in row {number} is not closed")
 
     return {delimiter: lambda d=delimiter: rows(d) for delimiter in DELIMITERS}  # type: ignore[misc]
+
+
+def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
+    return "\x1a" in cell or 0 < max(width - 1, 1) * cell.count("\n") <= cell.count(delimiter)
 
 
 def _sheets(content: bytes, chosen: str | None) -> dict[str, Callable[[], Iterator[Row]]]:
@@ -159,13 +169,14 @@ def _best_header(rows: Iterable[Row], wanted: list[str]) -> tuple[tuple[int, int
     """The first row with the most wanted names and then the most cells; and those two counts."""
     folded = {_tidy(name).casefold() for name in wanted}
     best: tuple[tuple[int, int], int, list[str]] = (0, 0), 0, []
-    for number, cells in itertools.islice(rows, HEADER_WITHIN):
-        names = [str(cell) for cell in cells]
-        found = len(folded & {name.casefold() for name in names})
-        if (merit := (found, sum(map(bool, names)))) > best[0]:
-            best = merit, number, names
-            if found == len(folded) > 1:
-                break
+    with contextlib.suppress(DataError):  # a wrong delimiter misplaces the quotes
+        for number, cells in itertools.islice(rows, HEADER_WITHIN):
+            names = [str(cell) for cell in cells]
+            found = len(folded & {name.casefold() for name in names})
+            if (merit := (found, sum(map(bool, names)))) > best[0]:
+                best = merit, number, names
+                if found == len(folded) > 1:
+                    break
     return best
 
 

@@ -30,7 +30,9 @@ def read_hypothesis(
                     lambda m: np.format_float_positional(float(m[0]), trim="0"),
                     part,
                 )
-                parsed = LinearConstraints.from_spec(decimal, variable_names=stand_ins)
+                parsed = LinearConstraints.from_spec(
+                    decimal.strip() or "=", variable_names=stand_ins
+                )
                 matrix, target = parsed.constraint_matrix, parsed.constraint_values
         except (FormulaicError, KeyError, RuntimeError, SyntaxError, ValueError, ZeroDivisionError):
             raise ValueError(

@@ -55,10 +55,9 @@ def plot_study(study: Study, bins: int = 50) -> Any:
     usable = {method: flatten(fit.params, 1)[fit.converged] for method, fit in study.fits.items()}
     for j, name in enumerate(names):
         ax = figure.add_subplot(down, across, j + 1)
-        pooled: Any = np.concatenate([values[:, j] for values in usable.values()])
-        edges = np.histogram_bin_edges(
-            pooled, bins, np.quantile(pooled, [0.005, 0.995]) if len(pooled) else None
-        )
+        pooled = np.concatenate([values[:, j] for values in usable.values()])
+        low, high = np.quantile(pooled, [0.005, 0.995]) if len(pooled) else (0, 1)
+        edges = np.histogram_bin_edges(pooled, bins, (low, high))
         for method, values in usable.items():
             failed = study.replications - len(values)
             shares = np.histogram(values[:, j], edges)[0] / max(len(values), 1) / np.diff(edges)

@@ -87,11 +87,18 @@ def require_valid(
     `names` and `rows` are what the message calls the columns and the rows.
     """
     with np.errstate(all="ignore"):
-        for rule in itertools.chain(_rules(model, data), more):
-            if not rule.holds.all():
-                _report(rule, data, (names or {}).get(rule.column, rule.column), rows)
+        require_rules(itertools.chain(_rules(model, data), more), data, names, rows)
         if not counted_rows(model, data).any():
             raise DataError("no observations are left: every row has zero weight or no trials")
+
+
+def require_rules(
+    rules: Iterable[Rule], data: Data, names: dict[str, str] | None = None, rows: Any = None
+) -> None:
+    """`require_valid` for these rules alone."""
+    for rule in rules:
+        if not rule.holds.all():
+            _report(rule, data, (names or {}).get(rule.column, rule.column), rows)
 
 
 def _report(rule: Rule, data: Data, name: str, labels: Any) -> None:

@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmle.models.data import Data
 from jaxmle.models.layout import Blocks, Layout
 from jaxmle.models.rows import Rows, weighted
+from jaxmle.numerics.batching import is_sharded
 from jaxmle.numerics.linalg import congruent, matmul, row_sum
 
 if TYPE_CHECKING:
@@ -251,7 +252,7 @@ def crossproduct(X: Array, weights: Array) -> Array:
     if weights.ndim == 1 and columns > 64:
         # Kept apart, the transpose lets XLA use its faster matrix product.
         return matmul(jax.lax.optimization_barrier(X.T * weights[None, :]), X)
-    if weights.ndim == 1 and columns > 8:
+    if weights.ndim == 1 and (columns > 8 or is_sharded(X)):
         return matmul(X.T, X * weights[:, None])
     # With the rows' outer products formed first, a whole batch is one matrix product.
     first, second = np.triu_indices(columns)

@@ -90,7 +90,7 @@ class Layout:
         """The parameters from a vector, or from vectors along the last axis."""
         ends = itertools.accumulate(math.prod(shape) for shape in self.shapes)
         return self.structure.unflatten(
-            flat[..., end - math.prod(shape) : end].reshape(*flat.shape[:-1], *shape)
+            flat[..., end - math.prod(shape) : end].reshape(flat.shape[:-1] + shape)
             for end, shape in zip(ends, self.shapes, strict=True)
         )
 

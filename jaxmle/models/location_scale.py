@@ -12,6 +12,7 @@ from jaxmle.models.data import Data, row_weights
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model
 from jaxmle.models.rows import Rows
+from jaxmle.numerics.loop import varying
 
 
 class Line(NamedTuple):
@@ -92,7 +93,9 @@ class LocationScale(Model):
             return sums + jnp.stack([quantile, quantile**2])
 
         most = jnp.nan_to_num(jnp.max(copies)).astype(int)
-        sums = jax.lax.fori_loop(0, most, add_copy, jnp.zeros((2, len(copies)), copies.dtype))
+        sums = jax.lax.fori_loop(
+            0, most, add_copy, varying(jnp.zeros((2, len(copies)), copies.dtype))
+        )
         back = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
         return failures[back], (sums[0] / copies)[back], (sums[1] / copies)[back]
 

@@ -14,6 +14,7 @@ from jax import Array
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.batching import is_sharded
 from jaxmle.numerics.linalg import matmul
+from jaxmle.numerics.loop import varying
 
 BLOCK_ROWS = 2048
 WHOLE_ROWS = 8 * BLOCK_ROWS
@@ -94,7 +95,7 @@ class Rows:
 
         firsts = jnp.arange(0, count, BLOCK_ROWS)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, firsts[0]))
-        return jax.lax.scan(accumulate, zeros, firsts)[0]
+        return jax.lax.scan(accumulate, varying(zeros), firsts)[0]
 
 
 class _Deferred(Rows):

@@ -79,6 +79,19 @@ def _effort(arguments: Any) -> int | None:
     return int(any(shape[0] > TINY_ROWS for shape in sizes if shape))
 
 
+def _sharded_by_compiler(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Call the function so that XLA places the sums over sharded rows, on any kind of mesh."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        everywhere = jax.sharding.PartitionSpec()
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=everywhere)(
+            *arguments
+        )
+
+
 def compiled(function: Callable[..., Any], quick: bool = False) -> Callable[..., Any]:
     """`jit` with the first argument static.
 
@@ -88,7 +101,7 @@ def compiled(function: Callable[..., Any], quick: bool = False) -> Callable[...,
     """
 
     def run(static: Static, *arguments: Any) -> Any:
-        return function(static.value, *arguments)
+        return _sharded_by_compiler(functools.partial(function, static.value), arguments)
 
     def jitted(**options: Any) -> Any:
         return jax.jit(run, static_argnums=0, compiler_options=options)

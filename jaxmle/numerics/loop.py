@@ -112,6 +112,19 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def varying(tree: Any) -> Any:
+    """A loop's carry, typed as differing between devices if the loop is inside a `shard_map`."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(
+            axis for axis in axes if axis not in jax.typeof(leaf).manual_axis_type.varying
+        )
+        return jax.lax.pcast(leaf, missing, to="varying")
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
 def iterate(
     turn: Callable[[State], State],
     state: State,
@@ -131,13 +144,15 @@ def iterate(
         rows = carry[1]
         if record is not None:
             rows = jax.tree.map(lambda log, row: log.at[state.steps].set(row), rows, record(state))
-        return state._replace(status=status), rows
+        return varying((state._replace(status=status), rows))
 
     def repeated(row: Array) -> Array:
         return jnp.broadcast_to(row, (max_steps + 1, *row.shape))
 
     rows = None if record is None else jax.tree.map(repeated, record(state))
-    state, rows = jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, body, (state, rows))
+    state, rows = jax.lax.while_loop(
+        lambda carry: carry[0].status == RUNNING, body, varying((state, rows))
+    )
     if record is not None:
         reached = jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), state.steps)
         rows = jax.tree.map(lambda log: log[reached], rows)

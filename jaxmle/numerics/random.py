@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.numerics.loop import varying
+
 
 def choose(key: Array, probabilities: Array) -> Array:
     """The index of one row for each column of probabilities, as a float."""
@@ -39,4 +41,4 @@ def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
 
     left = jax.random.uniform(key, trials.shape, trials.dtype) - peak
     state: tuple[Array, ...] = (jnp.zeros((), trials.dtype), peak, peak, left, mode)
-    return jax.lax.while_loop(unfinished, widen, state)[-1]
+    return jax.lax.while_loop(unfinished, widen, varying(state))[-1]

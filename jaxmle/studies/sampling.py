@@ -34,7 +34,7 @@ def sample(key: Array | int, model: Model, params: Any, design: Design) -> Data:
     """
     with precision():
         source, arrays = model_source(model, params, design)
-        return deliver(_draw(source, as_key(key), arrays))
+        return draw_one(source, as_key(key), arrays)
 
 
 def as_key(key: Any) -> Array:
@@ -58,6 +58,16 @@ class Source:
 @functools.partial(compiled, quick=True)
 def _draw(source: Source, key: Array, arrays: Any) -> Data:
     return source.draw(key, arrays)
+
+
+def draw_one(source: Source, key: Array, arrays: Any) -> Data:
+    """One data set, which in a direct call is known to hold numbers."""
+    data = deliver(_draw(source, key, arrays))
+    if is_direct() and np.isnan(data.y).any():
+        raise ValueError(
+            "the model drew NaN at these parameters; the probabilities of a support must sum to 1"
+        )
+    return data
 
 
 @dataclass(frozen=True)

@@ -22,12 +22,13 @@ from jaxmle.fitting.plan import (
 from jaxmle.fitting.program import counted, fit_unchecked
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, compare
+from jaxmle.models.checks import require_rules
 from jaxmle.models.custom import FreeForm
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
 from jaxmle.numerics.calling import is_direct, precision
 from jaxmle.studies.batches import replicate_in_batches
-from jaxmle.studies.sampling import Design, Source, as_key, model_source
+from jaxmle.studies.sampling import Design, Source, as_key, draw_one, model_source
 from jaxmle.studies.study import Study
 
 
@@ -138,17 +139,17 @@ def run_study(
     hypothesis: Any = None,
     **running: Any,
 ) -> Study:
-    """Check the methods against the shape of the data, and run the replications."""
+    """Check the methods against one data set, and run the replications."""
     count = whole_number(replications, "replications", 1)
     if running["batch_size"] is not None:
         running["batch_size"] = whole_number(running["batch_size"], "batch_size", 1)
     key = as_key(key)
-    shapes: Data = jax.eval_shape(source.draw, key, arrays)
-    example = jax.tree.map(lambda leaf: np.broadcast_to(1.0, leaf.shape), shapes)
+    example = draw_one(source, key, arrays)
     start = {"start": truth} if isinstance(model, FreeForm) else {}
 
     def planned(own: dict[str, Any]) -> tuple[Plan, Inputs]:
         plan, inputs = make_plan(model, example, **{**start, **own})
+        require_rules(plan.rules(inputs.data), inputs.data)
         return plan, inputs._replace(data=Data(None))
 
     plans, inputs = zip(*map(planned, options.values()), strict=True)
@@ -157,7 +158,7 @@ def run_study(
         testing, test_inputs = planned({})
         constraint = as_constraint(*split_constraint(hypothesis), testing.layout, float)
         test_inputs = test_inputs._replace(constraint=constraint)
-    elements = max(leaf.size for leaf in jax.tree.leaves(shapes.replace(X=None)))
+    elements = max(leaf.size for leaf in jax.tree.leaves(example.replace(X=None)))
     (fits, tests), done = replicate_in_batches(
         _Replication(source, plans, testing),
         key,

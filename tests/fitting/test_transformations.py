@@ -141,3 +141,7 @@ def test_importing_is_quiet():
         "assert not {'pandas', 'formulaic', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_sharded_rows_give_the_same_fit_and_are_never_gathered():
+    subprocess.run([sys.executable, "-m", "tests.fitting.sharded"], check=True, cwd=ROOT)

@@ -1,0 +1,40 @@
+"""Fit rows that are spread over four devices, and check that X stays where it is."""
+
+import re
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxmle as jm
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", True)
+    rng, rows = np.random.default_rng(0), 40_000
+    X = np.column_stack([np.ones(rows), 2000 + rng.normal(size=(rows, 2))])
+    data = jm.Data(
+        rng.random(rows) < 1 / (1 + np.exp(2000 - X[:, 1])), X, weights=rng.integers(0, 3, rows)
+    )
+    expected = jm.fit(jm.Binomial(), data)
+    traced = jax.jit(lambda data: jm.fit(jm.Binomial(), data))
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((4,), ("rows",), (kind,))
+        spread = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
+        program = traced.lower(spread).compile()
+        for fit in (jm.fit(jm.Binomial(), spread), program(spread)):
+            np.testing.assert_allclose(
+                [fit.params, fit.stderr], [expected.params, expected.stderr], 1e-7
+            )
+        assert "all-reduce" in program.as_text()
+        assert not re.search(rf"\[(\d+,)?{rows}[,\]]", program.as_text()), "a whole column exists"
+
+    # A batch of fits may be spread over the devices instead.
+    ys, small = rng.binomial(9, 0.5, (8, 5)).astype(float), X[:5, :2]
+    slopes = jax.vmap(lambda y: jm.fit(jm.Binomial(), jm.Data(y, small, trials=9)).params)
+    by_hand = jax.shard_map(
+        slopes, mesh=mesh, in_specs=PartitionSpec("rows"), out_specs=PartitionSpec("rows")
+    )
+    spread = jax.device_put(ys, NamedSharding(mesh, PartitionSpec("rows")))
+    np.testing.assert_allclose(jax.jit(by_hand)(spread), jax.jit(slopes)(ys), 1e-7)
+    np.testing.assert_allclose(jax.jit(slopes)(spread), jax.jit(slopes)(ys), 1e-7)
