@@ -1,0 +1,65 @@
+"""Al-Sarraf, Al-Athari and Kittani (2008), Tables 2 and 3: 1,000 replications.
+
+Samples with a group at 0 or n are left out for all three estimators.
+"""
+
+import itertools
+
+import jax
+import numpy as np
+
+import jaxmle as jm
+from benchmarks.problems import with_intercept
+from benchmarks.published import printed
+from benchmarks.published.comparison import compare, grid, mean
+
+THEIRS = 1000
+MODEL = jm.Binomial()
+METHODS = {"ML": None, "MCS": jm.MinChiSquare(), "WLS": jm.EmpiricalLogit()}
+TRUTHS = [(-2, 0.4), (-1, 0.5), (0.5, 0.5), (-2, 0.2), (-0.4, 0.2), (0.5, 0.2)]
+CELLS = list(itertools.product([25, 50, 100], range(6)))
+
+
+@jax.jit
+def _all_mixed(key, numbers, truth, design):
+    def mixed(r):
+        y = jm.sample(jax.random.fold_in(key, r), MODEL, truth, design).y
+        return ((y > 0) & (y < design.trials)).all()
+
+    return jax.vmap(mixed)(numbers)
+
+
+def estimates(cell, replications):
+    """The design, the truth, and each method's estimates."""
+    trials, configuration = CELLS[cell]
+    key, truth = jax.random.key(cell), np.array(TRUTHS[configuration], float)
+    design = jm.Data(None, with_intercept(np.arange(5 if configuration < 3 else 10)), trials=trials)
+    study = jm.simulate(key, MODEL, truth, design, replications=replications, methods=METHODS)
+    with jax.enable_x64(True):
+        kept = np.asarray(_all_mixed(key, np.arange(replications), truth, design))
+    return design, truth, {name: fit.params[kept] for name, fit in study.fits.items()}
+
+
+def variances(replications=20_000, cells=range(18)):
+    tables = (
+        np.reshape(grid(printed.AL_SARRAF_2), (2, 18, 4)),
+        np.reshape(grid(printed.AL_SARRAF_3), (2, 18, 3)),
+    )
+    for cell in cells:
+        design, truth, fits = estimates(cell, replications)
+        formula = np.linalg.inv(jm.information(MODEL, truth, design.replace(y=0 * design.X[:, 0])))
+        for j, unit in enumerate([1, 100]):
+            label = f"n {CELLS[cell][0]}, configuration {CELLS[cell][1] + 1}: " + f"b{j}"
+            yield compare(
+                "Al-Sarraf 2, formula", label, tables[0][j, cell, 3], unit * formula[j, j], 0, 1, 1
+            )
+            for k, (name, params) in enumerate(fits.items()):
+                values = params[:, j]
+                for number, centre in [(2, values.mean()), (3, truth[j])]:
+                    ours, figure = (
+                        mean(unit * (values - centre) ** 2),
+                        tables[number - 2][j, cell, k],
+                    )
+                    yield compare(
+                        f"Al-Sarraf {number}", f"{label} {name}", figure, *ours, len(values), THEIRS
+                    )
