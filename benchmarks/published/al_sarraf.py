@@ -1,11 +1,10 @@
 """Al-Sarraf, Al-Athari and Kittani (2008), Tables 2 and 3: 1,000 replications.
 
-Samples with a group at 0 or n are left out for all three estimators.
+Samples with a group at 0 or n are kept. The empirical logit gives such a group no weight.
 """
 
 import itertools
 
-import jax
 import numpy as np
 
 import jaxmle as jm
@@ -20,24 +19,13 @@ TRUTHS = [(-2, 0.4), (-1, 0.5), (0.5, 0.5), (-2, 0.2), (-0.4, 0.2), (0.5, 0.2)]
 CELLS = list(itertools.product([25, 50, 100], range(6)))
 
 
-@jax.jit
-def _all_mixed(key, numbers, truth, design):
-    def mixed(r):
-        y = jm.sample(jax.random.fold_in(key, r), MODEL, truth, design).y
-        return ((y > 0) & (y < design.trials)).all()
-
-    return jax.vmap(mixed)(numbers)
-
-
 def estimates(cell, replications):
     """The design, the truth, and each method's estimates."""
     trials, configuration = CELLS[cell]
-    key, truth = jax.random.key(cell), np.array(TRUTHS[configuration], float)
+    truth = np.array(TRUTHS[configuration], float)
     design = jm.Data(None, with_intercept(np.arange(5 if configuration < 3 else 10)), trials=trials)
-    study = jm.simulate(key, MODEL, truth, design, replications=replications, methods=METHODS)
-    with jax.enable_x64(True):
-        kept = np.asarray(_all_mixed(key, np.arange(replications), truth, design))
-    return design, truth, {name: fit.params[kept] for name, fit in study.fits.items()}
+    study = jm.simulate(cell, MODEL, truth, design, replications=replications, methods=METHODS)
+    return design, truth, {name: fit.params[fit.converged] for name, fit in study.fits.items()}
 
 
 def variances(replications=20_000, cells=range(18)):

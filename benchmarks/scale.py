@@ -1,0 +1,70 @@
+"""Peak memory, and time against size. Each case runs in a process of its own."""
+
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+
+import jaxmle as jm
+from benchmarks.problems import cornfield, correlated_binary, with_intercept
+from benchmarks.timing import peak_megabytes, race
+
+CASES = [
+    "pairs 500",
+    "study 1000000",
+    "study 10000000",
+    "fit 1000000 50",
+    "fit 1000000 10",
+    "fit 10000000 10",
+]
+
+
+def pairs(groups):
+    z = np.linspace(-2, 2, groups)
+    data = jm.Data(
+        np.random.default_rng(0).binomial(50, 0.2 + z / 20), with_intercept(z), trials=50
+    )
+    methods = [("logit", jm.PGSC()), ("logit", jm.GreedyPairs()), ("logit", jm.PooledPairs())]
+    for link, method in [*methods, ("probit", jm.LinearProbit("pairs"))]:
+        timing = race(
+            {"": lambda link=link, m=method: jm.fit(jm.Binomial(link), data, method=m)}, 1
+        )[""]
+        assert timing.result.converged
+        print(
+            f"{type(method).__name__} on {groups} groups: {timing.warm:.1f} s, peak "
+            f"{peak_megabytes():.0f} MB"
+        )
+
+
+def study(replications):
+    def run():
+        return jm.simulate(
+            0, jm.Binomial(), [-6.5, 0.02], cornfield(), replications=replications
+        ).summary()
+
+    warm = race({"": run}, 1)[""].warm
+    print(
+        f"{replications:,} replications and their summary: {warm:.1f} s, peak "
+        f"{peak_megabytes():.0f} MB"
+    )
+
+
+def fit(rows, columns):
+    y, X = correlated_binary(rows, columns)
+    before = psutil.Process().memory_info().rss / 1e6
+    warm = race({"": lambda: jm.fit(jm.Binomial(), jm.Data(y, X))}, 3)[""].warm
+    added = peak_megabytes() - before
+    print(
+        f"Logit, {rows:,} by {columns}: {warm:.2f} s, {added:.0f} MB added, "
+        f"{added * 1e6 / X.nbytes:.2f} times X"
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        {"pairs": pairs, "study": study, "fit": fit}[sys.argv[1]](*map(int, sys.argv[2:]))
+    else:
+        print()
+        for case in CASES:
+            subprocess.run([sys.executable, "-m", "benchmarks.scale", *case.split()], check=True)
