@@ -1,7 +1,9 @@
 """Peak memory, and time against size. Each case runs in a process of its own."""
 
+import gc
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import psutil
@@ -50,14 +52,29 @@ def study(replications):
     )
 
 
+def added_megabytes(call):
+    """How far a call raises the process's memory, sampled every millisecond."""
+    gc.collect()
+    process = psutil.Process()
+    before = most = process.memory_info().rss
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(call)
+        while not wait([running], timeout=0.001).done:
+            most = max(most, process.memory_info().rss)
+    running.result()
+    return (most - before) / 1e6
+
+
 def fit(rows, columns):
     y, X = correlated_binary(rows, columns)
-    before = psutil.Process().memory_info().rss / 1e6
-    warm = race({"": lambda: jm.fit(jm.Binomial(), jm.Data(y, X))}, 3)[""].warm
-    added = peak_megabytes() - before
+
+    def run():
+        return jm.fit(jm.Binomial(), jm.Data(y, X))
+
+    first, later = added_megabytes(run), added_megabytes(lambda: [run(), run()])
     print(
-        f"Logit, {rows:,} by {columns}: {warm:.2f} s, {added:.0f} MB added, "
-        f"{added * 1e6 / X.nbytes:.2f} times X"
+        f"Logit, {rows:,} by {columns}: {race({'': run}, 3)[''].warm:.2f} s; adds {later:.0f} MB, "
+        f"{later * 1e6 / X.nbytes:.2f} times X ({first:.0f} MB when it compiles)"
     )
 
 

@@ -1,5 +1,6 @@
 """Lay out a direct call's arrays so that a new number of rows rarely needs a new program."""
 
+import gc
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -19,6 +20,7 @@ def stage(data: Data, pad: bool) -> Data:
         data = jax.tree.map(lambda column: column[counts], data)
     count = len(data.y)
     if count > WHOLE_ROWS:
+        gc.collect(0)  # JAX lets go of an earlier fit's copy only when Python collects garbage
         return jax.tree.map(_aligned, data)
     if not pad:
         return data

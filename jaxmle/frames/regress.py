@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.model import Model
+from jaxmle.numerics.importing import collection_paused
 
 if TYPE_CHECKING:
     from jaxmle.frames.regression import Regression
@@ -42,8 +43,9 @@ def regress(
     >>> heart.params.round(5).to_dict()
     {'Intercept': -6.08203, 'pressure': 0.02434}
     """
-    from jaxmle.frames.prepare import prepare
-    from jaxmle.frames.regression import Regression
+    with collection_paused():
+        from jaxmle.frames.prepare import prepare
+        from jaxmle.frames.regression import Regression
 
     caller = sys._getframe(1)
     scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)
