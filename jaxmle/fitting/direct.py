@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,16 +13,18 @@ from jaxmle.fitting.diagnosis import explain, missing_errors, separation_in
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.program import Symptoms, counted, fit_checked, pose
 from jaxmle.fitting.result import Fit, flatten
+from jaxmle.fitting.second_attempt import with_basis, with_emphasis
 from jaxmle.fitting.staging import stage
 from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import require_valid
+from jaxmle.models.custom import Likelihood
 from jaxmle.models.data import array_module
-from jaxmle.models.rows import Rows
 from jaxmle.numerics.calling import Packed, compiled, to_host
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
 
 SUSPECT_DOUBT = 1e8
+SUSPECT_PIVOT = 1e-8
 MAX_RESUMPTIONS = 3
 
 
@@ -52,6 +54,13 @@ def fit_directly(plan: Plan, inputs: Inputs, columns: Sequence[str] | None = Non
     if on_host and isinstance(plan.model, CellModel) and _is_suspect(plan, fit, symptoms):
         separation = separation_in(plan.model, inputs, plan.layout.coefficients)
         fit = _resumed(plan, inputs, fit) if separation is None else _unbounded(fit)
+    elif (
+        on_host
+        and isinstance(plan.model, Likelihood)
+        and (_is_lost(plan, fit) or symptoms.pivot < SUSPECT_PIVOT)
+    ):
+        further = _carried_on(plan, inputs, fit, with_basis)
+        fit = further if further is not None and further.converged else fit
     if fit.converged:
         return Report(fit, missing_errors(plan, fit), symptoms.dependent)
     trouble = explain(plan, inputs, fit, separation, symptoms.dependent, columns)
@@ -101,36 +110,36 @@ def _unbounded(fit: Fit) -> Fit:
 
 
 def _resumed(plan: Plan, inputs: Inputs, fit: Fit) -> Fit:
-    """Carry on with a fit that only looked separated, as one with a gross outlier in X does.
-
-    The design is preconditioned afresh on the rows that still carry information.
-    """
-    lost = [Status.UNBOUNDED, Status.SINGULAR]
-    if plan.budget.max_steps == plan.method.max_steps:
-        lost.append(Status.MAX_STEPS)
+    """Carry on with a fit that only looked separated, as one with a gross outlier in X does."""
     for _ in range(MAX_RESUMPTIONS):
-        start = flatten(fit.params)
-        if fit.status not in lost or not np.isfinite(start).all():
+        if (
+            not _is_lost(plan, fit)
+            or (further := _carried_on(plan, inputs, fit, with_emphasis)) is None
+        ):
             break
-        emphasis = np.asarray(_row_information(plan, inputs, start))
-        if not emphasis.max() > 0:
-            break
-        emphasis = np.where(emphasis > 1e-6 * emphasis.max(), emphasis, 0.0)
-        further, _ = _run(plan, inputs._replace(start=start, emphasis=emphasis))
-        history = jax.tree.map(
-            lambda old, new, steps=fit.steps: np.concatenate([old[:steps], new]),
-            fit.history,
-            further.history,
-        )
-        fit = dataclasses.replace(further, steps=fit.steps + further.steps, history=history)
+        fit = further
     if fit.status == Status.UNBOUNDED:
         return dataclasses.replace(fit, status=Status.SINGULAR)
     return fit
 
 
-@compiled
-def _row_information(plan: Plan, inputs: Inputs, flat: jax.Array) -> jax.Array:
-    data, model = inputs.data, plan.model
-    block = model.bind(plan.layout, Rows(data)).by_row(model.information, data, flat)[0][0]
-    information = block.trace() if block.ndim > 1 else block
-    return information if data.weights is None else information * data.weights
+def _is_lost(plan: Plan, fit: Fit) -> bool:
+    out_of_steps = fit.status == Status.MAX_STEPS and plan.budget.max_steps == plan.method.max_steps
+    return out_of_steps or fit.status in (Status.UNBOUNDED, Status.SINGULAR)
+
+
+def _carried_on(
+    plan: Plan, inputs: Inputs, fit: Fit, precondition: Callable[[Plan, Inputs], Inputs | None]
+) -> Fit | None:
+    """The fit continued under a preconditioner made where it stopped, if one can be."""
+    start = flatten(fit.params)
+    if (
+        not np.isfinite(start).all()
+        or (better := precondition(plan, inputs._replace(start=start))) is None
+    ):
+        return None
+    further, _ = _run(plan, better)
+    history = jax.tree.map(
+        lambda old, new: np.concatenate([old[:-1], new]), fit.history, further.history
+    )
+    return dataclasses.replace(further, steps=fit.steps + further.steps, history=history)

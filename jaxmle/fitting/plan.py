@@ -45,12 +45,18 @@ class Constraint(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The arrays of a fit. `emphasis` replaces the rows' mass in the preconditioner."""
+    """The arrays of a fit. The last two precondition a second attempt.
+
+    Attributes:
+        emphasis: Replaces the rows' mass in making the design orthonormal.
+        basis: An upper triangular change of a user's own parameters.
+    """
 
     data: Data
     start: Any = None
     constraint: Constraint | None = None
     emphasis: Any = None
+    basis: Any = None
 
 
 def make_plan(

@@ -14,13 +14,14 @@ from jaxmle.fitting.precondition import precondition
 from jaxmle.fitting.result import Fit, History
 from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import is_valid
+from jaxmle.models.custom import Likelihood, Rebased
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.evaluate import differentiable_rows
 from jaxmle.models.nonlinear import SumOfSquares
 from jaxmle.models.rows import Rows, keep_rows
 from jaxmle.numerics.elimination import eliminate
 from jaxmle.numerics.implicit import opaque, with_derivative
-from jaxmle.numerics.linalg import apply, diagonal
+from jaxmle.numerics.linalg import apply, diagonal, invert_upper
 from jaxmle.numerics.loop import Status, code, first_status, is_usable
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.least_squares import LeastSquares
@@ -35,10 +36,12 @@ class Symptoms(NamedTuple):
     Attributes:
         doubt: The largest variance of a whitened coefficient, times the number of observations.
             It is the inverse of a mean curvature, and huge near separation.
+        pivot: The least relative pivot of the information.
         dependent: Which columns of X depend on those before them.
     """
 
     doubt: Array
+    pivot: Array
     dependent: Any
 
 
@@ -69,6 +72,9 @@ def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> tuple[Prob
         rows = Rows(source, whitening.shift, whitening.whitener, whitening.benign)
         to_params, from_params = map(layout.spread, (whitening.to_params, whitening.from_params))
         dependent = whitening.dependent
+    elif inputs.basis is not None and isinstance(model, Likelihood):
+        to_params, from_params = inputs.basis, invert_upper(inputs.basis)
+        model = Rebased(model, layout, inputs.basis)
     likelihood = model.bind(layout, rows)
 
     limits, bounds = model.bounds(layout), None
@@ -146,7 +152,7 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         found.steps,
         status,
         rank,
-        Symptoms(doubt, dependent),
+        Symptoms(doubt, point.pivot, dependent),
         history,
         found.note,
     )

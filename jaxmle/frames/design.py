@@ -61,6 +61,11 @@ class Design:
                 table, context=context, na_action="ignore", output="numpy"
             )
         design = cls(matrix.model_spec, context, table, formula.categorical)
+        for term, columns in design.terms.items():
+            if not columns:
+                raise DataError(
+                    f"{term} has only one level in the rows used, so it has no effect to estimate"
+                )
         if not design.names:
             raise ValueError(f"the formula {formula.text!r} has no terms")
         return design, design._checked(np.asarray(matrix, float), table)

@@ -81,7 +81,7 @@ class Regression:
         self.problems += [trouble] if trouble else []
 
     def _drop(self, dependent: np.ndarray, options: dict[str, Any]) -> None:
-        layout, (data, start, constraint, _) = self._plan.layout, self._inputs
+        layout, (data, start, constraint, *_) = self._plan.layout, self._inputs
         self._kept = ~dependent
         self._estimated[: layout.coefficients] = np.resize(self._kept, layout.coefficients)
         if start is not None:

@@ -17,6 +17,7 @@ from jaxmle.fitting.plan import Constraint, Inputs, Plan, make_plan
 from jaxmle.fitting.program import counted, estimate, fit_traced, pose
 from jaxmle.fitting.result import Fit
 from jaxmle.models.checks import require_valid
+from jaxmle.models.custom import FreeForm
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
 from jaxmle.numerics.calling import compiled, is_direct, precision, to_host
@@ -141,6 +142,13 @@ def _limits(plan: Plan, inputs: Inputs, z: Array) -> tuple[Array, Array]:
             variance > 0, z * jnp.sqrt(variance), jnp.minimum(room, 1 + jnp.abs(centre)) / 10
         )
 
+        # A user's model may fit again beyond a parameter's zero, so look just short of it first.
+        crosses = (sign * centre < 0) & isinstance(plan.model, FreeForm)
+        pause = jnp.where(crosses, 0.999 * jnp.abs(centre), jnp.inf)
+
+        def limited(trial: Array, inside: Array) -> Array:
+            return jnp.minimum(jnp.minimum(trial, room), jnp.where(inside < pause, pause, jnp.inf))
+
         def turn(state: _Search) -> _Search:
             trial = state.trial
             start = state.anchor + state.heading * (trial - state.inside)
@@ -169,7 +177,7 @@ def _limits(plan: Plan, inputs: Inputs, z: Array) -> tuple[Array, Array]:
                 (within & (trial >= room), Status.BOUNDARY),
                 (within & (trial > first / tolerance), Status.UNBOUNDED),
             )
-            following = jnp.where(status == RUNNING, jnp.minimum(following, room), trial)
+            following = jnp.where(status == RUNNING, limited(following, inside), trial)
             last = select(sound, (trial, root), state.last)
             return _Search(
                 following, last, inside, outside, anchor, heading, state.steps + 1, status
@@ -181,7 +189,7 @@ def _limits(plan: Plan, inputs: Inputs, z: Array) -> tuple[Array, Array]:
         )
         stuck = (room == 0) | (variance == 0)
         status = first_status((~is_maximum, Status.NOT_FINITE), (stuck, Status.CONVERGED))
-        trial = jnp.where(stuck, 0.0, jnp.minimum(first, room))
+        trial = jnp.where(stuck, 0.0, limited(first, zero))
         state = _Search(trial, (zero, zero), zero, zero + jnp.inf, best, heading, code(0), status)
         state, _ = iterate(turn, state, MAX_TRIALS)
         end = jnp.where(state.status == int(Status.UNBOUNDED), sign * jnp.inf, jnp.nan)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.derivatives import LogLikelihood, score_products
 from jaxmle.models.layout import Blocks
-from jaxmle.models.links import LINKS, Link, resolve_link
+from jaxmle.models.links import LINKS, Link, require_link
 from jaxmle.models.model import Model, Rule
 from jaxmle.models.rows import Rows
 from jaxmle.numerics.linalg import matmul, row_sum
@@ -147,12 +147,12 @@ class LinkedModel(CellModel):
     link: str | Link = "logit"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_link", resolve_link(self.link))
+        require_link(self.link)
 
     @property
     def distribution(self) -> Link:
         """The link as a `Link`, whether it was given so or by name."""
-        return vars(self)["_link"]
+        return self.link if isinstance(self.link, Link) else LINKS[self.link]
 
     @property
     def is_logit(self) -> bool:

@@ -13,6 +13,7 @@ from jaxmle.models.data import Data, array_module
 from jaxmle.models.derivatives import LogLikelihood, score_products
 from jaxmle.models.layout import Blocks, Layout
 from jaxmle.models.model import Model, Rule
+from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.random import choose
 
 
@@ -156,6 +157,22 @@ class Likelihood(FreeForm):
         # The slack leaves room for a finite difference in y.
         holds = xp.expand_dims(distance < 1e-3, tuple(range(1, data.y.ndim)))
         yield Rule("y", holds, "must lie in the model's support")
+
+
+class Rebased(Likelihood):
+    """A likelihood as a function of w, where the flat parameters are `basis @ w`.
+
+    The change of basis is inside what is differentiated, so it comes before any rounding of the
+    information. That recovers the digits which nearly collinear parameters would lose.
+    """
+
+    def __init__(self, model: Likelihood, layout: Layout, basis: Array) -> None:
+        def function(w: Any, y: Array, x: Any) -> Array:
+            return model.function(
+                layout.unflatten(matmul(basis, layout.flatten(w, basis.dtype))), y, x
+            )
+
+        vars(self).update(vars(model), function=function)
 
 
 def _flat_bound(name: str, frozen: Any, layout: Layout, absent: float) -> np.ndarray:

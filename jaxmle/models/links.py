@@ -68,14 +68,13 @@ LINKS = {
 }
 
 
-def resolve_link(link: str | Link) -> Link:
-    """The link of this name, or a user's own once its two tails are seen to sum to one."""
+def require_link(link: str | Link) -> None:
+    """Raise unless this names a link, or is one whose two tails sum to one."""
     if isinstance(link, str) and link in LINKS:
-        return LINKS[link]
+        return
     if not isinstance(link, Link):
         raise ValueError(f"link must be one of {list(LINKS)} or a jaxmle.Link, not {link!r}")
     if is_direct():  # inside a transformation the link may close over traced values
         logs = link.logs(jnp.array([-1.0, 0.3, 2.0]))
         if len(logs) != 2 or not jnp.all(jnp.abs(jnp.logaddexp(*logs)) < 1e-4):
             raise ValueError("a link must return log F and log(1 - F), whose exponentials sum to 1")
-    return link

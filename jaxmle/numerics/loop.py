@@ -137,21 +137,25 @@ def iterate(
     `max_steps + 1`. The last record fills the rows that were not reached.
     """
 
-    def body(carry: tuple[State, Any]) -> tuple[State, Any]:
-        state = turn(carry[0])
+    def budgeted(state: State) -> State:
         exhausted = (state.status == RUNNING) & (state.steps >= max_steps)
-        status = first_status((exhausted, Status.MAX_STEPS), default=state.status)
+        return state._replace(
+            status=first_status((exhausted, Status.MAX_STEPS), default=state.status)
+        )
+
+    def body(carry: tuple[State, Any]) -> tuple[State, Any]:
+        state = budgeted(turn(carry[0]))
         rows = carry[1]
         if record is not None:
             rows = jax.tree.map(lambda log, row: log.at[state.steps].set(row), rows, record(state))
-        return varying((state._replace(status=status), rows))
+        return varying((state, rows))
 
     def repeated(row: Array) -> Array:
         return jnp.broadcast_to(row, (max_steps + 1, *row.shape))
 
     rows = None if record is None else jax.tree.map(repeated, record(state))
     state, rows = jax.lax.while_loop(
-        lambda carry: carry[0].status == RUNNING, body, varying((state, rows))
+        lambda carry: carry[0].status == RUNNING, body, varying((budgeted(state), rows))
     )
     if record is not None:
         reached = jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), state.steps)

@@ -71,6 +71,10 @@ class Objective:
         """The function to second order."""
         return expand(self.value, x)
 
+    def rounding(self, x: Array) -> Array:
+        """How finely the function can tell x apart."""
+        return 2 * epsilon(x) * x
+
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
@@ -100,7 +104,7 @@ class Objective:
                 free, push = self._face(x, gradient, scale)
             root, pivots = positive_inverse(restrict(curvature, free))
             root, scale = jnp.where(free[:, None], root, 0.0), jnp.where(free, scale, 0.0)
-        noise = jnp.sum(scale * (2 * epsilon(x) * x) ** 2)
+        noise = jnp.sum(scale * self.rounding(x) ** 2)
         # A held coordinate may have an infinite gradient.
         gradient = jnp.where((diagonal(root) == 0) & ~jnp.isfinite(gradient), 0.0, gradient)
         whitened = apply(root.T, gradient)

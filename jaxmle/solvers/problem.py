@@ -8,6 +8,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.models.custom import Rebased
 from jaxmle.models.data import Data
 from jaxmle.models.derivatives import Expansion, Kind, LogLikelihood, expand
 from jaxmle.models.model import Model
@@ -79,7 +80,7 @@ class Problem(Objective):
 
     def params(self, x: Array) -> Array:
         """The user's flat parameters at x."""
-        if not self.likelihood.layout.columns:
+        if not (self.likelihood.layout.columns or isinstance(self.model, Rebased)):
             return self.lift(x)
         if self.constraint is None:
             return apply(self.to_params, x)
@@ -90,6 +91,11 @@ class Problem(Objective):
         """The x of flat parameters that satisfy the constraint."""
         w = apply(self.from_params, params)
         return w if self.constraint is None else jnp.where(self.constraint.solved, 0.0, w)
+
+    def rounding(self, x: Array) -> Array:
+        if not isinstance(self.model, Rebased):
+            return super().rounding(x)
+        return super().rounding(apply(jnp.abs(self.from_params), jnp.abs(self.params(x))))
 
     def value(self, x: Array) -> Array:
         w = self.lift(x)

@@ -156,6 +156,7 @@ def test_separation_names_the_variable():
         ("y ~ x", {"x": pd.date_range("2020", periods=12)}, "turn them into numbers"),
         ("y ~ x", {"x": None}, "x has no values"),
         ("y ~ np.log(x - 2)", {}, r"np.log\(x - 2\) must be finite, but is nan in row 0"),
+        ("y ~ x + f", {"f": "a"}, "f has only one level"),
         ("y ~ xx", {}, "did you mean 'x'"),
         ("y ~ g(x)", {}, "cannot evaluate"),
         ("x", {}, "response ~ terms"),

@@ -58,6 +58,16 @@ def test_a_profile_stops_at_a_bound():
     close(limits[:, 2], [2 * np.exp(-CRITICAL / 80) - 1, 1])  # at p = 1/2, by symmetry
 
 
+def test_a_profile_that_is_open_on_one_side():
+    x, y = np.arange(1.0, 6), np.array([1.1, 1.9, 3.2, 3.7, 5.0])
+    model = jm.Nonlinear(lambda p, x: p[0] * x / (p[1] + x))
+    fit, limits = profile(model, jm.Data(y, x), start=[10, 10])
+    assert np.all(limits[1] == np.inf)
+    shape = x / (limits[0, 1] + x)  # given the second parameter, the first is linear
+    least = jm.loglik(model, [shape @ y / (shape @ shape), limits[0, 1]], jm.Data(y, x))
+    close(2 * (fit.loglik - least), CRITICAL)
+
+
 def test_a_profile_needs_the_maximum():
     with pytest.raises(ValueError, match="pass that too"):
         jm.confint(

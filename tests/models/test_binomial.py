@@ -1,3 +1,5 @@
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -55,3 +57,4 @@ def test_derivatives_match_scipy_and_finite_differences():
 
 def test_equal_models_are_equal_values():
     assert len({jm.Binomial(), jm.Binomial("logit"), jm.Binomial("probit")}) == 2
+    assert pickle.loads(pickle.dumps(jm.Binomial())) == jm.Binomial()

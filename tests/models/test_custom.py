@@ -68,6 +68,21 @@ def test_separation_is_seen_in_a_users_model():
         jm.fit(jm.Likelihood(logit), SEPARATED, start=[0, 0])
 
 
+def test_timestamps_and_calendar_years_are_ordinary_input():
+    model, year = jm.Likelihood(logit), 2010 + BASE_X
+    fit = jm.fit(model, jm.Data(BASE_Y, design(1.7e9 + 60 * BASE_X)), start=[0, 0])
+    close(
+        [fit.loglik, 60 * fit.params[1], 60 * fit.stderr[1]],
+        [BASE_LOGLIK, BASE_LOGIT[1], 0.2147502],
+    )
+    close(
+        jm.fit(model, jm.Data(BASE_Y, design(year, year**2, year**3)), start=[0] * 4).loglik,
+        -6.5919947,
+    )
+    with pytest.warns(jm.FitWarning):
+        jm.fit(model, SEPARATED.replace(X=design(1.7e9 + 60 * BASE_X)), start=[0, 0])
+
+
 def test_a_saddle_is_not_convergence():
     model = jm.Likelihood(lambda p, y, x: -((y - p[0] * p[1]) ** 2))
     with pytest.warns(jm.FitWarning, match="SINGULAR"):
