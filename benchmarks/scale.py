@@ -3,6 +3,7 @@
 import gc
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
@@ -40,15 +41,17 @@ def pairs(groups):
 
 
 def study(replications):
-    def run():
-        return jm.simulate(
-            0, jm.Binomial(), [-6.5, 0.02], cornfield(), replications=replications
-        ).summary()
+    def run(count):
+        return jm.simulate(0, jm.Binomial(), [-6.5, 0.02], cornfield(), replications=count)
 
-    warm = race({"": run}, 1)[""].warm
+    run(1)
+    start = time.perf_counter()
+    result, middle = run(replications), time.perf_counter()
+    result.summary()
     print(
-        f"{replications:,} replications and their summary: {warm:.1f} s, peak "
-        f"{peak_megabytes():.0f} MB"
+        f"{replications:,} replications: {middle - start:.1f} s, and "
+        f"{time.perf_counter() - middle:.1f} s "
+        f"for the summary; peak {peak_megabytes():.0f} MB"
     )
 
 

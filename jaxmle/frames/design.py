@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -24,7 +24,7 @@ def _evaluating() -> Iterator[None]:
         warnings.simplefilter("error", DataMismatchWarning)
         try:
             yield
-        except (FormulaicError, DataMismatchWarning, NameError, TypeError, AttributeError) as error:
+        except Exception as error:  # a formula is the user's own Python
             raise DataError(f"cannot evaluate the formula: {error}") from None
 
 

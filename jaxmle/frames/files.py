@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
@@ -119,44 +120,48 @@ def _splits(text: str) -> dict[str, Callable[[], Iterator[Row]]]:
                 number = reader.line_num + 1
         raise DataError(f"a quote in row {number} is not closed")
 
-    return {delimiter: lambda d=delimiter: rows(d) for delimiter in DELIMITERS}  # type: ignore[misc]
+    return {delimiter: functools.partial(rows, delimiter) for delimiter in DELIMITERS}
 
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     return "\x1a" in cell or 0 < max(width - 1, 1) * cell.count("\n") <= cell.count(delimiter)
 
 
+@contextlib.contextmanager
+def _reading_workbook() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise DataError(f"the file is not a readable xlsx workbook: {error}") from None
+
+
 def _sheets(content: bytes, chosen: str | None) -> dict[str, Callable[[], Iterator[Row]]]:
     import openpyxl
 
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
-            if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED_BYTES:
-                raise DataError(
-                    f"the workbook unpacks to more than {MOST_UNPACKED_BYTES // 10**9} GB"
-                )
-            warnings.simplefilter("ignore")  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except DataError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise DataError(f"the file is not a readable xlsx workbook: {error}") from None
+    with _reading_workbook(), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        unpacked = sum(part.file_size for part in archive.infolist())
+    if unpacked > MOST_UNPACKED_BYTES:
+        raise DataError(f"the workbook unpacks to more than {MOST_UNPACKED_BYTES // 10**9} GB")
+    with _reading_workbook(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles, which do not matter here
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     names = [sheet.title for sheet in book.worksheets]
     if chosen is not None and chosen not in names:
         raise DataError(f"there is no sheet {chosen!r}; the sheets are {names}")
 
     def rows(name: str) -> Iterator[Row]:
         book[name].reset_dimensions()  # some programs record them wrongly
-        for number, cells in enumerate(book[name].iter_rows(values_only=True), 1):
-            yield (
-                number,
-                [
-                    c if type(c) in (int, float) else _tidy("" if c is None else str(c))
-                    for c in cells
-                ],
-            )
+        with _reading_workbook():
+            for number, cells in enumerate(book[name].iter_rows(values_only=True), 1):
+                yield (
+                    number,
+                    [
+                        c if type(c) in (int, float) else _tidy("" if c is None else str(c))
+                        for c in cells
+                    ],
+                )
 
-    return {name: lambda n=name: rows(n) for name in ([chosen] if chosen else names)}  # type: ignore[misc]
+    return {name: functools.partial(rows, name) for name in ([chosen] if chosen else names)}
 
 
 def _tidy(cell: str) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,15 +12,16 @@ import pandas as pd
 
 from jaxmle.fitting.diagnosis import listed, warn
 from jaxmle.fitting.direct import covariance_factors, fit_directly
-from jaxmle.fitting.plan import Constraint, make_plan
+from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.result import Fit, flatten, normal_pvalue
 from jaxmle.frames import effects, report
 from jaxmle.frames.columns import as_floats, column_names, require_columns, take_columns
-from jaxmle.frames.hypotheses import read_hypothesis
+from jaxmle.frames.naming import Naming
 from jaxmle.frames.prepare import Prepared
 from jaxmle.inference.goodness import Goodness, goodness
 from jaxmle.inference.hypothesis import Tests, compare_directly
 from jaxmle.inference.intervals import confint, critical_value
+from jaxmle.models.binomial import Binomial
 from jaxmle.models.checks import counted_rows
 from jaxmle.models.data import Data
 from jaxmle.models.evaluate import evaluate
@@ -39,88 +41,46 @@ class Regression:
     """
 
     def __init__(self, prepared: Prepared, options: dict[str, Any]) -> None:
-        self._prepared, self.model = prepared, prepared.model
-        self.problems: list[str] = []
-        if "cluster" in prepared.roles and options.get("cov") is None:
-            options = {**options, "cov": "sandwich"}
-        columns = np.array(prepared.design.names, object)
-        self._kept = np.ones(len(columns), bool)
+        self._prepared, self.model, self.problems = prepared, prepared.model, _cautions(prepared)
+        columns, options = np.array(prepared.design.names, object), dict(options)
         layout = self.model.layout(prepared.data, options.get("start"))
-        self._names = list(layout.names())
-        if layout.columns or layout.shapes == ((len(columns),),):
-            stems = [f"{label}:" for label in prepared.classes[1:]] if prepared.classes else [""]
-            self._names = [stem + name for stem in stems for name in columns] + list(
-                layout.extras or ()
-            )
-        self._terms = {
-            term: [i for i in range(layout.coefficients) if i % len(columns) in places]
-            for term, places in prepared.design.terms.items()
-            if layout.columns
-        }
-        self._estimated = np.ones(layout.size, bool)
+        self._naming = Naming(prepared, layout, np.ones(len(columns), bool))
+        if "cluster" in prepared.roles and options.get("cov") is None:
+            options["cov"] = "sandwich"
         if isinstance(options.get("constraint"), str):
-            options = {
-                **options,
-                "constraint": read_hypothesis(options["constraint"], self._names, self._terms),
-            }
-
+            options["constraint"] = self._naming.hypothesis(options["constraint"])
         with precision():
             self._plan, self._inputs = make_plan(self.model, prepared.data, **options)
             fit, trouble, dependent = fit_directly(self._plan, self._inputs, list(columns))
             if fit.status == Status.SINGULAR and dependent.any() and not dependent.all():
-                self.problems.append(
-                    f"dropped {listed(list(columns[dependent]))}, which can be made from "
-                    "earlier columns."
-                )
-                self._drop(dependent, options)
-                fit, trouble, _ = fit_directly(self._plan, self._inputs, list(columns[self._kept]))
+                dropped = listed(list(columns[dependent]))
+                self.problems.append(f"dropped {dropped}, which can be made from earlier columns.")
+                self._keep(~dependent, options)
+                fit, trouble, _ = fit_directly(self._plan, self._inputs, list(columns[~dependent]))
+        names = tuple(itertools.compress(self._naming.names, self._naming.estimated))
         self.data: Data = self._inputs.data
-        self.fit: Fit = dataclasses.replace(
-            fit, names=tuple(np.array(self._names, object)[self._estimated])
-        )
+        self.fit: Fit = dataclasses.replace(fit, names=names)
         self.problems += [trouble] if trouble else []
 
-    def _drop(self, dependent: np.ndarray, options: dict[str, Any]) -> None:
-        layout, (data, start, constraint, *_) = self._plan.layout, self._inputs
-        self._kept = ~dependent
-        self._estimated[: layout.coefficients] = np.resize(self._kept, layout.coefficients)
+    def _keep(self, kept: np.ndarray, options: dict[str, Any]) -> None:
+        """Plan the fit again on some of the columns."""
+        naming = self._naming = dataclasses.replace(self._naming, kept=kept)
+        data, start, constraint, *_ = self._inputs
         if start is not None:
-            options = {**options, "start": start[self._estimated].reshape(*layout.predictors, -1)}
+            options["start"] = start[naming.estimated].reshape(*naming.layout.predictors, -1)
         if constraint is not None:
-            options = {**options, "constraint": self._restricted(*constraint)}
-        self._plan, self._inputs = make_plan(
-            self.model, data.replace(X=data.X[:, self._kept]), **options
-        )
-
-    def _restricted(self, matrix: np.ndarray, target: np.ndarray) -> Constraint:
-        if (dropped := np.flatnonzero(matrix.any(axis=0) & ~self._estimated)).size:
-            raise ValueError(f"{self._names[dropped[0]]} was dropped, so nothing can be said of it")
-        return Constraint(matrix[:, self._estimated], target)
-
-    def _series(self, values: Any) -> pd.Series:
-        full = np.full(len(self._names), np.nan)
-        full[self._estimated] = flatten(values)
-        return pd.Series(full, self._names)
-
-    def _shaped(self, values: Any) -> Any:
-        series, classes = self._series(values), self._prepared.classes
-        if classes is None:
-            return series
-        return pd.DataFrame(
-            series.to_numpy().reshape(len(classes) - 1, -1),
-            classes[1:],
-            self._prepared.design.names,
-        )
+            options["constraint"] = naming.restricted(*constraint)
+        self._plan, self._inputs = make_plan(self.model, data.replace(X=data.X[:, kept]), **options)
 
     @property
     def params(self) -> Any:
         """The estimates by name, NaN for a dropped column. `Multinomial` has a row a class."""
-        return self._shaped(self.fit.params)
+        return self._naming.shaped(self.fit.params)
 
     @property
     def stderr(self) -> Any:
         """The standard errors, laid out like `params`."""
-        return self._shaped(self.fit.stderr)
+        return self._naming.shaped(self.fit.stderr)
 
     @property
     def loglik(self) -> float:
@@ -144,12 +104,14 @@ class Regression:
             self.model, self.data, self.fit, level, kind, constraint=constraint, penalty=penalty
         )
         return pd.DataFrame(
-            {side: self._series(values) for side, values in limits._asdict().items()}
+            {side: self._naming.series(values) for side, values in limits._asdict().items()}
         )
 
     def table(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
         """Estimates, standard errors, z, p and intervals; for a logit, odds ratios too."""
-        table = _wald_table(self._series(self.fit.params), self._series(self.fit.stderr), level)
+        table = _wald_table(
+            self._naming.series(self.fit.params), self._naming.series(self.fit.stderr), level
+        )
         table[["lower", "upper"]] = self.confint(level, kind)
         extras = list(self._plan.layout.extras or ())
         others = np.arange(len(table)) >= len(table) - len(extras)
@@ -175,11 +137,7 @@ class Regression:
         """
         if self._inputs.constraint is not None or not isinstance(self._plan.method, Maximiser):
             raise ValueError("test needs a maximum-likelihood fit with no constraint")
-        terms = {
-            term: [i for i in places if self._estimated[i]] or places
-            for term, places in self._terms.items()
-        }
-        constraint = self._restricted(*read_hypothesis(hypothesis, self._names, terms))
+        constraint = self._naming.hypothesis(hypothesis)
         with precision():
             tests, troubles = compare_directly(
                 self._plan, self._inputs._replace(constraint=constraint), self.fit
@@ -234,7 +192,7 @@ class Regression:
         return pd.concat({name: self._by_row(part, index) for name, part in parts.items()}, axis=1)
 
     def _new_rows(self, frame: Any) -> tuple[Data, pd.Index]:
-        X, offset = self._prepared.design.for_new_rows(frame)[:, self._kept], None
+        X, offset = self._prepared.design.for_new_rows(frame)[:, self._naming.kept], None
         if (name := self._prepared.roles.get("offset")) is not None:
             require_columns([name], column_names(frame), ", which holds the offset")
             column = take_columns(frame, [name])[name]
@@ -275,7 +233,7 @@ class Regression:
             for name, X, other, is_contrast in shifts(self._prepared.design, self._prepared.data.X):
                 values, slopes = to_host(effects.average_effect(
                     (self.model, self._plan.layout, is_contrast), flatten(self.fit.params),
-                    self.data.replace(X=X[:, self._kept]), other[:, self._kept], mass,
+                    self.data.replace(X=X[:, self._naming.kept]), other[:, self._naming.kept], mass,
                 ))  # fmt: skip
                 rows |= {
                     stem + name: pair
@@ -299,6 +257,16 @@ class Regression:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _cautions(prepared: Prepared) -> list[str]:
+    """`fit` takes fractional counts, to be differentiable. In a frame they are likely a mistake."""
+    data = prepared.data
+    counts = data.y * (1.0 if data.weights is None or data.y.ndim > 1 else data.weights)
+    fractional = (np.abs(data.y - data.y.round()) > 1e-6) & (np.abs(counts - counts.round()) > 1e-6)
+    if not (isinstance(prepared.model, Binomial) and fractional.any()):
+        return []
+    return ["the response is not a whole count; if it is a proportion, give its total as weights=."]
 
 
 def _wald_table(estimates: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:

@@ -29,7 +29,7 @@ def delta(g: Callable[[Any], Any], fit: Fit) -> Estimate:
     >>> fit = jm.fit(jm.Weibull(), jm.Data([2.0, 3.5, 4.1, 6.0, 7.7]))
     >>> survival = delta(lambda p: jnp.exp(-((5 / p[0]) ** p[1])), fit)
     >>> print(f"{survival.value:.3f} {survival.stderr:.3f}")
-    0.418 0.177
+    0.417 0.179
     """
     if np.ndim(fit.cov) != 2:
         raise ValueError("delta takes one fit; use jax.vmap for a batch")

@@ -66,7 +66,7 @@ def confint(
     >>> import jaxmle as jm
     >>> model, data = jm.Binomial(), jm.Data([3], trials=[10])
     >>> np.round(confint(model, data, jm.fit(model, data), kind="profile"), 4).ravel()
-    array([-2.3816,  0.4327])
+    array([-2.382 ,  0.4328])
     """
     z = critical_value(level)
     if kind == "wald":

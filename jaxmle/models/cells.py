@@ -95,7 +95,7 @@ class CellModel(Model):
         return jnp.exp(jnp.vstack(likelihood.by_row(self.log_cells, likelihood.rows.whole, flat)))
 
     def draw(self, key: Array, design: LogLikelihood, flat: Array, has_y: bool) -> Data:
-        data, p = design.rows.source, self.probabilities(design, flat)
+        data, p = design.rows.source, jax.lax.stop_gradient(self.probabilities(design, flat))
         if data.y.ndim == 1:
             return data.replace(y=choose(key, p))
         return data.replace(

@@ -19,6 +19,7 @@ def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
 
     For groups of ordinary size this is several times faster than `jax.random.binomial`.
     """
+    trials, log_p, log_q = jax.lax.stop_gradient((trials, log_p, log_q))
     if trials.dtype != jnp.float64:  # the mode's probability needs the precision
         return jax.random.binomial(key, trials, jnp.exp(log_p), dtype=trials.dtype)
     mode = jnp.minimum(jnp.floor((trials + 1) * jnp.exp(log_p)), trials)

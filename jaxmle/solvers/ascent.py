@@ -11,12 +11,13 @@ from jaxmle.models.cells import CellModel
 from jaxmle.models.derivatives import Kind
 from jaxmle.models.rows import WHOLE_ROWS
 from jaxmle.numerics.implicit import implicit_root
-from jaxmle.numerics.linalg import apply, epsilon, gram, singular_pivot
+from jaxmle.numerics.linalg import apply, gram, singular_pivot
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate, select
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.verdict import improves, judge
 
 MAX_REJECTIONS = 60
 
@@ -154,9 +155,10 @@ def ascend(
         old, new = state.point, objective.examine(state.trial, rule.curvature)
         first = state.steps < 0
         finite = jnp.isfinite(new.value) & ~is_log_zero(new.value) & jnp.isfinite(new.decrement)
-        accepted = first | (finite & (_improves(old, new, rule) if rule.safeguard else True))
+        climbs = improves(old, new, rule.sufficient_gain) if rule.safeguard else True
+        accepted = first | (finite & climbs)
         point = select(accepted, new, old)
-        drift, verdict = _judge(objective, old, new, state.drift, first)
+        drift, verdict = judge(objective, old, new, state.drift, first)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         stalled = rejections >= (MAX_REJECTIONS if rule.safeguard else 1)
         status = first_status(
@@ -193,47 +195,3 @@ def ascend(
     on_bound = is_usable(state.status) & jnp.any(objective.on_bound(x))
     status = first_status((on_bound, Status.BOUNDARY), default=state.status)
     return Solution(x, status, state.steps, path, point)
-
-
-def _improves(old: Point, new: Point, rule: Maximiser) -> Array:
-    """Armijo's test. Where rounding hides the gain, the two slopes measure it instead."""
-    move, gain, eps = new.x - old.x, new.value - old.value, epsilon(new.x)
-    before, after = jnp.sum(old.gradient * move), jnp.sum(new.gradient * move)
-    needed = rule.sufficient_gain * jnp.maximum(before, 0.0)
-    blur = eps**0.6 * (1 + jnp.abs(old.value)) + 10 * jnp.sqrt(old.noise)
-    hidden = (jnp.abs(gain) < blur) & (jnp.abs(before) < blur)
-    at_rest = old.decrement < eps ** (7 / 8) + old.noise
-    return jnp.where(hidden, ((before + after) / 2 >= needed) | at_rest, gain >= needed)
-
-
-def _judge(
-    objective: Objective, old: Point, new: Point, drift: Array, first: Array
-) -> tuple[Array, Array]:
-    """The status at an accepted point, and the number of steps for which it has been drifting.
-
-    A small decrement alone is not convergence: it also vanishes on the way to an optimum at
-    infinity. There the variances keep changing by a factor while the steps keep their length.
-    """
-    eps = epsilon(new.x)
-    grew, shrank = new.variance > 1.3 * old.variance, 1.3 * new.variance < old.variance
-    striding = jnp.abs(new.step) > 0.75 * jnp.abs(old.step)
-    definite = new.pivot > singular_pivot(new.x)
-    leaving = new.decrement > 2 * old.decrement + new.noise + eps**1.5  # as from a saddle
-    flat = ~definite & (new.decrement < eps**0.4 + new.noise) & ~leaving
-    escaping = jnp.any(grew & striding) & (new.decrement <= old.decrement + new.noise)
-    drift = jnp.where(
-        first,
-        0,
-        jnp.where(
-            escaping, jnp.maximum(drift, 0) + 1, jnp.where(flat, jnp.minimum(drift, 0) - 1, 0)
-        ),
-    )
-
-    small = new.decrement < eps ** (7 / 8) * objective.unit + new.noise
-    vanished = new.decrement < eps**0.7 * objective.unit + new.noise
-    blind = (new.pivot < eps**0.65) & (new.decrement < 1e-2)
-    return drift, first_status(
-        (~first & small & definite & ~jnp.any(grew | shrank), Status.CONVERGED),
-        ((drift >= 3) & (vanished | blind), Status.UNBOUNDED),
-        (drift <= -3, Status.SINGULAR),
-    )

@@ -52,7 +52,7 @@ class LeastSquares(Problem):
             (2 * epsilon(x) * x[:, None] * columns) ** 2
         )
         noise += count * jnp.sum(jnp.where(sines > 0, epsilon(x) / sines, 0.0) ** 2)
-        # Spares `orthogonalise` from having to keep a NaN in a column that it drops.
+        # A NaN in a dropped column must still mark the point as not finite.
         decrement = jnp.sum(whitened**2) + 0 * jnp.sum(columns)
         value, gradient = -count / 2 * jnp.log(variance), matmul(columns, target)
         return Point(x, value, gradient, apply(root, whitened), decrement, noise, root, pivots)

@@ -84,7 +84,7 @@ class ModelSource(Source):
         if self.fresh is not None:
             design_key, key = jax.random.split(key)
             design = _prepared(self.model, self.layout.unflatten(flat), self.fresh(design_key))
-        flat = jax.lax.stop_gradient(flat).astype(design.y.dtype)
+        flat = flat.astype(design.y.dtype)
         drawn = self.model.draw(key, self.model.bind(self.layout, Rows(design)), flat, self.has_y)
         sound = self.model.is_admissible(self.layout, flat) & is_valid(
             self.model, design, _whole_counts(design)
@@ -151,4 +151,10 @@ def _whole_counts(design: Data) -> list[Rule]:
     if design.trials is None:
         return []
     whole = design.trials == array_module(design).round(design.trials)
-    return [Rule("trials", whole, "must be whole to draw from")]
+    return [
+        Rule(
+            "trials",
+            whole & (design.trials <= 1e10),
+            "must be whole, and at most 1e10, to draw from",
+        )
+    ]

@@ -134,6 +134,16 @@ def test_a_dependent_column_is_dropped_as_r_does():
         result.test("twice")
 
 
+def test_proportions_need_their_totals():
+    shares = TABLE.assign(share=TABLE.s / TABLE.m)
+    close(
+        jm.regress("share ~ x", shares, weights="m").stderr,
+        jm.regress("s ~ x", shares, trials="m").stderr,
+    )
+    with pytest.warns(jm.FitWarning, match="not a whole count"):
+        jm.regress("share ~ x", shares)
+
+
 def test_separation_names_the_variable():
     with pytest.warns(jm.FitWarning, match="separation by x; try penalty=jaxmle.Firth"):
         result = jm.regress("I(x > 6) ~ x", FRAME)

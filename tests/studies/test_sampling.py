@@ -91,6 +91,13 @@ def test_each_copy_of_a_weighted_row_gets_its_own_draw():
     assert len(set(drawn.y)) == 5
 
 
+def test_a_continuous_draw_is_differentiable_in_the_parameters(x64):
+    def draw(scale):
+        return jm.sample(0, jm.Weibull(), jnp.array([scale, 2.0]), 3).y
+
+    close(jax.jacrev(draw)(4.0), draw(4.0) / 4)
+
+
 def test_what_cannot_be_drawn_is_refused():
     for model, params, design, message in [
         (jm.Donner(), [0, 1.5], 5, "outside the range"),

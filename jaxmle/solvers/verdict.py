@@ -1,0 +1,47 @@
+"""Whether a step is good enough, and what the point that it reaches amounts to."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.numerics.linalg import epsilon, singular_pivot
+from jaxmle.numerics.loop import Status, first_status
+from jaxmle.solvers.objective import Objective, Point
+
+
+def improves(old: Point, new: Point, sufficient_gain: float) -> Array:
+    """Armijo's test. Where rounding hides the gain, the two slopes measure it instead."""
+    move, gain, eps = new.x - old.x, new.value - old.value, epsilon(new.x)
+    before, after = jnp.sum(old.gradient * move), jnp.sum(new.gradient * move)
+    needed = sufficient_gain * jnp.maximum(before, 0.0)
+    blur = eps**0.6 * (1 + jnp.abs(old.value)) + 10 * jnp.sqrt(old.noise)
+    hidden = (jnp.abs(gain) < blur) & (jnp.abs(before) < blur)
+    at_rest = old.decrement < eps ** (7 / 8) + old.noise
+    return jnp.where(hidden, ((before + after) / 2 >= needed) | at_rest, gain >= needed)
+
+
+def judge(
+    objective: Objective, old: Point, new: Point, drift: Array, first: Array
+) -> tuple[Array, Array]:
+    """The status at a new point, and the drift: steps spent escaping, or minus those stuck.
+
+    A small decrement alone is not convergence: it also vanishes on the way to an optimum at
+    infinity. There the variances keep changing by a factor while the steps keep their length.
+    """
+    eps = epsilon(new.x)
+    grew, shrank = new.variance > 1.3 * old.variance, 1.3 * new.variance < old.variance
+    striding = jnp.abs(new.step) > 0.75 * jnp.abs(old.step)
+    definite = new.pivot > singular_pivot(new.x)
+    leaving = new.decrement > 2 * old.decrement + new.noise + eps**1.5  # as from a saddle
+    flat = ~definite & (new.decrement < eps**0.4 + new.noise) & ~leaving
+    escaping = jnp.any(grew & striding) & (new.decrement <= old.decrement + new.noise)
+    lingering = jnp.where(flat, jnp.minimum(drift, 0) - 1, 0)
+    drift = jnp.where(first, 0, jnp.where(escaping, jnp.maximum(drift, 0) + 1, lingering))
+
+    small = new.decrement < eps ** (7 / 8) * objective.unit + new.noise
+    vanished = new.decrement < eps**0.7 * objective.unit + new.noise
+    blind = (new.pivot < eps**0.65) & (new.decrement < 1e-2)
+    return drift, first_status(
+        (~first & small & definite & ~jnp.any(grew | shrank), Status.CONVERGED),
+        ((drift >= 3) & (vanished | blind), Status.UNBOUNDED),
+        (drift <= -3, Status.SINGULAR),
+    )
