@@ -35,7 +35,7 @@ def variances(replications=20_000, cells=range(18)):
     )
     for cell in cells:
         design, truth, fits = estimates(cell, replications)
-        formula = np.linalg.inv(jm.information(MODEL, truth, design.replace(y=0 * design.X[:, 0])))
+        formula = np.linalg.inv(jm.information(MODEL, truth, design))
         for j, unit in enumerate([1, 100]):
             label = f"n {CELLS[cell][0]}, configuration {CELLS[cell][1] + 1}: " + f"b{j}"
             yield compare(

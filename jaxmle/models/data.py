@@ -78,7 +78,10 @@ class Data:
 
 def row_count(data: Data) -> int:
     """The number of rows."""
-    return len(next(column for column in data.columns().values() if np.ndim(column)))
+    for column in data.columns().values():
+        if np.ndim(column):
+            return len(column)
+    raise DataError("the data have no rows: every column is absent or a single number")
 
 
 def row_weights(data: Data) -> Any:

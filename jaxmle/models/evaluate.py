@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import conform, is_valid, require_valid, sound_rows
-from jaxmle.models.data import Data
+from jaxmle.models.data import Data, row_count
 from jaxmle.models.derivatives import Kind, LogLikelihood
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model
@@ -41,9 +43,12 @@ def hessian(model: Model, params: Any, data: Data) -> Any:
 def information(model: Model, params: Any, data: Data, kind: Kind | None = None) -> Any:
     """The "expected" or "observed" information, in flattened order.
 
-    The default is the expected information where the model has it.
+    The default is the expected information where the model has it. For the models of counts
+    that needs no y, so a design will do.
     """
     kind = resolve_kind(model, kind)
+    if kind == "expected" and isinstance(model, CellModel) and getattr(data, "y", 0) is None:
+        data = data.replace(y=np.zeros(row_count(data)))
     return evaluate(_expected if kind == "expected" else _observed, model, params, data)
 
 

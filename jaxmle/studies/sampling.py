@@ -112,10 +112,8 @@ def _prepared(model: Model, params: Any, design: Any) -> Data:
     if not isinstance(design, Data):
         count = whole_number(design, "design, if not a Data or a function that returns one,", 1)
         design = Data(None)
-    elif any(map(np.ndim, design.columns().values())):
-        count = row_count(design)
     else:
-        raise DataError("the design has no rows; give a column, or a number of rows")
+        count = row_count(design)
     if design.y is None and isinstance(model, Model):
         if design.event is not None:
             raise DataError(
