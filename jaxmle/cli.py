@@ -145,8 +145,8 @@ def _read(options: argparse.Namespace, named: list[str]) -> "pd.DataFrame":
     for note in cells.notes:
         warnings.warn(note, stacklevel=1)
     formula = parse(options.formula, [name for name in cells.header if name and name not in named])
-    read = [name for name in (*formula.left_names, *formula.names) if name in cells.header]
-    used = list(dict.fromkeys([*formula.bare, *read, *named]))
+    read = formula.columns(cells.header)
+    used = list(dict.fromkeys([*read, *named]))
     identifiers = {options.subject, options.cluster} - set(read)
     return to_frame(cells, used, identifiers, formula.categorical, options.decimal)
 

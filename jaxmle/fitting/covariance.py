@@ -47,7 +47,7 @@ def _meat(problem: Problem, x: Array) -> Array:
         labels = jax.lax.stop_gradient(data.cluster)
         _, index = jnp.unique(labels, return_inverse=True, size=rows)
         totals = jax.ops.segment_sum(likelihood.scores(w) * weights[:, None], index, rows)
-        sizes = jax.ops.segment_sum(weights * problem.model.size(data), index, rows)
+        sizes = jax.ops.segment_sum(problem.model.mass(data), index, rows)
         clusters = jnp.sum(sizes > 0, dtype=x.dtype)
         meat = gram(totals.T) * jnp.where(clusters > 1, clusters / (clusters - 1), jnp.nan)
     return meat if problem.constraint is None else congruent(problem.constraint.basis.T, meat)

@@ -47,7 +47,7 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
     This is Cholesky QR, repeated where one pass is not enough (Fukaya et al. 2014). Shifting by
     one row first removes a large origin, such as a timestamp's, without rounding.
     """
-    mass = jax.lax.optimization_barrier(mass)  # XLA takes minutes to fold a long constant
+    mass = jax.lax.optimization_barrier(mass)  # XLA is very slow to fold a long constant
     data = jax.lax.stop_gradient(Data(mass, X, weights=mass))
     size, dtype = data.X.shape[1], data.X.dtype
     identity = jnp.eye(size, dtype=dtype)

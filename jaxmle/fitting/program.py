@@ -15,7 +15,7 @@ from jaxmle.fitting.result import Fit, History
 from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import is_valid
 from jaxmle.models.custom import Likelihood, Rebased
-from jaxmle.models.data import Data, row_weights
+from jaxmle.models.data import Data
 from jaxmle.models.evaluate import differentiable_rows
 from jaxmle.models.nonlinear import SumOfSquares
 from jaxmle.models.rows import Rows, keep_rows
@@ -66,7 +66,7 @@ def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> tuple[Prob
     to_params = from_params = jnp.eye(layout.size, dtype=dtype)
     rows, dependent = Rows(data), jnp.zeros(0, bool)
     if layout.columns:
-        mass = model.size(data) * row_weights(data) if inputs.emphasis is None else inputs.emphasis
+        mass = model.mass(data) if inputs.emphasis is None else inputs.emphasis
         whitening = precondition(data.X, mass)
         source = data.replace(X=whitening.tied(data.X)) if differentiable else data
         rows = Rows(source, whitening.shift, whitening.whitener, whitening.benign)

@@ -24,7 +24,7 @@ def plot_curve(
     name: Any = str(variables[0]) if x is None and variables else x
     if name not in variables:
         raise ValueError(f"x must be one of the formula's variables {variables}, not {x!r}")
-    mass = result.model.size(data) * (1.0 if data.weights is None else data.weights)
+    mass = result.model.mass(data)
     column, levels = design.table[name], design.levels(name)
     grid = pd.DataFrame({name: levels or np.linspace(column.min(), column.max(), 200)})
     for other in design.table.columns.drop(name):

@@ -48,7 +48,6 @@ class Design:
     spec: Any
     context: dict[str, Any]
     table: pd.DataFrame
-    categorical: set[str]
 
     @classmethod
     def learn(
@@ -60,7 +59,7 @@ class Design:
             matrix = formula.terms.get_model_matrix(
                 table, context=context, na_action="ignore", output="numpy"
             )
-        design = cls(matrix.model_spec, context, table, formula.categorical)
+        design = cls(matrix.model_spec, context, table)
         for term, columns in design.terms.items():
             if not columns:
                 raise DataError(

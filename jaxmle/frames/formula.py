@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,11 @@ class Formula:
     names: list[str]
     left_names: list[str]
     categorical: set[str]
+
+    def columns(self, available: Container[str]) -> list[str]:
+        """The columns that the formula needs, whether or not they are all available."""
+        read = [name for name in (*self.left_names, *self.names) if name in available]
+        return list(dict.fromkeys([*self.bare, *read]))
 
     def context(self, scope: Mapping[str, Any], columns: Iterable[str]) -> dict[str, Any]:
         """The caller's values that the formula uses."""

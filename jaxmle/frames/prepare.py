@@ -57,8 +57,7 @@ def prepare(
         raise ValueError("subject= pairs organs for Donner(); other models take cluster=")
     available = column_names(frame)
     formula = parse(text, [c for c in available if isinstance(c, str) and c not in roles.values()])
-    read = [name for name in (*formula.left_names, *formula.names) if name in available]
-    used = list(dict.fromkeys([*formula.bare, *read, *roles.values()]))
+    used = list(dict.fromkeys([*formula.columns(available), *roles.values()]))
     require_columns(used, available)
     table = take_columns(frame, used, rows)
     numbers, complete = table.index, table.notna().all(axis=1).to_numpy()

@@ -224,9 +224,7 @@ class Regression:
         if by not in ("variable", "column"):
             raise ValueError(f'by must be "variable" or "column", not {by!r}')
         shifts = effects.variable_shifts if by == "variable" else effects.column_shifts
-        mass = self.model.size(self.data) * (
-            1.0 if self.data.weights is None else self.data.weights
-        )
+        mass = self.model.mass(self.data)
         stems = [f"{label}:" for label in self._prepared.classes or ()] or [""]
         rows: dict[str, Any] = {}
         with precision():
@@ -261,10 +259,12 @@ class Regression:
 
 def _cautions(prepared: Prepared) -> list[str]:
     """`fit` takes fractional counts, to be differentiable. In a frame they are likely a mistake."""
+    if not isinstance(prepared.model, Binomial):
+        return []
     data = prepared.data
-    counts = data.y * (1.0 if data.weights is None or data.y.ndim > 1 else data.weights)
+    counts = data.y if data.weights is None else data.y * data.weights
     fractional = (np.abs(data.y - data.y.round()) > 1e-6) & (np.abs(counts - counts.round()) > 1e-6)
-    if not (isinstance(prepared.model, Binomial) and fractional.any()):
+    if not fractional.any():
         return []
     return ["the response is not a whole count; if it is a proportion, give its total as weights=."]
 

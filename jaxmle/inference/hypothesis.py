@@ -119,7 +119,9 @@ def compare(plan: Plan, inputs: Inputs, full: Fit, null: Fit) -> Tests:
     tested = jnp.any(inputs.constraint.matrix != 0, axis=0)
 
     # The independent rows of the hypothesis, as `equations @ w = origin`.
-    basis, origin, solved, _ = eliminate(*inputs.constraint, problem.to_params, tested & False)
+    basis, origin, solved, _ = eliminate(
+        *inputs.constraint, problem.to_params, jnp.zeros_like(tested)
+    )
     equations = jnp.eye(len(best), dtype=dtype) - basis
     point = examine_for_covariance(problem, best, plan.cov)
     root, pivots = positive_inverse(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.estimators.groups import Groups, line_rules, require_criterion
+from jaxmle.estimators.groups import Groups, line_rules
 from jaxmle.estimators.linear_probit import LinearProbit, ProbitLines, solve_with
 from jaxmle.estimators.pairs import PGSC
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
@@ -57,7 +57,6 @@ def criterion(model: Binomial, params: Any, data: Data, kind: str = "counts") ->
     |e| (1 + |z|) ("II"), r^2 (1 + z^2) ("III") or e^2 (1 + z^2) ("IV") over the groups. The
     others are "deviance" and "pearson".
     """
-    require_criterion(kind)
     return _compute(_criterion, model, data, _Measure(kind), params)
 
 

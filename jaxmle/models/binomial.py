@@ -13,6 +13,7 @@ from jaxmle.models.data import Data
 from jaxmle.models.derivatives import LogLikelihood
 from jaxmle.models.layout import Blocks
 from jaxmle.models.model import Model, Rule
+from jaxmle.numerics.logs import log_choose
 from jaxmle.numerics.random import binomial, choose
 
 
@@ -49,7 +50,7 @@ class Binomial(LinkedModel):
 
     def constant(self, data: Data) -> Array:
         return (
-            _log_choose_of_one(data.y) if data.trials is None else _log_choose(data.y, data.trials)
+            _log_choose_of_one(data.y) if data.trials is None else log_choose(data.y, data.trials)
         )
 
     def score_products(self, row: Data, *arguments: Any) -> tuple[Blocks, ...]:
@@ -90,15 +91,10 @@ class Binomial(LinkedModel):
         return sum(self.counts(row)) / jnp.asarray(4, row.y.dtype)
 
 
-def _log_choose(y: Array, trials: Any = 1.0) -> Array:
-    log_gamma, trials = jax.lax.lgamma, jnp.asarray(trials, y.dtype)
-    return log_gamma(trials + 1) - log_gamma(y + 1) - log_gamma(trials - y + 1)
-
-
 @jax.custom_jvp
 def _log_choose_of_one(y: Array) -> Array:
     """Zero for 0/1 data, on which a large fit would otherwise spend a tenth of its time."""
-    return jax.lax.cond(jnp.all(y == y * y), jnp.zeros_like, _log_choose, y)
+    return jax.lax.cond(jnp.all(y == y * y), jnp.zeros_like, log_choose, y)
 
 
-_log_choose_of_one.defjvp(lambda primals, tangents: jax.jvp(_log_choose, primals, tangents))
+_log_choose_of_one.defjvp(lambda primals, tangents: jax.jvp(log_choose, primals, tangents))

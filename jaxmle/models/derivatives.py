@@ -125,8 +125,7 @@ class LogLikelihood:
 
     def observations(self) -> Array:
         """The number of observations, counting weights and trials."""
-        data = self.rows.source
-        return row_sum(weighted(data, self.model.size(data)))
+        return row_sum(self.model.mass(self.rows.source))
 
     def expand(self, flat: Array, kind: Kind) -> Expansion:
         """The kernel, the score and the information."""

@@ -83,6 +83,10 @@ class Model:
         """The number of observations in each row, before weighting."""
         return array_module(data).ones(len(data.y), data.y.dtype)
 
+    def mass(self, data: Data) -> Any:
+        """The number of observations in each row, counting its weight."""
+        return self.size(data) if data.weights is None else self.size(data) * data.weights
+
     def conform(self, data: Data) -> Data:
         """Check the shapes, and fill in the default columns."""
         require_shape("y", data.y, ())

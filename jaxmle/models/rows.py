@@ -127,7 +127,7 @@ def weighted(data: Data, values: Array) -> Array:
 
 def first_row(column: Array, among: Array) -> Array:
     """The first of the marked rows, found without gathering a column that is sharded."""
-    among = jax.lax.optimization_barrier(among)  # XLA takes minutes to fold a long constant
+    among = jax.lax.optimization_barrier(among)  # XLA is very slow to fold a long constant
     if not is_sharded(column):
         return column[jnp.argmax(among)]
     chosen = jnp.arange(len(among)) == jnp.argmax(among)

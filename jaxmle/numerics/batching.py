@@ -1,4 +1,4 @@
-"""Run large batches and long columns in pieces that stay in the processor's cache."""
+"""Run large batches in pieces that stay in the processor's cache."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -34,6 +34,12 @@ def safe_exp(x: Array) -> Array:
     return jnp.exp(jnp.where(x > top, top, x))
 
 
+def log_choose(y: Array, trials: Any = 1.0) -> Array:
+    """The log of the binomial coefficient."""
+    log_gamma, trials = jax.lax.lgamma, jnp.asarray(trials, y.dtype)
+    return log_gamma(trials + 1) - log_gamma(y + 1) - log_gamma(trials - y + 1)
+
+
 def _by_sign(x: Array, small: Array, large: Array) -> Tails:
     """A symmetric function at x and at -x, from its values at -|x| and |x|."""
     return jnp.where(x < 0, small, large), jnp.where(x < 0, large, small)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.numerics.logs import log_choose
 from jaxmle.numerics.loop import varying
 
 
@@ -23,9 +24,8 @@ def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
     if trials.dtype != jnp.float64:  # the mode's probability needs the precision
         return jax.random.binomial(key, trials, jnp.exp(log_p), dtype=trials.dtype)
     mode = jnp.minimum(jnp.floor((trials + 1) * jnp.exp(log_p)), trials)
-    rest, log_gamma = trials - mode, jax.lax.lgamma
-    log_choose = log_gamma(trials + 1) - log_gamma(mode + 1) - log_gamma(rest + 1)
-    peak = jnp.exp(log_choose + mode * log_p + rest * log_q)
+    rest = trials - mode
+    peak = jnp.exp(log_choose(mode, trials) + mode * log_p + rest * log_q)
     odds = jnp.exp(jnp.clip(log_p - log_q, -600, 600))
 
     def unfinished(state: tuple[Array, ...]) -> Array:

@@ -76,7 +76,7 @@ class LevenbergMarquardt(_Linearising):
         # Minimise |u - target|^2 + strength |scale * (root @ u)|^2.
         penalty = (jnp.sqrt(strength) * scale / unit)[:, None] * root
         columns = jnp.concatenate([jnp.eye(len(root), dtype=root.dtype), penalty]).T
-        shrink = invert_upper(orthogonalise(columns, columns[0], moving | True, 0.0)[0])
+        shrink = invert_upper(orthogonalise(columns, columns[0], jnp.ones_like(moving), 0.0)[0])
 
         def damped(whitened: Array) -> Array:
             return apply(root, apply(shrink, apply(shrink.T, whitened)))

@@ -13,7 +13,7 @@ from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model
 from jaxmle.models.multinomial import Multinomial
 from jaxmle.solvers.mm import Minoriser, maximise, model_surrogate
-from jaxmle.solvers.objective import Function
+from jaxmle.solvers.objective import Surrogate
 from jaxmle.solvers.problem import Problem
 
 
@@ -49,17 +49,12 @@ def _by_class(problem: Problem, model: Multinomial, x: Array) -> Array:
     log_u = problem.likelihood.by_row(lambda *at: model.log_cells(*at)[0][0], rows.whole, x)
     shares = model.outcomes(data) / jnp.where(size > 0, size, 1.0)[None, :]
     offsets = log_u[None, :] + (jnp.zeros_like(shares) if data.offset is None else data.offset.T)
-    weights = size if data.weights is None else size * data.weights
 
     def solve(share: Array, offset: Array, start: Array) -> Array:
-        source = data.replace(y=share, offset=offset, weights=weights)
+        source = data.replace(y=share, offset=offset, weights=model.mass(data))
         layout = Layout.of_regression(columns, (), ())
         poisson = _Poisson().bind(layout, dataclasses.replace(rows, source=source))
-        surrogate = Function(
-            function=poisson.kernel,
-            expansion=lambda b: poisson.expand(b, "observed"),
-            unit=problem.unit,
-        )
+        surrogate = Surrogate(expansion=lambda b: poisson.expand(b, "observed"), unit=problem.unit)
         return maximise(surrogate, start)
 
     return jax.vmap(solve)(shares, offsets, x.reshape(-1, columns)).ravel()

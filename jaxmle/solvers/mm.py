@@ -1,6 +1,7 @@
 """Minorise-maximise methods: each step maximises a surrogate that lies below the likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.models.data import Data
+from jaxmle.models.derivatives import expand
 from jaxmle.models.model import Model
 from jaxmle.solvers.ascent import NEWTON, Maximiser, ascend
 from jaxmle.solvers.method import Budget
-from jaxmle.solvers.objective import Function, Objective, Point
+from jaxmle.solvers.objective import Objective, Point, Surrogate
 from jaxmle.solvers.problem import Problem
 
 INNER_BUDGET = Budget(max_steps=100)
@@ -48,13 +50,7 @@ def model_surrogate(problem: Problem, current: Array) -> Objective:
     """The model's own minorant about `current`, as a function of the coefficients."""
     likelihood, minorant = problem.likelihood, problem.model.minorant
     about = problem.lift(current)
-
-    def value(x: Array) -> Array:
-        w = problem.lift(x)
-        return problem.complete_value(likelihood.total(minorant, w, about), w)
-
-    return Function(
-        function=value,
+    return Surrogate(
         expansion=lambda x: problem.complete(
             likelihood.expand_rows(minorant, problem.lift(x), about), x
         ),
@@ -105,4 +101,7 @@ class MM(Minoriser):
                 raise ValueError(f"the surrogate must return one number, not shape {own.shape}")
             return problem.complete_value(own, problem.lift(candidate))
 
-        return maximise(Function(function=value, bounds=problem.bounds, fixed=problem.fixed), x)
+        expansion = functools.partial(expand, value)
+        return maximise(
+            Surrogate(expansion=expansion, bounds=problem.bounds, fixed=problem.fixed), x
+        )

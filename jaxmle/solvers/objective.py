@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.derivatives import Expansion, Kind, expand
+from jaxmle.models.derivatives import Expansion, Kind
 from jaxmle.numerics.linalg import (
     UNROLLED_SIZE,
     apply,
@@ -63,13 +63,9 @@ class Objective:
     unit: Any = 1.0
     """Scales the tolerances, where all the weights are tiny."""
 
-    def value(self, x: Array) -> Array:
-        """The function."""
-        raise NotImplementedError
-
     def expand(self, x: Array, kind: Kind) -> Expansion:
         """The function to second order."""
-        return expand(self.value, x)
+        raise NotImplementedError
 
     def rounding(self, x: Array) -> Array:
         """How finely the function can tell x apart."""
@@ -126,14 +122,10 @@ class Objective:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Function(Objective):
-    """An objective from a plain function, with a faster expansion if there is one."""
+class Surrogate(Objective):
+    """An objective given by its expansion."""
 
-    function: Callable[[Array], Array]
-    expansion: Callable[[Array], Expansion] | None = None
-
-    def value(self, x: Array) -> Array:
-        return self.function(x)
+    expansion: Callable[[Array], Expansion]
 
     def expand(self, x: Array, kind: Kind) -> Expansion:
-        return super().expand(x, kind) if self.expansion is None else self.expansion(x)
+        return self.expansion(x)

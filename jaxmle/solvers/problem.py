@@ -98,6 +98,7 @@ class Problem(Objective):
         return super().rounding(apply(jnp.abs(self.from_params), jnp.abs(self.params(x))))
 
     def value(self, x: Array) -> Array:
+        """The penalised log-likelihood, without its constant."""
         w = self.lift(x)
         return self.complete_value(self.likelihood.kernel(w), w)
 

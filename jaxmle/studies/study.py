@@ -39,18 +39,16 @@ class Study:
     def intervals(self, level: float = 0.95, method: str | None = None) -> Interval:
         """Percentile intervals from the fits that converged, shaped like the parameters."""
         tail = (1 - require_level(level)) / 2
-        return Interval(
-            *(
-                self._over_fits(method, lambda v, q=q: np.quantile(v, q, axis=0))
-                for q in (tail, 1 - tail)
-            )
-        )
+        fit = self._chosen(method)
+        lower = _over_usable(fit, lambda values: np.quantile(values, tail, axis=0))
+        upper = _over_usable(fit, lambda values: np.quantile(values, 1 - tail, axis=0))
+        return Interval(lower, upper)
 
     def stderr(self, method: str | None = None) -> Any:
         """The standard deviation of the fits that converged: a bootstrap's standard error."""
-        return self._over_fits(method, lambda values: values.std(axis=0, ddof=1))
+        return _over_usable(self._chosen(method), lambda values: values.std(axis=0, ddof=1))
 
-    def _over_fits(self, method: str | None, statistic: Any) -> Any:
+    def _chosen(self, method: str | None) -> Fit:
         if method not in self.fits and (method is not None or len(self.fits) > 1):
             raise ValueError(f"method must be one of {list(self.fits)}, not {method!r}")
         fit = self.fits[method] if method else next(iter(self.fits.values()))
@@ -58,9 +56,7 @@ class Study:
             warnings.warn(
                 f"this leaves out the fits that failed, of {fit}", FitWarning, stacklevel=3
             )
-        if fit.converged.sum() < 2:
-            return jax.tree.map(lambda leaf: leaf[0] * np.nan, fit.params)
-        return jax.tree.map(lambda leaf: statistic(leaf[fit.converged]), fit.params)
+        return fit
 
     def _title(self) -> str:
         cut = f" (interrupted; {self.requested} were asked for)" * (
@@ -71,3 +67,9 @@ class Study:
     def __repr__(self) -> str:
         lines = [f"  {name}: {count_statuses(fit.status)}" for name, fit in self.fits.items()]
         return "\n".join([f"Study of {self._title()}", *lines])
+
+
+def _over_usable(fit: Fit, statistic: Any) -> Any:
+    if fit.converged.sum() < 2:
+        return jax.tree.map(lambda leaf: leaf[0] * np.nan, fit.params)
+    return jax.tree.map(lambda leaf: statistic(leaf[fit.converged]), fit.params)
