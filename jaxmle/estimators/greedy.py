@@ -13,7 +13,7 @@ from jaxmle.models.model import Model
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate, select
-from jaxmle.numerics.vector_log import log
+from jaxmle.numerics.vectorised import log
 from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.problem import Problem
 

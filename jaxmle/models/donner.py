@@ -16,7 +16,7 @@ from jaxmle.models.model import Rule, with_design
 from jaxmle.models.rows import Rows, weighted
 from jaxmle.numerics.linalg import row_sum
 from jaxmle.numerics.logs import log_zero, safe_log
-from jaxmle.numerics.vector_log import log
+from jaxmle.numerics.vectorised import log
 
 
 @dataclass(frozen=True)

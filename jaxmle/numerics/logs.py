@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.numerics.linalg import row_sum
-from jaxmle.numerics.vector_log import log, log1p, log1p_near
+from jaxmle.numerics.vectorised import log, log1p, log1p_near, log_factorial
 
 Tails = tuple[Array, Array]
 
@@ -36,8 +36,8 @@ def safe_exp(x: Array) -> Array:
 
 def log_choose(y: Array, trials: Any = 1.0) -> Array:
     """The log of the binomial coefficient."""
-    log_gamma, trials = jax.lax.lgamma, jnp.asarray(trials, y.dtype)
-    return log_gamma(trials + 1) - log_gamma(y + 1) - log_gamma(trials - y + 1)
+    trials = jnp.asarray(trials, y.dtype)
+    return log_factorial(trials) - log_factorial(y) - log_factorial(trials - y)
 
 
 def _by_sign(x: Array, small: Array, large: Array) -> Tails:

@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import special
 
 from jaxmle.numerics.logs import gumbel_logs, logistic_logs, normal_logs
-from jaxmle.numerics.vector_log import log, log1p
+from jaxmle.numerics.vectorised import log, log1p, log_factorial, sigmoid
 from tests.cases import close
 
 
@@ -58,3 +59,20 @@ def test_the_vector_logs_match_numpy(x64):
     close(jax.jit(log1p)(x), np.log1p(x), 1e-15)
     special = log(jnp.array([0.0, np.inf, -1.0, np.nan]))
     np.testing.assert_array_equal(special, [-np.inf, np.inf, np.nan, np.nan])
+
+
+def test_the_sigmoid_matches_scipy(x64):
+    x = np.concatenate([np.linspace(-690, 690, 9999), np.random.default_rng(0).normal(0, 3, 9999)])
+    error = jax.jit(sigmoid)(x) / special.expit(x) - 1
+    assert np.all(np.abs(error) < (6 + np.abs(x)) * np.finfo(float).eps)
+    close(jax.vmap(jax.grad(sigmoid))(x), special.expit(x) * special.expit(-x), 1e-12)
+    far = jnp.array([-np.inf, -1e300, -800, 800, 1e300, np.inf, np.nan])
+    np.testing.assert_allclose(sigmoid(far), [0, 0, 0, 1, 1, 1, np.nan], 0, 1e-300)
+
+
+def test_the_log_factorial_matches_scipy(x64):
+    rng = np.random.default_rng(0)
+    x = np.concatenate([np.arange(200), rng.uniform(0, 20, 9999), 10 ** rng.uniform(-20, 300, 999)])
+    close(jax.jit(log_factorial)(x), special.gammaln(x + 1), 1e-15, 1e-14)
+    close(jax.vmap(jax.grad(log_factorial))(x), special.digamma(x + 1), 1e-13, 1e-14)
+    np.testing.assert_array_equal(log_factorial(jnp.array([0, 1, np.nan])), [0, 0, np.nan])

@@ -1,0 +1,100 @@
+"""Logarithms, the sigmoid and the log-factorial in plain arithmetic.
+
+On a CPU, XLA's float64 `log` is a library call for each element, which also keeps the loop around
+it from using vector instructions, and its `lgamma` makes several. These are as accurate, and two to
+twenty times faster in a batch.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_LOG_2 = math.log(2)
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def _is_slow(x: Array) -> bool:
+    """Whether XLA's own functions would be slow on this array."""
+    return x.dtype == jnp.float64 and jax.default_backend() == "cpu"
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def log1p_near(x: Array, most: float = 1.0) -> Array:
+    """log(1 + x) as the series of 2 atanh(x / (2 + x)), for |log(1 + x)| up to log(1 + most)."""
+    s = x / (2 + x)
+    count = math.ceil(math.log(jnp.finfo(x.dtype).eps) / (2 * math.log(most / (2 + most)))) - 1
+    terms: list[Any] = [2 / (2 * k + 1) for k in range(count)]
+    power = s * s
+    while len(terms) > 1:  # Estrin's scheme, whose multiplications do not wait for each other
+        pairs = itertools.zip_longest(terms[::2], terms[1::2], fillvalue=0.0)
+        terms, power = [low + high * power for low, high in pairs], power * power
+    return terms[0] * s
+
+
+@jax.custom_jvp
+@jax.jit
+def log(x: Array) -> Array:
+    """log x."""
+    if not _is_slow(x):
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    fraction = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
+    value = log1p_near(fraction - 1, 0.42) + exponent.astype(jnp.int32).astype(x.dtype) * _LOG_2
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """log(1 + x), for x that is finite and above -1."""
+    return jnp.where(jnp.abs(x) < 0.25, log1p_near(x, 0.34), log(1 + x))
+
+
+@jax.custom_jvp
+@jax.jit
+def sigmoid(x: Array) -> Array:
+    """1 / (1 + exp(-x)), to a relative error of about (5 + |x|) eps, and at least 2^-1000.
+
+    XLA's own divides twice. Here exp is 2^k times a Pade fraction, which shares the one division.
+    """
+    if not _is_slow(x):
+        return jax.nn.sigmoid(x)
+    power = jnp.clip(x * (-1 / _LOG_2), -1000.0, 1000.0)
+    whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    # Adding 2^52 moves a whole number into the low bits, from where it shifts into the exponent.
+    bits = jax.lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
+    rest = power - whole
+    square = rest * rest
+    even = 1 + square * (_LOG_2**2 / 9 + square * (_LOG_2**4 / 1008))
+    odd = rest * (_LOG_2 / 2 + square * (_LOG_2**3 / 72 + square * (_LOG_2**5 / 30240)))
+    below = even - odd
+    return below / (below + jax.lax.bitcast_convert_type(bits, x.dtype) * (even + odd))
+
+
+@jax.custom_jvp
+@jax.jit
+def log_factorial(x: Array) -> Array:
+    """log Gamma(x + 1) for x from 0 up, by Stirling's series at 8 or more."""
+    if not _is_slow(x):
+        return jax.lax.lgamma(x + 1)
+    raised = jnp.where(x < 8, x + 8, x)
+    passed = jnp.where(x < 8, math.prod(x + k for k in range(1, 9)), 1.0)
+    inverse, series = 1 / raised, jnp.zeros_like(x)
+    for term in reversed(_STIRLING):
+        series = term + series * inverse**2
+    value = (raised + 0.5) * log(raised) - raised + 0.5 * math.log(2 * math.pi) + series * inverse
+    return jnp.where((x == 0) | (x == 1), 0.0, value - log(passed))  # exact at 0 and 1
+
+
+log_factorial.defjvps(lambda tangent, _, x: tangent * jax.lax.digamma(x + 1))
+sigmoid.defjvps(lambda tangent, p, x: tangent * p * sigmoid(-x))
+log.defjvps(lambda tangent, _, x: tangent / x)
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
