@@ -162,7 +162,7 @@ class Groups:
         # A skipped group's huge value marks its pairs, and does not spread as a NaN would.
         eta = jnp.where(self.mixed & (jnp.abs(eta) < SKIPPED), eta, SKIPPED)
         left, right = _take(eta, first), _take(eta, second)
-        run = shift[second] - shift[first]
+        run = self.rows.z[second] - self.rows.z[first]
         skipped = (left == SKIPPED) | (right == SKIPPED)
         slope = jnp.where(skipped, jnp.nan, right - left) * (1 / jnp.where(run == 0, jnp.nan, run))
         return Line(left - slope * shift[first], slope)

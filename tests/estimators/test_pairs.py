@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
@@ -117,3 +119,20 @@ def test_the_wrong_link_is_refused():
     ]:
         with pytest.raises(ValueError, match="needs Binomial"):
             jm.fit(model, CORNFIELD, method=method)
+
+
+def test_a_tie_in_z_is_exact_however_the_mean_of_z_rounds(x64):
+    rng = np.random.default_rng(0)
+    z = rng.integers(40, 60, (300, 1)) + np.array([0.0, 0, 0, 3, 3])
+    y = rng.binomial(100, 0.1, z.shape) + 1.0
+
+    def run(y, z):
+        data = jm.Data(y, jnp.stack([z**0, z], axis=1), trials=100)
+        return jm.fit(LOGIT, data, method=jm.PGSC()), jm.pair_table(LOGIT, data)
+
+    # Only optimised code fuses the mean's multiplication into one subtraction and not another.
+    options = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": True}
+    fits, tables = jax.jit(jax.vmap(run), compiler_options=options)(y, z)
+    first, second = tables.groups[0].T
+    assert np.array_equal(np.isnan(tables.criterion), z[:, first] == z[:, second])
+    assert fits.converged.all()
