@@ -23,6 +23,15 @@ def batch_size_for(elements: int, budget: int = ONE_CORE_ELEMENTS) -> int:
     return min(max(budget // max(elements, 1), 1), 1024)
 
 
+@jax.custom_batching.custom_vmap
+def for_any_member(flags: Array) -> Array:
+    """Whether any flag is set. Under `vmap` it is one answer for the whole batch."""
+    return jnp.any(flags)
+
+
+for_any_member.def_vmap(lambda count, in_batched, flags: (for_any_member(flags), False))
+
+
 def in_cache_sized_batches(
     function: Callable[[Sequence[Any]], Any],
 ) -> Callable[[Sequence[Any]], Any]:

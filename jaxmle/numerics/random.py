@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.numerics.batching import for_any_member
 from jaxmle.numerics.logs import log_choose
 from jaxmle.numerics.loop import varying
 
@@ -27,19 +28,21 @@ def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
     rest = trials - mode
     peak = jnp.exp(log_choose(mode, trials) + mode * log_p + rest * log_q)
     odds = jnp.exp(jnp.clip(log_p - log_q, -600, 600))
+    uniform = jax.random.uniform(key, trials.shape, trials.dtype)
 
+    # A batch on one design shares all of the state but the draws, so long as it stops as one.
     def unfinished(state: tuple[Array, ...]) -> Array:
-        _, above, below, left, _ = state
-        return jnp.any((left >= 0) & (above + below > 1e-20))
+        _, above, below, covered, _ = state
+        return for_any_member((uniform >= covered) & (above + below > 1e-20))
 
     def widen(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, above, below, left, draw = state
+        step, above, below, covered, draw = state
         above *= odds * jnp.maximum(rest - step, 0.0) / (mode + step + 1)
         below *= jnp.maximum(mode - step, 0.0) / (odds * (rest + step + 1))
-        found = (left >= 0) & (left < above + below)
-        draw = jnp.where(found, jnp.where(left < above, mode + step + 1, mode - step - 1), draw)
-        return step + 1, above, below, left - (above + below), draw
+        wider = covered + (above + below)
+        side = jnp.where(uniform < covered + above, mode + step + 1, mode - step - 1)
+        found = (uniform >= covered) & (uniform < wider)
+        return step + 1, above, below, wider, jnp.where(found, side, draw)
 
-    left = jax.random.uniform(key, trials.shape, trials.dtype) - peak
-    state: tuple[Array, ...] = (jnp.zeros((), trials.dtype), peak, peak, left, mode)
+    state: tuple[Array, ...] = (jnp.zeros((), trials.dtype), peak, peak, peak, mode)
     return jax.lax.while_loop(unfinished, widen, varying(state))[-1]
