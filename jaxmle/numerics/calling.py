@@ -21,6 +21,10 @@ _QUICK_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+_ONE_CORE_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing an operation costs 10 us
+    "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where the processor has more
+}
 
 with jax.core.eval_context():
     _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
@@ -92,12 +96,15 @@ def _sharded_by_compiler(function: Callable[..., Any], arguments: tuple[Any, ...
         )
 
 
-def compiled(function: Callable[..., Any], quick: bool = False) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], quick: bool = False, one_core: bool = False
+) -> Callable[..., Any]:
     """`jit` with the first argument static.
 
     A plain `jit` goes on using the values that a user's function captured when it was first
     traced. This one traces again when such a number, array or function is replaced. If `quick`,
-    a direct call on small arrays is compiled with little optimisation.
+    a direct call on small arrays is compiled with little optimisation. If `one_core`, a direct call
+    on a CPU is tuned for callers that keep the other cores busy themselves.
     """
 
     def run(static: Static, *arguments: Any) -> Any:
@@ -107,19 +114,26 @@ def compiled(function: Callable[..., Any], quick: bool = False) -> Callable[...,
         return jax.jit(run, static_argnums=0, compiler_options=options)
 
     run.__name__ = function.__name__
-    optimised = jitted()
+    plain, alone = jitted(), jitted(**_ONE_CORE_OPTIONS)
     hasty = [jitted(xla_backend_optimization_level=level, **_QUICK_OPTIONS) for level in (0, 1)]
+
+    def tuned(arguments: Any) -> Any:
+        if one_core:
+            return alone if jax.default_backend() == "cpu" else None
+        return None if (effort := _effort(arguments)) is None else hasty[effort]
+
+    tunable = quick or one_core
 
     @functools.wraps(function)
     def call(static: Any, *arguments: Any) -> Any:
-        nonlocal quick
-        if quick and is_direct() and (effort := _effort(arguments)) is not None:
+        nonlocal tunable
+        if tunable and is_direct() and (program := tuned(arguments)) is not None:
             try:
-                return hasty[effort](Static(static), *arguments)
+                return program(Static(static), *arguments)
             except jax.errors.JaxRuntimeError as error:
                 if "compile option" not in str(error):
                     raise
-                quick = False  # XLA's options change between releases
-        return optimised(Static(static), *arguments)
+                tunable = False  # XLA's options change between releases
+        return plain(Static(static), *arguments)
 
     return call

@@ -1,6 +1,7 @@
 """Run numbered replications in batches, on a machine's cores or over a mesh of devices."""
 
 import collections
+import functools
 import os
 import sys
 import warnings
@@ -33,7 +34,7 @@ class _Batch:
     key_kind: str
 
 
-@compiled
+@functools.partial(compiled, one_core=True)
 def _run_batch(batch: _Batch, key_data: Array, first: Array, pieces: Array, arrays: Any) -> Any:
     """Replications from `first` on. Only `pieces` pieces run, so one program suits any number."""
 
