@@ -1,5 +1,6 @@
 """Wang's (2011, ch. 7) Methods 1 and 2, which choose a pair of groups afresh at every step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.estimators.groups import Group, Groups, Line
+from jaxmle.estimators.groups import ABSOLUTE, SQUARED, Group, Groups, Line
 from jaxmle.estimators.pairs import Paired, as_solution, starting_line
+from jaxmle.estimators.ranking import Choice, Ranking
 from jaxmle.models.model import Model
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import epsilon
@@ -18,6 +20,9 @@ from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.problem import Problem
 
 LONGEST_CYCLE = 64
+
+Stepper = Callable[[Line, Any, Array], tuple[Line, Any]]
+"""From a line, a memory and whether the fit is still running, to the next line and memory."""
 
 
 class _Visit(NamedTuple):
@@ -33,6 +38,7 @@ class _State(NamedTuple):
     lap: Array
     best: Line
     least: Array
+    memory: Any
     steps: Array
     status: Array
 
@@ -44,6 +50,10 @@ class _Switching(Paired):
         """The next line."""
         raise NotImplementedError
 
+    def stepper(self, groups: Groups, line: Line) -> tuple[Stepper, Any]:
+        """`step`, or a shortcut to the same lines that is never differentiated, and its memory."""
+        return lambda line, memory, running: (self.step(groups, line), None), None
+
     def first_line(self, groups: Groups, zeros: Line) -> Line:
         """The default start."""
         return zeros
@@ -54,6 +64,11 @@ class _Switching(Paired):
         line = self.first_line(groups, line) if start is None else line
         tolerance = max(1e-8, 100 * epsilon(line.level))
         reach = jnp.max(jnp.abs(groups.rows.shift))
+        advance, memory = self.stepper(groups, line)
+        saturated = groups.saturated_kernel()
+
+        def visit(line: Line) -> _Visit:
+            return _Visit(line, 2 * (saturated - groups.kernel(line)))
 
         def alike(a: _Visit, b: _Visit) -> Array:
             return jnp.abs(a.deviance - b.deviance) < tolerance * (jnp.abs(a.deviance) + 0.1)
@@ -62,9 +77,8 @@ class _Switching(Paired):
             return jnp.abs(a.level - b.level) + reach * jnp.abs(a.slope - b.slope)
 
         def turn(state: _State) -> _State:
-            line = self.step(groups, state.now.line)
-            now = _Visit(line, groups.criterion("deviance", line))
-            score = groups.criterion(self.criterion, line)
+            line, memory = advance(state.now.line, state.memory, state.status == RUNNING)
+            now, score = visit(line), groups.criterion(self.criterion, line)
             fresh = (state.lap == 0) | (score < state.least)
             best, least = select(fresh, (line, score), (state.best, state.least))
             # A damped oscillation comes back too, but not so much closer than it last stepped.
@@ -78,12 +92,11 @@ class _Switching(Paired):
             lap, interval = state.lap + 1, jnp.minimum(2 + state.steps // 4, LONGEST_CYCLE)
             move = (lap >= interval) & (status == RUNNING)
             landmark, lap = select(move, (now, code(0)), (state.landmark, lap))
-            return _State(now, landmark, lap, best, least, state.steps + 1, status)
+            return _State(now, landmark, lap, best, least, memory, state.steps + 1, status)
 
-        visit = _Visit(line, groups.criterion("deviance", line))
-        no_pair = jnp.all(jnp.isnan(groups.through(groups.shares, *groups.pairs).slope))
+        first, no_pair = visit(line), ~groups.has_pair
         status = first_status((no_pair, Status.SINGULAR), default=RUNNING)
-        state = _State(visit, visit, code(0), line, visit.deviance, code(0), status)
+        state = _State(first, first, code(0), line, first.deviance, memory, code(0), status)
         record = (lambda state: state.now.line) if budget.history else None
         state, path = iterate(turn, state, budget.max_steps, record)
         cycled = state.status == int(Status.CYCLED)
@@ -127,6 +140,11 @@ class GreedyPairs(_Switching):
 
     def step(self, groups: Groups, line: Line) -> Line:
         return _greedy_step(groups, line, self.criterion)
+
+    def stepper(self, groups: Groups, line: Line) -> tuple[Stepper, Any]:
+        if groups.model.is_logit and self.criterion in ABSOLUTE + SQUARED:
+            return Ranking.of(groups, self.criterion).step, Choice.none(line)
+        return super().stepper(groups, line)
 
 
 @dataclass(frozen=True)

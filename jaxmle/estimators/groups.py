@@ -1,5 +1,6 @@
 """Grouped binomial data as points on a line, and the criteria that rank lines (Wang 2011)."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,9 +14,12 @@ from jaxmle.models.binomial import Binomial
 from jaxmle.models.data import Data, DataError, array_module, row_weights
 from jaxmle.models.model import Rule
 from jaxmle.numerics.linalg import epsilon, matmul
+from jaxmle.numerics.logs import safe_log
 from jaxmle.numerics.loop import varying
+from jaxmle.numerics.vectorised import log, sigmoid
 
-CRITERIA = ("counts", "I", "II", "III", "IV", "deviance", "pearson")
+ABSOLUTE, SQUARED = ("counts", "I", "II"), ("III", "IV")
+CRITERIA = (*ABSOLUTE, *SQUARED, "deviance", "pearson")
 MOST_GROUPS = 2000
 SKIPPED = 2.0**100
 
@@ -81,7 +85,10 @@ class Line(NamedTuple):
 
 
 class Group(NamedTuple):
-    """One group or all of them. `shift` is z - centre, which keeps a large origin out of sums."""
+    """One group or all of them. `shift` is z - centre, which keeps a large origin out of sums.
+
+    Ties are found from z: compiled code may round `shift` differently at each place it is used.
+    """
 
     y: Array
     n: Array
@@ -93,6 +100,14 @@ class Group(NamedTuple):
     def eta(self, line: Line) -> Array:
         """The linear predictor."""
         return line.level + line.slope * self.shift + self.offset
+
+
+def residual_term(criterion: str, group: Group, residual: Array) -> Array:
+    """A group's part in "counts" or in one of the criteria I to IV."""
+    unit = 1 / group.n if criterion in ("II", "IV") else 1.0
+    if criterion in SQUARED:
+        return residual**2 * (unit**2 * (1 + group.z**2))
+    return jnp.abs(residual) * (1 if criterion == "counts" else unit * (1 + jnp.abs(group.z)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +132,14 @@ class Groups:
         rows = Group(data.y, jnp.where(size > 0, size, 1.0), weight, z, z - centre, offset)
         return cls(model, rows, centre, ones[0], swapped)
 
+    def replace(self, rows: Group) -> "Groups":
+        """Other rows, with the same model and centre."""
+        return dataclasses.replace(self, rows=rows)
+
+    def take(self, index: Any) -> "Groups":
+        """Every column at this index."""
+        return self.replace(jax.tree.map(lambda column: column[index], self.rows))
+
     def params(self, line: Line) -> Array:
         """A line as the user's parameters, along the last axis."""
         pair = jnp.stack([(line.level - line.slope * self.centre) / self.intercept, line.slope], -1)
@@ -139,6 +162,12 @@ class Groups:
         return (self.rows.y > 0) & (self.rows.y < self.rows.n) & (self.rows.weight > 0)
 
     @property
+    def has_pair(self) -> Array:
+        """Whether two mixed groups differ in z."""
+        lowest = jnp.min(jnp.where(self.mixed, self.rows.z, jnp.inf))
+        return jnp.max(jnp.where(self.mixed, self.rows.z, -jnp.inf)) > lowest
+
+    @property
     def shares(self) -> Array:
         """y / n, with a harmless value for a group that is not mixed."""
         return jnp.where(self.mixed, self.rows.y / self.rows.n, 0.5)
@@ -151,7 +180,7 @@ class Groups:
         """Each group's predictor after one GSC step on a pair: F^-1(y / (y + n (1 - p)))."""
         log_q = self.model.distribution.logs(self.rows.eta(line))[1]
         if self.model.is_logit:
-            return jnp.log(self.shares) - log_q
+            return log(self.shares) - log_q
         # From far above, a step that would round to p = 1 comes down a little further.
         rest = jnp.maximum(jnp.exp(log_q), 4 * epsilon(log_q))
         return self.model.distribution.inverse(self.shares / (self.shares + rest))
@@ -176,12 +205,20 @@ class Groups:
 
             return jax.tree.map(weighted, sums, term(group)), None
 
-        shapes = jax.eval_shape(term, jax.tree.map(lambda column: column[0], self.rows))
+        shapes = jax.eval_shape(term, self.take(0).rows)
         # Unrolled in full, the sums would fuse into an argmin, which uses no vector instructions.
         unroll = min(max(len(self.rows.y) // 2, 1), 4)
         return jax.lax.scan(
             add, varying(jax.tree.map(jnp.zeros_like, shapes)), self.rows, unroll=unroll
         )[0]
+
+    def kernel(self, line: Line) -> Array:
+        """The log-likelihood without its constant."""
+        return self.total(lambda g: self.model.log_prob(Data(g.y, trials=g.n), g.eta(line)))
+
+    def saturated_kernel(self) -> Array:
+        """The same, where every group has its own proportion."""
+        return self.total(lambda g: sum(k * safe_log(k / g.n) for k in (g.y, g.n - g.y)))
 
     def criterion(self, name: str, line: Line) -> Array:
         """How badly each line fits all the groups."""
@@ -191,11 +228,8 @@ class Groups:
             if name in ("deviance", "pearson"):
                 row = Data(group.y, trials=group.n)
                 return jnp.vectorize(lambda eta: getattr(self.model, name)(row, eta))(eta)
-            p = jax.nn.sigmoid(eta) if self.model.is_logit else self.model.distribution.cdf(eta)
-            gap = group.y / group.n - p if name in ("II", "IV") else group.y - group.n * p
-            if name in ("III", "IV"):
-                return gap**2 * (1 + group.z**2)
-            return jnp.abs(gap) * (1 if name == "counts" else 1 + jnp.abs(group.z))
+            p = sigmoid(eta) if self.model.is_logit else self.model.distribution.cdf(eta)
+            return residual_term(name, group, group.y - group.n * p)
 
         return self.total(term)
 

@@ -1,6 +1,5 @@
 """What the estimators that work on pairs of groups share, and PGSC (Wang 2011, ch. 5 and 9)."""
 
-import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -84,10 +83,7 @@ class PGSC(Paired):
     def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
         groups = Groups.of(problem.model, problem.data)
         limit, pair = self.limit(groups)
-        ends = jnp.stack(pair)
-        two = dataclasses.replace(
-            groups, rows=jax.tree.map(lambda column: column[ends], groups.rows)
-        )
+        two = groups.take(jnp.stack(pair))
         exact, tolerance = two.rows.eta(limit), epsilon(limit.level) ** 0.5
 
         def turn(state: _State) -> _State:

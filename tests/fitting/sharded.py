@@ -38,3 +38,17 @@ if __name__ == "__main__":
     spread = jax.device_put(ys, NamedSharding(mesh, PartitionSpec("rows")))
     np.testing.assert_allclose(jax.jit(by_hand)(spread), jax.jit(slopes)(ys), 1e-7)
     np.testing.assert_allclose(jax.jit(slopes)(spread), jax.jit(slopes)(ys), 1e-7)
+
+    # GreedyPairs gathers members of its batch, and the sampler asks about all of them.
+    def greedy(key):
+        data = jm.sample(key, jm.Binomial(), [-1.0, 0.0], jm.Data(None, small, trials=30))
+        return jm.fit(jm.Binomial(), data, method=jm.GreedyPairs()).params
+
+    keys, rows = jax.random.split(jax.random.key(0), 1200), PartitionSpec("rows")
+    expected, spread = (
+        jax.jit(jax.vmap(greedy))(keys),
+        jax.device_put(keys, NamedSharding(mesh, rows)),
+    )
+    by_hand = jax.shard_map(jax.vmap(greedy), mesh=mesh, in_specs=rows, out_specs=rows)
+    for function in (by_hand, jax.vmap(greedy)):
+        np.testing.assert_allclose(jax.jit(function)(spread), expected, 1e-6, 1e-6)
