@@ -9,11 +9,11 @@ from benchmarks.published import al_sarraf, lin, logistic, wang
 
 start, tables = time.perf_counter(), {}
 runs = wang.logit, wang.probit, lin.estimates, lin.tests, al_sarraf.variances, logistic.table
-print(f"{'table':26}{'figure':48}{'printed':>11}{'ours':>12}{'errors':>8}")
+print(f"{'table':28}{'figure':48}{'printed':>11}{'ours':>12}{'errors':>8}")
 for row in itertools.chain.from_iterable(run() for run in runs):
     tables.setdefault(row.table, []).append(row)
     print(
-        f"{row.table:26}{row.label:48}{row.printed:>11}{row.ours:12.6g}{row.distance:8.1f}",
+        f"{row.table:28}{row.label:48}{row.printed:>11}{row.ours:12.6g}{row.distance:8.1f}",
         flush=True,
     )
 
