@@ -60,7 +60,7 @@ if __name__ == "__main__":
         "jit(vmap(fit))": lambda: batch(ys),
         "NumPy loop": lambda: [by_numpy(y) for y in some],
     }
-    timings = race(rivals)
+    timings = race(rivals, 11)
     for timing in timings.values():
         require_equal(timing.result[:LOOPED], timings["NumPy loop"].result, [1.2, 0.008], 1e-3)
     report(
