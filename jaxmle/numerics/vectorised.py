@@ -79,10 +79,9 @@ def sigmoid(x: Array) -> Array:
     return below / (below + jax.lax.bitcast_convert_type(bits, x.dtype) * (even + odd))
 
 
-@jax.custom_jvp
 @jax.jit
-def log_factorial(x: Array) -> Array:
-    """log Gamma(x + 1) for x from 0 up, by Stirling's series at 8 or more."""
+def _stirling(x: Array) -> Array:
+    """log Gamma(x + 1) by Stirling's series, after raising x to 8 or more."""
     if not _is_slow(x):
         return jax.lax.lgamma(x + 1)
     raised = jnp.where(x < 8, x + 8, x)
@@ -92,6 +91,17 @@ def log_factorial(x: Array) -> Array:
         series = term + series * inverse**2
     value = (raised + 0.5) * log(raised) - raised + 0.5 * math.log(2 * math.pi) + series * inverse
     return jnp.where((x == 0) | (x == 1), 0.0, value - log(passed))  # exact at 0 and 1
+
+
+# One fit alone keeps XLA's function, which is quicker to compile.
+_log_factorial = jax.custom_batching.custom_vmap(lambda x: jax.lax.lgamma(x + 1))
+_log_factorial.def_vmap(lambda count, in_batched, x: (_stirling(x), in_batched[0]))
+
+
+@jax.custom_jvp
+def log_factorial(x: Array) -> Array:
+    """log Gamma(x + 1), for x from 0 up."""
+    return _log_factorial(x)
 
 
 log_factorial.defjvps(lambda tangent, _, x: tangent * jax.lax.digamma(x + 1))

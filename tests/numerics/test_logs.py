@@ -73,6 +73,8 @@ def test_the_sigmoid_matches_scipy(x64):
 def test_the_log_factorial_matches_scipy(x64):
     rng = np.random.default_rng(0)
     x = np.concatenate([np.arange(200), rng.uniform(0, 20, 9999), 10 ** rng.uniform(-20, 300, 999)])
-    close(jax.jit(log_factorial)(x), special.gammaln(x + 1), 1e-15, 1e-14)
+    close(jax.jit(jax.vmap(log_factorial))(x), special.gammaln(x + 1), 1e-15, 1e-14)
     close(jax.vmap(jax.grad(log_factorial))(x), special.digamma(x + 1), 1e-13, 1e-14)
-    np.testing.assert_array_equal(log_factorial(jnp.array([0, 1, np.nan])), [0, 0, np.nan])
+    np.testing.assert_array_equal(
+        jax.vmap(log_factorial)(jnp.array([0, 1, np.nan])), [0, 0, np.nan]
+    )
