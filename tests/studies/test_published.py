@@ -23,6 +23,15 @@ def test_figures_match_within_monte_carlo_error(run):
     assert [row for row in rows if abs(row.distance) > 3.5] == []
 
 
+def test_the_thesis_differs_from_jaxmle_by_its_habits():
+    probit = list(wang.probit(4000, [(4, "observed")]))
+    rows = [*probit, *wang.logit(4000, firsts=[8], rows=[2])]
+    habitual = [row for row in rows if "as the thesis" in row.table]
+    assert len(habitual) == 26
+    assert [row for row in habitual if abs(row.distance) > 3.5] == []
+    assert max(abs(row.distance) for row in probit) > 6
+
+
 def test_in_small_groups_the_mle_has_the_largest_variance():
     _, _, fits = al_sarraf.estimates(0, 2000)
     assert np.all(
