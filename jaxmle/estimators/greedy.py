@@ -12,6 +12,7 @@ from jaxmle.estimators.groups import ABSOLUTE, SQUARED, Group, Groups, Line
 from jaxmle.estimators.pairs import Paired, as_solution, starting_line
 from jaxmle.estimators.ranking import Choice, Ranking
 from jaxmle.models.model import Model
+from jaxmle.numerics.batching import for_any_member
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate, select
@@ -66,12 +67,16 @@ class _Switching(Paired):
         reach = jnp.max(jnp.abs(groups.rows.shift))
         advance, memory = self.stepper(groups, line)
         saturated = groups.saturated_kernel()
+        # From an absurd start a logit comes down so slowly that whole steps are within the margin.
+        trials = groups.total(lambda group: group.n)
+        widest = 0.01 * (trials + 1) if groups.model.is_logit else jnp.inf
 
         def visit(line: Line) -> _Visit:
             return _Visit(line, 2 * (saturated - groups.kernel(line)))
 
         def alike(a: _Visit, b: _Visit) -> Array:
-            return jnp.abs(a.deviance - b.deviance) < tolerance * (jnp.abs(a.deviance) + 0.1)
+            margin = tolerance * (jnp.abs(a.deviance) + 0.1)
+            return (jnp.abs(a.deviance - b.deviance) < margin) & (margin < widest)
 
         def distance(a: Line, b: Line) -> Array:
             return jnp.abs(a.level - b.level) + reach * jnp.abs(a.slope - b.slope)
@@ -113,7 +118,11 @@ class _Switching(Paired):
 
         def drift(point: Array) -> Array:
             def advance(line: Line, i: Array) -> tuple[Line, None]:
-                return jax.lax.cond(i < note, lambda: self.step(groups, line), lambda: line), None
+                def stepped() -> Line:
+                    return select(i < note, self.step(groups, line), line)
+
+                # Reverse mode cannot pass a `cond` whose condition differs within a batch.
+                return jax.lax.cond(for_any_member(i < note), stepped, lambda: line), None
 
             steps = jnp.arange(LONGEST_CYCLE, dtype=jnp.int32)
             return jnp.stack(jax.lax.scan(advance, Line(*point), steps)[0]) - point

@@ -136,3 +136,21 @@ def test_a_tie_in_z_is_exact_however_the_mean_of_z_rounds(x64):
     first, second = tables.groups[0].T
     assert np.array_equal(np.isnan(tables.criterion), z[:, first] == z[:, second])
     assert fits.converged.all()
+
+
+def test_a_start_far_out_is_not_taken_for_the_limit():
+    for start in ([1e10, 0], [1e200, 1e200]):
+        with pytest.warns(jm.FitWarning):
+            assert not jm.fit(LOGIT, CORNFIELD, method=jm.GreedyPairs(), start=start).converged
+
+
+def test_reverse_mode_through_a_batch_matches_finite_differences(x64):
+    def fit(y):
+        return jm.fit(LOGIT, CORNFIELD.replace(y=y), method=jm.GreedyPairs("III"))
+
+    ys = CORNFIELD.y + np.array([[0.0] * 8, [5, -4, 0, 0, -3, 0, 0, 0]])
+    batch, direction = jax.jit(jax.vmap(fit)), np.random.default_rng(0).normal(size=8)
+    assert set(batch(ys).status.tolist()) == {jm.Status.CYCLED, jm.Status.CONVERGED}
+    gradient = jax.jit(jax.grad(lambda ys: batch(ys).params[:, 1].sum()))(ys)
+    up, down = (batch(ys + h * direction).params[:, 1] for h in (1e-3, -1e-3))
+    close(gradient @ direction, (up - down) / 2e-3, 1e-3)
