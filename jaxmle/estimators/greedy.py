@@ -64,7 +64,7 @@ class _Switching(Paired):
         line = starting_line(problem, groups, start)
         line = self.first_line(groups, line) if start is None else line
         tolerance = max(1e-8, 100 * epsilon(line.level))
-        reach = jnp.max(jnp.abs(groups.rows.shift))
+        reach = groups.reach
         advance, memory = self.stepper(groups, line)
         saturated = groups.saturated_kernel()
         # From an absurd start a logit comes down so slowly that whole steps are within the margin.
@@ -78,16 +78,14 @@ class _Switching(Paired):
             margin = tolerance * (jnp.abs(a.deviance) + 0.1)
             return (jnp.abs(a.deviance - b.deviance) < margin) & (margin < widest)
 
-        def distance(a: Line, b: Line) -> Array:
-            return jnp.abs(a.level - b.level) + reach * jnp.abs(a.slope - b.slope)
-
         def turn(state: _State) -> _State:
             line, memory = advance(state.now.line, state.memory, state.status == RUNNING)
             now, score = visit(line), groups.criterion(self.criterion, line)
             fresh = (state.lap == 0) | (score < state.least)
             best, least = select(fresh, (line, score), (state.best, state.least))
             # A damped oscillation comes back too, but not so much closer than it last stepped.
-            back = distance(line, state.landmark.line) < 1e-4 * distance(line, state.now.line)
+            stride = line.distance(state.now.line, reach)
+            back = line.distance(state.landmark.line, reach) < 1e-4 * stride
             status = first_status(
                 (~jnp.isfinite(now.deviance), Status.NOT_FINITE),
                 (alike(now, state.now), Status.CONVERGED),

@@ -83,6 +83,10 @@ class Line(NamedTuple):
     level: Array
     slope: Array
 
+    def distance(self, other: "Line", reach: Array) -> Array:
+        """The most that two lines differ within `reach` of the centre."""
+        return jnp.abs(self.level - other.level) + reach * jnp.abs(self.slope - other.slope)
+
 
 class Group(NamedTuple):
     """One group or all of them. `shift` is z - centre, which keeps a large origin out of sums.
@@ -100,6 +104,13 @@ class Group(NamedTuple):
     def eta(self, line: Line) -> Array:
         """The linear predictor."""
         return line.level + line.slope * self.shift + self.offset
+
+
+def join(first: Group, second: Group, height: Array, rise: Array) -> Line:
+    """The line from a height at one group, less its offset, to another. NaN if tied in z."""
+    run = second.z - first.z
+    slope = rise * (1 / jnp.where(run == 0, jnp.nan, run))
+    return Line(height - slope * first.shift, slope)
 
 
 def residual_term(criterion: str, group: Group, residual: Array) -> Array:
@@ -157,6 +168,11 @@ class Groups:
         return first.astype(np.int32), np.minimum(second, len(self.rows.y) - 1).astype(np.int32)
 
     @property
+    def reach(self) -> Array:
+        """The largest |z - centre|."""
+        return jnp.max(jnp.abs(self.rows.shift))
+
+    @property
     def mixed(self) -> Array:
         """The groups that have both successes and failures."""
         return (self.rows.y > 0) & (self.rows.y < self.rows.n) & (self.rows.weight > 0)
@@ -187,14 +203,12 @@ class Groups:
 
     def through(self, eta: Array, first: Any, second: Any) -> Line:
         """The lines through two groups' predictors. NaN where a pair has to be skipped."""
-        eta, shift = eta - self.rows.offset, self.rows.shift
+        eta = eta - self.rows.offset
         # A skipped group's huge value marks its pairs, and does not spread as a NaN would.
         eta = jnp.where(self.mixed & (jnp.abs(eta) < SKIPPED), eta, SKIPPED)
         left, right = _take(eta, first), _take(eta, second)
-        run = self.rows.z[second] - self.rows.z[first]
-        skipped = (left == SKIPPED) | (right == SKIPPED)
-        slope = jnp.where(skipped, jnp.nan, right - left) * (1 / jnp.where(run == 0, jnp.nan, run))
-        return Line(left - slope * shift[first], slope)
+        rise = jnp.where((left == SKIPPED) | (right == SKIPPED), jnp.nan, right - left)
+        return join(self.take(first).rows, self.take(second).rows, left, rise)
 
     def total(self, term: Callable[[Group], Any]) -> Any:
         """The weighted sum of a term over the groups. One group at a time keeps memory at N^2."""

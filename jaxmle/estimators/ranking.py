@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.estimators.groups import SQUARED, Group, Groups, Line, residual_term
+from jaxmle.estimators.groups import SQUARED, Group, Groups, Line, join, residual_term
 from jaxmle.numerics.logs import logistic_logs
 from jaxmle.numerics.loop import code
 from jaxmle.numerics.sparing import only_if
@@ -65,7 +65,7 @@ class Ranking:
         scale = groups.total(lambda g: residual_term(criterion, g, jnp.minimum(g.y, g.n - g.y)))
         run = groups.rows.z[second] - groups.rows.z[first]
         chords = (offset[second] - offset[first]) / jnp.where(run == 0, jnp.inf, run)
-        reach, tilt = jnp.max(jnp.abs(shift)), jnp.max(jnp.abs(chords))
+        reach, tilt = groups.reach, jnp.max(jnp.abs(chords))
         return cls(groups, criterion, bases, scale, reach, jnp.ptp(shift), jnp.max(offset), tilt)
 
     def step(self, line: Line, last: Choice, wanted: Array) -> tuple[Line, Choice]:
@@ -73,15 +73,14 @@ class Ranking:
         holds = self.movement(last.anchor, line) < last.slack
         inputs = self.groups.rows, self.bases, self.scale, line
         choice = only_if(wanted & ~holds, self.rank, inputs, last)
-        ends = [jnp.asarray(groups)[choice.pair] for groups in self.groups.pairs]
-        rows = [self.groups.take(i).rows for i in ends]
-        heights = [_heights(row, self.bases[i], line) for row, i in zip(rows, ends, strict=True)]
-        return _join(rows, heights), choice
+        i, j = (jnp.asarray(groups)[choice.pair] for groups in self.groups.pairs)
+        first, second = self.groups.take(i).rows, self.groups.take(j).rows
+        left, right = _heights(first, self.bases[i], line), _heights(second, self.bases[j], line)
+        return join(first, second, left, right - left), choice
 
     def movement(self, old: Line, new: Line) -> Array:
         """A bound on d, when the pairs step from the new line and not the old."""
-        turn = jnp.abs(new.slope - old.slope)
-        distance = jnp.abs(new.level - old.level) + self.reach * turn
+        turn, distance = jnp.abs(new.slope - old.slope), new.distance(old, self.reach)
         # A height's first two derivatives in its predictor are both below p.
         most_p = sigmoid(old.level + self.reach * jnp.abs(old.slope) + self.top + distance)
         chords = turn + distance * (jnp.abs(old.slope) + turn + self.tilt)
@@ -90,9 +89,9 @@ class Ranking:
     def rank(self, inputs: tuple[Group, Array, Array, Line]) -> Choice:
         """Score every pair's step. The inputs may have a last axis of data sets."""
         rows, bases, scale, line = inputs
-        groups, pairs = self.groups.replace(rows), self.groups.pairs
+        groups, (i, j) = self.groups.replace(rows), self.groups.pairs
         heights = _heights(rows, bases, Line(line.level[None], line.slope[None]))
-        lines = _join([groups.take(i).rows for i in pairs], [heights[i] for i in pairs])
+        lines = join(groups.take(i).rows, groups.take(j).rows, heights[i], heights[j] - heights[i])
         scores = groups.take((slice(None), None)).criterion(self.criterion, lines)
         scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
         # Three plain minima are several times faster than one argmin.
@@ -109,10 +108,3 @@ class Ranking:
 def _heights(rows: Group, bases: Array, line: Line) -> Array:
     # Ending on a division, here by 1, keeps XLA from computing a height again for each pair.
     return (bases - logistic_logs(rows.eta(line))[1]) / (1 + 0 * bases)
-
-
-def _join(ends: list[Group], heights: list[Array]) -> Line:
-    """The line through two groups' heights. NaN where they are tied in z."""
-    run = ends[1].z - ends[0].z
-    slope = (heights[1] - heights[0]) * (1 / jnp.where(run == 0, jnp.nan, run))
-    return Line(heights[0] - slope * ends[0].shift, slope)

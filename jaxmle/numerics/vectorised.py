@@ -1,8 +1,8 @@
 """Logarithms, the sigmoid and the log-factorial in plain arithmetic.
 
 On a CPU, XLA's float64 `log` is a library call for each element, which also keeps the loop around
-it from using vector instructions, and its `lgamma` makes several. These are as accurate, and two to
-twenty times faster in a batch.
+it from using vector instructions, and its `lgamma` makes several. These are nearly as accurate, and
+two to twenty times faster in a batch.
 """
 
 import functools
