@@ -5,7 +5,7 @@ import numpy as np
 from scipy import special
 
 import jaxmle as jm
-from benchmarks.problems import cornfield
+from benchmarks.problems import KEY, cornfield, responses
 from benchmarks.timing import race, report, require_equal
 
 COUNT, LOOPED, TRUTH = 100_000, 2000, [-6.5, 0.02]
@@ -42,14 +42,13 @@ def by_numpy(y, n=HEART.trials, z=HEART.X[:, 1]):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    model, key, method = jm.Binomial(), jax.random.key(0), jm.GreedyPairs()
-    draw = jax.vmap(lambda r: jm.sample(jax.random.fold_in(key, r), model, TRUTH, HEART).y)
-    ys = jax.jit(draw)(np.arange(COUNT))
+    model, method = jm.Binomial(), jm.GreedyPairs()
+    ys = responses(model, TRUTH, HEART, COUNT)
     batch = jax.jit(jax.vmap(lambda y: jm.fit(model, HEART.replace(y=y), method=method).params))
 
     def study():
         return (
-            jm.simulate(key, model, TRUTH, HEART, replications=COUNT, methods=method)
+            jm.simulate(KEY, model, TRUTH, HEART, replications=COUNT, methods=method)
             .fits["GreedyPairs"]
             .params
         )

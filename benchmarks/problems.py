@@ -1,8 +1,18 @@
 """The data that the benchmarks share."""
 
+import jax
 import numpy as np
 
 import jaxmle as jm
+
+KEY = 0
+
+
+def responses(model, truth, design, count):
+    """The responses that `simulate` draws from `KEY`."""
+    key = jax.random.key(KEY)
+    draw = jax.vmap(lambda r: jm.sample(jax.random.fold_in(key, r), model, truth, design).y)
+    return jax.jit(draw)(np.arange(count))
 
 
 def with_intercept(*columns):

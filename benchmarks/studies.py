@@ -10,15 +10,8 @@ import numpy as np
 
 import jaxmle as jm
 from benchmarks import plain
-from benchmarks.problems import cornfield, lin_design
+from benchmarks.problems import KEY, cornfield, lin_design, responses
 from benchmarks.timing import Timing, race, report, require_equal
-
-KEY = jax.random.key(0)
-
-
-def responses(model, truth, design, count):
-    draw = jax.vmap(lambda r: jm.sample(jax.random.fold_in(KEY, r), model, truth, design).y)
-    return jax.jit(draw)(np.arange(count))
 
 
 def in_r(task, ys, design, expected):
