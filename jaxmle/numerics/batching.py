@@ -72,7 +72,7 @@ def _joined(piece: Callable[[Array], Any], count: int, size: int) -> Any:
     spare = len(firsts) * size - count
 
     def join(pieces: Array) -> Array:
-        head = pieces[:-1].reshape(-1, *pieces.shape[2:])
+        head = pieces[:-1].reshape((len(firsts) - 1) * size, *pieces.shape[2:])
         return jnp.concatenate([head, pieces[-1, spare:]])
 
     return jax.tree.map(join, jax.lax.map(piece, firsts))

@@ -49,3 +49,8 @@ def test_a_batch_run_in_pieces_keeps_its_order(count):
     scaled = in_cache_sized_batches(lambda inputs: inputs[0] * inputs[1])
     x = np.arange(3.0 * count).reshape(count, 3)
     close(jax.vmap(lambda row: scaled([row, jnp.array(2.0)]))(x), 2 * x)
+
+
+def test_a_batch_run_in_pieces_may_have_an_empty_result():
+    empty = in_cache_sized_batches(lambda inputs: inputs[0][:0])
+    assert jax.vmap(lambda row: empty([row]))(np.ones((2500, 3))).shape == (2500, 0)
