@@ -1,12 +1,26 @@
 """Strict settings for every test and doctest."""
 
 import os
+import subprocess
+import sys
+
+# XLA aborts on a flag that it does not have, so another process asks which of them exist.
+FLAGS = """
+import jax
+from jaxmle.compiling.options import QUICK, with_known
+
+def report(options):
+    jax.jit(abs, compiler_options=options)(0.0)
+    print(*(f"--{name}={str(value).lower()}" for name, value in options.items() if value != ""))
+
+with_known({"xla_backend_optimization_level": 0, **QUICK}, report)
+"""
 
 # Compilation is nearly all of the tests' time. The benchmarks check optimised code's results.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1"
-)
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XLA_FLAGS"] = subprocess.check_output(
+        [sys.executable, "-c", FLAGS], text=True, cwd=os.path.dirname(__file__)
+    ).strip()
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax

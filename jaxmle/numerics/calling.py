@@ -12,19 +12,11 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmle.compiling.options import ONE_CORE, QUICK, with_known
 from jaxmle.numerics.signature import Static
 
 SMALL_ELEMENTS = 20_000
 TINY_ROWS = 256
-_QUICK_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-_ONE_CORE_OPTIONS = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing an operation costs 10 us
-    "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where the processor has more
-}
 
 with jax.core.eval_context():
     _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
@@ -110,30 +102,19 @@ def compiled(
     def run(static: Static, *arguments: Any) -> Any:
         return _sharded_by_compiler(functools.partial(function, static.value), arguments)
 
+    @functools.cache
     def jitted(**options: Any) -> Any:
         return jax.jit(run, static_argnums=0, compiler_options=options)
 
     run.__name__ = function.__name__
-    plain, alone = jitted(), jitted(**_ONE_CORE_OPTIONS)
-    hasty = [jitted(xla_backend_optimization_level=level, **_QUICK_OPTIONS) for level in (0, 1)]
-
-    def tuned(arguments: Any) -> Any:
-        if one_core:
-            return alone if jax.default_backend() == "cpu" else None
-        return None if (effort := _effort(arguments)) is None else hasty[effort]
-
-    tunable = quick or one_core
 
     @functools.wraps(function)
     def call(static: Any, *arguments: Any) -> Any:
-        nonlocal tunable
-        if tunable and is_direct() and (program := tuned(arguments)) is not None:
-            try:
-                return program(Static(static), *arguments)
-            except jax.errors.JaxRuntimeError as error:
-                if "compile option" not in str(error):
-                    raise
-                tunable = False  # XLA's options change between releases
-        return plain(Static(static), *arguments)
+        options: Any = {}
+        if is_direct() and one_core and jax.default_backend() == "cpu":
+            options = ONE_CORE
+        elif is_direct() and quick and (effort := _effort(arguments)) is not None:
+            options = {"xla_backend_optimization_level": effort, **QUICK}
+        return with_known(options, lambda known: jitted(**known)(Static(static), *arguments))
 
     return call

@@ -1,0 +1,1 @@
+"""JAX plumbing: calling modes, the program cache and batching rules."""
