@@ -1,6 +1,6 @@
 """Maximum-likelihood estimation in JAX."""
 
-from jaxmle.numerics import importing as _importing
+from jaxmle.compiling import importing as _importing
 
 with _importing.collection_paused():
     from jaxmle import datasets

@@ -1,8 +1,10 @@
 """Data and helpers that several test files share."""
 
+import contextlib
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -94,3 +96,19 @@ def agrees_with_r(fit, expected, rtol=1e-6):
     close(np.ravel(fit.params), np.ravel(expected["params"]), rtol)
     close(np.ravel(fit.stderr), expected["stderr"], rtol)
     close(fit.loglik, expected["loglik"], rtol / 100)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The list of the programs that XLA compiles meanwhile."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.batching import varying
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.data import Data, DataError, array_module, row_weights
 from jaxmle.models.model import Rule
 from jaxmle.numerics.linalg import epsilon, matmul
 from jaxmle.numerics.logs import safe_log
-from jaxmle.numerics.loop import varying
 from jaxmle.numerics.vectorised import log, sigmoid
 
 ABSOLUTE, SQUARED = ("counts", "I", "II"), ("III", "IV")

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.batching import select
 from jaxmle.estimators.groups import Groups, Line, pair_rules, require_criterion
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model, Rule
 from jaxmle.numerics.linalg import epsilon
-from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate, select
+from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
 

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.sparing import only_if
 from jaxmle.estimators.groups import SQUARED, Group, Groups, Line, join, residual_term
 from jaxmle.numerics.logs import logistic_logs
 from jaxmle.numerics.loop import code
-from jaxmle.numerics.sparing import only_if
 from jaxmle.numerics.vectorised import log, sigmoid
 
 

@@ -1,13 +1,14 @@
 """A direct call: check the values, run a compiled program, and look into any failure."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxmle.compiling.modes import Packed, to_host
+from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.fitting.covariance import covariance, examine_for_covariance
 from jaxmle.fitting.diagnosis import explain, missing_errors, separation_in
 from jaxmle.fitting.plan import Inputs, Plan
@@ -19,7 +20,6 @@ from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import require_valid
 from jaxmle.models.custom import Likelihood
 from jaxmle.models.data import array_module
-from jaxmle.numerics.calling import Packed, compiled, to_host
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
 
@@ -28,7 +28,7 @@ SUSPECT_PIVOT = 1e-8
 MAX_RESUMPTIONS = 3
 
 
-@functools.partial(compiled, quick=True)
+@quickly_compiled
 def _fit_checked(plan: Plan, inputs: Inputs) -> Packed:
     return Packed.of(fit_checked(plan, inputs))
 
@@ -87,7 +87,7 @@ def covariance_factors(plan: Plan, inputs: Inputs, fit: Fit) -> tuple[np.ndarray
     return transform, cov if fit.converged and plan.method.has_covariance else cov * np.nan
 
 
-@functools.partial(compiled, quick=True)
+@quickly_compiled
 def _factors(plan: Plan, inputs: Inputs, params: jax.Array) -> tuple[jax.Array, jax.Array]:
     problem, _ = pose(plan, inputs)
     point = examine_for_covariance(problem, problem.locate(params), plan.cov)

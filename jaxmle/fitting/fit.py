@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jaxmle.compiling.modes import is_direct, precision
+from jaxmle.compiling.programs import Compiled
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.penalty import Penalty
@@ -10,10 +12,9 @@ from jaxmle.fitting.program import fit_traced
 from jaxmle.fitting.result import Fit
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
-from jaxmle.numerics.calling import compiled, is_direct, precision
 from jaxmle.solvers.method import Method
 
-_fit_traced = compiled(fit_traced)
+_fit_traced = Compiled(fit_traced)
 
 
 def fit(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmle.compiling.modes import is_direct
 from jaxmle.fitting.methods import default_method, require_suitable
 from jaxmle.fitting.penalty import Firth, Penalty
 from jaxmle.models.checks import conform
@@ -13,7 +14,6 @@ from jaxmle.models.data import Data, array_module
 from jaxmle.models.evaluate import resolve_kind
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model
-from jaxmle.numerics.calling import is_direct
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.method import Budget, Method
 

@@ -1,14 +1,12 @@
 """Preconditioners that need a first attempt, whose end is `inputs.start`."""
 
-import functools
-
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.models.data import row_weights
 from jaxmle.models.rows import Rows, weighted
-from jaxmle.numerics.calling import compiled
 
 
 def with_emphasis(plan: Plan, inputs: Inputs) -> Inputs | None:
@@ -34,14 +32,14 @@ def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:
     return inputs._replace(basis=basis)
 
 
-@functools.partial(compiled, quick=True)
+@quickly_compiled
 def _row_information(plan: Plan, inputs: Inputs) -> Array:
     data, model = inputs.data, plan.model
     block = model.bind(plan.layout, Rows(data)).by_row(model.information, data, inputs.start)[0][0]
     return weighted(data, block.trace() if block.ndim > 1 else block)
 
 
-@functools.partial(compiled, quick=True)
+@quickly_compiled
 def _row_scores(plan: Plan, inputs: Inputs) -> Array:
     scores = plan.model.bind(plan.layout, Rows(inputs.data)).scores(inputs.start)
     return scores * row_weights(inputs.data)[:, None] ** 0.5

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.frames.design import Design
 from jaxmle.models.cells import CellModel, LinkedModel
 from jaxmle.models.custom import Likelihood
@@ -19,7 +20,6 @@ from jaxmle.models.multinomial import Multinomial
 from jaxmle.models.nonlinear import Nonlinear
 from jaxmle.models.rows import Rows
 from jaxmle.models.weibull import Weibull
-from jaxmle.numerics.calling import compiled
 
 Shift = tuple[str, np.ndarray, np.ndarray, bool]
 """A label, a design, and either another design to contrast with it or its rate of change."""
@@ -79,10 +79,10 @@ def _effect(
     return effect(flat), jax.jacrev(effect)(flat)
 
 
-predict = compiled(_predict, quick=True)
+predict = quickly_compiled(_predict)
 """Unbounded predictions, and their slopes in the parameters if those are asked for."""
 
-average_effect = compiled(_effect, quick=True)
+average_effect = quickly_compiled(_effect)
 """The change in the mean response, and its slopes in the parameters."""
 
 

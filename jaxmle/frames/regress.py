@@ -4,10 +4,10 @@ import collections
 import sys
 from typing import TYPE_CHECKING, Any
 
+from jaxmle.compiling.importing import collection_paused
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.model import Model
-from jaxmle.numerics.importing import collection_paused
 
 if TYPE_CHECKING:
     from jaxmle.frames.regression import Regression

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxmle.compiling.modes import precision, to_host
 from jaxmle.fitting.diagnosis import listed, warn
 from jaxmle.fitting.direct import covariance_factors, fit_directly
 from jaxmle.fitting.plan import make_plan
@@ -25,7 +26,6 @@ from jaxmle.models.binomial import Binomial
 from jaxmle.models.checks import counted_rows
 from jaxmle.models.data import Data
 from jaxmle.models.evaluate import evaluate
-from jaxmle.numerics.calling import precision, to_host
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
 

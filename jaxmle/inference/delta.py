@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxmle.compiling.modes import deliver, precision
 from jaxmle.fitting.result import Fit
-from jaxmle.numerics.calling import deliver, precision
 from jaxmle.numerics.linalg import matmul
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.modes import is_direct, precision, to_host
+from jaxmle.compiling.programs import Compiled, quickly_compiled
 from jaxmle.fitting.covariance import covariance, examine_for_covariance, information_kind
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.fitting.direct import fit_directly, staged
@@ -17,7 +19,6 @@ from jaxmle.fitting.program import counted, fit_traced, pose
 from jaxmle.fitting.result import Fit, align
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
-from jaxmle.numerics.calling import compiled, is_direct, precision, to_host
 from jaxmle.numerics.elimination import eliminate
 from jaxmle.numerics.linalg import apply, positive_inverse, restrict, singular_pivot
 from jaxmle.solvers.method import Method
@@ -104,7 +105,7 @@ def compare_directly(
     return to_host(_compare(plan, staged(plan, inputs), full, null)), troubles
 
 
-@compiled
+@Compiled
 def _test_traced(plan: Plan, inputs: Inputs) -> Tests:
     full = fit_traced(plan, inputs._replace(constraint=None))
     return compare(plan, counted(inputs), full, fit_traced(plan, inputs))
@@ -149,4 +150,4 @@ def compare(plan: Plan, inputs: Inputs, full: Fit, null: Fit) -> Tests:
     )
 
 
-_compare = compiled(compare, quick=True)
+_compare = quickly_compiled(compare)

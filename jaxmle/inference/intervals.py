@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.batching import select
+from jaxmle.compiling.modes import is_direct, precision, to_host
+from jaxmle.compiling.programs import Compiled, quickly_compiled
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.fitting.direct import staged
 from jaxmle.fitting.penalty import Firth, Penalty
@@ -20,10 +23,9 @@ from jaxmle.models.checks import require_valid
 from jaxmle.models.custom import FreeForm
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
-from jaxmle.numerics.calling import compiled, is_direct, precision, to_host
 from jaxmle.numerics.implicit import implicit_root, opaque
 from jaxmle.numerics.linalg import diagonal, epsilon
-from jaxmle.numerics.loop import RUNNING, Status, code, first_status, is_usable, iterate, select
+from jaxmle.numerics.loop import RUNNING, Status, code, first_status, is_usable, iterate
 
 MAX_TRIALS = 100
 
@@ -207,10 +209,10 @@ def _each_limit(function: Any, like: Array, *more: Array) -> Array:
     return limits.reshape(2, -1)
 
 
-_profile = compiled(_limits, quick=True)
+_profile = quickly_compiled(_limits)
 
 
-@compiled
+@Compiled
 def _profile_traced(plan: Plan, inputs: Inputs, z: Array) -> Array:
     """The limits, with the derivatives that keep the likelihood ratio at its critical value."""
     inputs = counted(inputs)._replace(start=jax.lax.stop_gradient(inputs.start))

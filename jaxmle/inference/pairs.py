@@ -1,6 +1,5 @@
 """Look inside the estimators that work on pairs of groups or on a linear probit score."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.modes import deliver, is_direct, precision
+from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.estimators.groups import Groups, line_rules
 from jaxmle.estimators.linear_probit import LinearProbit, ProbitLines, solve_with
 from jaxmle.estimators.pairs import PGSC
@@ -16,7 +17,6 @@ from jaxmle.fitting.program import counted, pose
 from jaxmle.models.binomial import Binomial
 from jaxmle.models.checks import is_valid, require_valid
 from jaxmle.models.data import Data, DataError
-from jaxmle.numerics.calling import compiled, deliver, is_direct, precision
 from jaxmle.numerics.linalg import apply
 from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
@@ -113,7 +113,7 @@ def _compute(
         return deliver(_run((quantity, plan), inputs))
 
 
-@functools.partial(compiled, quick=True)
+@quickly_compiled
 def _run(static: tuple[Callable[..., Any], Plan], inputs: Inputs) -> Any:
     quantity, plan = static
     valid = is_valid(plan.model, inputs.data, plan.rules(inputs.data))

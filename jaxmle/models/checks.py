@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.modes import is_direct
 from jaxmle.models.data import Data, DataError, array_module, row_count
 from jaxmle.models.model import Model, Rule
-from jaxmle.numerics.calling import is_direct
 
 
 def require_model(model: Any) -> None:

@@ -17,10 +17,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxmle.compiling.batching import is_sharded
 from jaxmle.models.data import Data
 from jaxmle.models.layout import Blocks, Layout
 from jaxmle.models.rows import Rows, weighted
-from jaxmle.numerics.batching import is_sharded
 from jaxmle.numerics.linalg import congruent, matmul, row_sum
 
 if TYPE_CHECKING:

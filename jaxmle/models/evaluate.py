@@ -1,6 +1,5 @@
 """The log-likelihood and its derivatives at given parameters."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.modes import deliver, is_direct, precision
+from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.models.cells import CellModel
 from jaxmle.models.checks import conform, is_valid, require_valid, sound_rows
 from jaxmle.models.data import Data, row_count
@@ -16,7 +17,6 @@ from jaxmle.models.derivatives import Kind, LogLikelihood
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model
 from jaxmle.models.rows import Rows, keep_rows
-from jaxmle.numerics.calling import compiled, deliver, is_direct, precision
 from jaxmle.numerics.logs import is_log_zero
 
 
@@ -78,7 +78,7 @@ def evaluate(
         return deliver(_evaluate((quantity, model, layout), flat, data))
 
 
-@functools.partial(compiled, quick=True)
+@quickly_compiled
 def _evaluate(static: tuple[Callable[..., Any], Model, Layout], flat: Array, data: Data) -> Any:
     quantity, model, layout = static
     result = quantity(

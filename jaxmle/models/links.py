@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.numerics.calling import is_direct
+from jaxmle.compiling.modes import is_direct
 from jaxmle.numerics.logs import Tails, gumbel_logs, logistic_logs, normal_logs
 
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.batching import varying
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model
 from jaxmle.models.rows import Rows
-from jaxmle.numerics.loop import varying
 
 
 class Line(NamedTuple):

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.batching import by_platform, is_sharded, varying
 from jaxmle.models.data import Data, row_weights
-from jaxmle.numerics.batching import is_sharded
 from jaxmle.numerics.linalg import matmul
-from jaxmle.numerics.loop import varying
 
 BLOCK_ROWS = 2048
 WHOLE_ROWS = 8 * BLOCK_ROWS
@@ -38,11 +37,11 @@ class Rows:
     @cached_property
     def whole(self) -> Data:
         """All the rows at once."""
-        return self.source.replace(X=self._design(lambda: self.source.X))
+        return self._at_once()
 
     @property
     def is_blocked(self) -> bool:
-        """Whether sums run over blocks of rows."""
+        """Whether a CPU sums over blocks of rows."""
         return len(self.source.y) > WHOLE_ROWS and not any(
             map(is_sharded, jax.tree.leaves(self.source))
         )
@@ -73,6 +72,12 @@ class Rows:
         """Sum `function(block)` over blocks of rows. It must honour `block.weights`."""
         if not self.is_blocked:
             return function(self.whole)
+        return by_platform(lambda: self._in_blocks(function), lambda: function(self._at_once()))
+
+    def _at_once(self) -> Data:
+        return self.source.replace(X=self._design(lambda: self.source.X))
+
+    def _in_blocks(self, function: Callable[[Data], Any]) -> Any:
         count = len(self.source.y)
 
         def of_block(first: Array) -> Any:

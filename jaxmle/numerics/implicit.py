@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.numerics.batching import in_cache_sized_batches
+from jaxmle.compiling.batching import in_cache_sized_batches
 from jaxmle.numerics.linalg import matmul
 
 Hoisted = Callable[..., Any]

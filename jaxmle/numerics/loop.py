@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.batching import varying
+
 RUNNING = -1
 
 
@@ -105,24 +107,6 @@ def first_status(*cases: tuple[Any, int | Array], default: int | Array = RUNNING
     for condition, status in reversed(cases):
         result = jnp.where(condition, as_array(status), result)
     return result
-
-
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def varying(tree: Any) -> Any:
-    """A loop's carry, typed as differing between devices if the loop is inside a `shard_map`."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
-
-    def cast(leaf: Array) -> Array:
-        missing = tuple(
-            axis for axis in axes if axis not in jax.typeof(leaf).manual_axis_type.varying
-        )
-        return jax.lax.pcast(leaf, missing, to="varying")
-
-    return jax.tree.map(cast, tree) if axes else tree
 
 
 def iterate(

@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.numerics.batching import for_any_member
+from jaxmle.compiling.batching import for_any_member, varying
 from jaxmle.numerics.logs import log_choose
-from jaxmle.numerics.loop import varying
 
 
 def choose(key: Array, probabilities: Array) -> Array:

@@ -8,6 +8,7 @@ two to twenty times faster in a batch.
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,14 +16,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.batching import by_platform
+
 _LOG_2 = math.log(2)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
-def _is_slow(x: Array) -> bool:
-    """Whether XLA's own functions would be slow on this array."""
-    return x.dtype == jnp.float64 and jax.default_backend() == "cpu"
+def _instead_of(native: Callable[[Array], Array]) -> Callable[..., Callable[[Array], Array]]:
+    """Use the decorated function where XLA's own is slow: in float64 on a CPU."""
+
+    def decorate(ours: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        @jax.jit
+        @functools.wraps(ours)
+        def either(x: Array) -> Array:
+            if x.dtype != jnp.float64:
+                return native(x)
+            return by_platform(lambda: ours(x), lambda: native(x))
+
+        return either
+
+    return decorate
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -39,11 +53,9 @@ def log1p_near(x: Array, most: float = 1.0) -> Array:
 
 
 @jax.custom_jvp
-@jax.jit
+@_instead_of(jnp.log)
 def log(x: Array) -> Array:
     """log x."""
-    if not _is_slow(x):
-        return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     fraction = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
@@ -59,14 +71,12 @@ def log1p(x: Array) -> Array:
 
 
 @jax.custom_jvp
-@jax.jit
+@_instead_of(jax.nn.sigmoid)
 def sigmoid(x: Array) -> Array:
     """1 / (1 + exp(-x)), to a relative error of about (5 + |x|) eps, and at least 2^-1000.
 
     XLA's own divides twice. Here exp is 2^k times a Pade fraction, which shares the one division.
     """
-    if not _is_slow(x):
-        return jax.nn.sigmoid(x)
     power = jnp.clip(x * (-1 / _LOG_2), -1000.0, 1000.0)
     whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     # Adding 2^52 moves a whole number into the low bits, from where it shifts into the exponent.
@@ -79,11 +89,9 @@ def sigmoid(x: Array) -> Array:
     return below / (below + jax.lax.bitcast_convert_type(bits, x.dtype) * (even + odd))
 
 
-@jax.jit
+@_instead_of(lambda x: jax.lax.lgamma(x + 1))
 def _stirling(x: Array) -> Array:
     """log Gamma(x + 1) by Stirling's series, after raising x to 8 or more."""
-    if not _is_slow(x):
-        return jax.lax.lgamma(x + 1)
     raised = jnp.where(x < 8, x + 8, x)
     passed = jnp.where(x < 8, math.prod(x + k for k in range(1, 9)), 1.0)
     inverse, series = 1 / raised, jnp.zeros_like(x)

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.batching import select
 from jaxmle.models.cells import CellModel
 from jaxmle.models.derivatives import Kind
 from jaxmle.models.rows import WHOLE_ROWS
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import apply, gram, singular_pivot
 from jaxmle.numerics.logs import is_log_zero
-from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate, select
+from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.batching import select
 from jaxmle.numerics.linalg import diagonal
-from jaxmle.numerics.loop import select
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.objective import Point
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmle.numerics.batching import batch_size_for
-from jaxmle.numerics.calling import compiled
+from jaxmle.compiling.batching import batch_size_for
+from jaxmle.compiling.programs import Compiled
 
 PIECES_IN_A_BATCH = 16
 ACCELERATOR_ELEMENTS = 2**24
@@ -34,7 +34,7 @@ class _Batch:
     key_kind: str
 
 
-@functools.partial(compiled, one_core=True)
+@functools.partial(Compiled, one_core=True)
 def _run_batch(batch: _Batch, key_data: Array, first: Array, pieces: Array, arrays: Any) -> Any:
     """Replications from `first` on. Only `pieces` pieces run, so one program suits any number."""
 
@@ -95,13 +95,14 @@ def replicate_in_batches(
     pieces = min(batch.pieces, -(-count // (batch.width * devices * threads)))
     stride, key_data = pieces * batch.width * devices, np.asarray(jax.random.key_data(key))
 
+    # An empty batch compiles the program once for all the threads.
+    empty, program = _run_batch.first_call(batch, key_data, np.uint32(0), np.uint32(0), arrays)
+    results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), empty)
+
     def run(first: int, pieces: int) -> Any:
         with jax.enable_x64(True):  # the setting belongs to the thread
-            rows = _run_batch(batch, key_data, np.uint32(first), np.uint32(pieces), arrays)
+            rows = program(key_data, np.uint32(first), np.uint32(pieces), arrays)
             return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
-
-    # An empty batch compiles the program once for all the threads.
-    results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), run(0, 0))
 
     def fill(first: int) -> int:
         last = min(first + stride, count)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmle.compiling.modes import precision
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.penalty import Firth
@@ -21,7 +22,6 @@ from jaxmle.models.checks import conform, require_valid
 from jaxmle.models.custom import FreeForm
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
-from jaxmle.numerics.calling import precision
 from jaxmle.solvers.method import Method
 from jaxmle.studies.sampling import Source, model_source, whole_counts
 from jaxmle.studies.simulate import named_options, require_direct, run_study

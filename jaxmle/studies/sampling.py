@@ -1,6 +1,5 @@
 """Draw data from a model."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.modes import deliver, is_direct, precision
+from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.fitting.plan import whole_number
 from jaxmle.models.checks import conform, is_valid, require_valid
 from jaxmle.models.data import Data, DataError, array_module, row_count
 from jaxmle.models.layout import Layout
 from jaxmle.models.model import Model, Rule
 from jaxmle.models.rows import Rows
-from jaxmle.numerics.calling import compiled, deliver, is_direct, precision
 
 Design = Data | Callable[[Array], Data] | int
 
@@ -55,7 +55,7 @@ class Source:
         raise NotImplementedError
 
 
-@functools.partial(compiled, quick=True)
+@quickly_compiled
 def _draw(source: Source, key: Array, arrays: Any) -> Data:
     return source.draw(key, arrays)
 

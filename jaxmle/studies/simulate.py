@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmle.compiling.modes import is_direct, precision
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import (
     Inputs,
@@ -26,7 +27,6 @@ from jaxmle.models.checks import require_rules
 from jaxmle.models.custom import FreeForm
 from jaxmle.models.data import Data
 from jaxmle.models.model import Model
-from jaxmle.numerics.calling import is_direct, precision
 from jaxmle.studies.batches import replicate_in_batches
 from jaxmle.studies.sampling import Design, Source, as_key, draw_one, model_source
 from jaxmle.studies.study import Study

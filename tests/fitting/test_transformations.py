@@ -75,12 +75,10 @@ def test_a_weight_of_zero_still_has_its_slope(x64):
     close(jax.jit(jax.grad(slope))(0.0), (slope(1e-7) - slope(0.0)) / 1e-7, 1e-4)
 
 
-def test_new_values_and_nearby_sizes_do_not_trace_again():
+def test_new_values_and_nearby_sizes_do_not_compile_again():
     chex.clear_trace_counter()
-    calls = []
 
     def log_prob(mean, y, x):
-        calls.append(1)
         return -((y - mean) ** 2)
 
     @jax.jit
@@ -89,13 +87,11 @@ def test_new_values_and_nearby_sizes_do_not_trace_again():
         return jm.fit(jm.Likelihood(log_prob), jm.Data(y), start=0.0).params
 
     close([mean(jnp.arange(3.0)), mean(jnp.ones(3) * 4)], [1, 4])
-    before = len(calls)
-    for size in (5, 6, 20):
-        close(
-            jm.fit(jm.Likelihood(log_prob), jm.Data(np.arange(size)), start=0.0).params,
-            (size - 1) / 2,
-        )
-    assert len(calls) == before + 1
+    with compilations() as seen:
+        for size in (5, 6, 20):
+            fit = jm.fit(jm.Likelihood(log_prob), jm.Data(np.arange(size)), start=0.0)
+            close(fit.params, (size - 1) / 2)
+    assert len(seen) == 1
 
 
 class TestVariants(chex.TestCase):

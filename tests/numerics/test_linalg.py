@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
-from jaxmle.numerics.batching import in_cache_sized_batches
+from jaxmle.compiling.batching import in_cache_sized_batches
 from jaxmle.numerics.elimination import eliminate
 from jaxmle.numerics.linalg import invert_upper, positive_inverse
 from tests.cases import close

@@ -17,11 +17,9 @@ from tests.studies import distributed
 
 ISOLATED = ["unshare", "-n", "-u", "sh", "-c"]
 LOOPBACK = "hostname localhost && ip link set lo up"
-traces = []
 
 
 def normal(mean, y, x):
-    traces.append(1)
     return -((y - mean) ** 2) / 2
 
 
@@ -81,9 +79,9 @@ def test_the_summary_of_a_normal_mean_matches_theory(capsys):
     close(tests["rejected"], stats.ncx2.sf(stats.chi2.ppf(0.95, 1), 1, 4), atol=0.012)
     assert "coverage" in str(summary)
 
-    before = len(traces)
-    jm.simulate(1, NORMAL, -2.0, 16, replications=10, hypothesis=([2], 0))
-    assert len(traces) == before
+    with compilations() as seen:
+        jm.simulate(1, NORMAL, -2.0, 16, replications=10, hypothesis=([2], 0))
+    assert not seen
 
 
 def test_methods_share_their_data_and_failures_are_shown():

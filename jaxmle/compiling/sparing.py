@@ -8,8 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.numerics.batching import batch_size_for, is_sharded
-from jaxmle.numerics.loop import select, varying
+from jaxmle.compiling.batching import (
+    batch_size_for,
+    by_platform,
+    is_sharded,
+    is_symbolic,
+    select,
+    varying,
+)
 
 GATHERED_ELEMENTS = 2**10
 FEWEST_GATHERED = 16  # fewer do not fill the vector registers, and one alone has no last axis
@@ -44,21 +50,24 @@ def only_if(needed: Array, function: Callable[[Any], Any], inputs: Any, otherwis
 
             return function(jax.tree.map(members_last, inputs, mapped))
 
-        if count <= size or jax.default_backend() != "cpu" or is_sharded(needed):
-            outputs = select(needed, run(lambda x: x), otherwise)
-            return outputs, jax.tree.map(lambda _: True, outputs)
+        def for_all() -> Any:
+            return select(needed, run(lambda x: x), otherwise)
 
-        queue, length = _queue(needed, count + size)
+        def for_those_in_need() -> Any:
+            queue, length = _queue(needed, count + size)
 
-        def serve(turn: Array, outputs: Any) -> Any:
-            members = jax.lax.dynamic_slice_in_dim(queue, turn * size, size)
-            results = run(lambda x: jnp.take(x, members, axis=0, mode="clip"))
-            return varying(
-                jax.tree.map(lambda x, new: x.at[members].set(new, mode="drop"), outputs, results)
-            )
+            def serve(turn: Array, outputs: Any) -> Any:
+                members = jax.lax.dynamic_slice_in_dim(queue, turn * size, size)
+                results = run(lambda x: jnp.take(x, members, axis=0, mode="clip"))
+                return varying(
+                    jax.tree.map(lambda x, y: x.at[members].set(y, mode="drop"), outputs, results)
+                )
 
-        turns = -(-length // size)
-        outputs = jax.lax.fori_loop(jnp.zeros_like(turns), turns, serve, varying(otherwise))
+            turns = -(-length // size)
+            return jax.lax.fori_loop(jnp.zeros_like(turns), turns, serve, varying(otherwise))
+
+        few = is_symbolic(count) or count <= size or is_sharded(needed)
+        outputs = for_all() if few else by_platform(for_those_in_need, for_all)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return chosen(needed, otherwise, inputs)

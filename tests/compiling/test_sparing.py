@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmle.numerics.sparing import only_if
+from jaxmle.compiling.sparing import only_if
 
 
 def spared(needed, own, shared, otherwise):

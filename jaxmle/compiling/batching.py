@@ -1,5 +1,6 @@
 """Run large batches in pieces that stay in the processor's cache."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -46,6 +47,9 @@ def in_cache_sized_batches(
     def rule(count: int, in_batched: list[list[bool]], inputs: Sequence[Any]) -> tuple[Any, Any]:
         mapped = in_batched[0]
         over_members = jax.vmap(function, ([0 if flag else None for flag in mapped],))
+        if is_symbolic(count) or any(map(is_sharded, inputs)):
+            outputs = over_members(list(inputs))
+            return outputs, jax.tree.map(lambda _: True, outputs)
         elements = max(
             math.prod(x.shape[1:]) for x, flag in zip(inputs, mapped, strict=True) if flag
         )
@@ -59,8 +63,10 @@ def in_cache_sized_batches(
                 ]
             )
 
-        whole = count <= size or jax.default_backend() != "cpu" or any(map(is_sharded, inputs))
-        outputs = over_members(list(inputs)) if whole else _joined(piece, count, size)
+        whole = functools.partial(over_members, list(inputs))
+        outputs = (
+            whole() if count <= size else by_platform(lambda: _joined(piece, count, size), whole)
+        )
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return batched
@@ -76,3 +82,31 @@ def _joined(piece: Callable[[Array], Any], count: int, size: int) -> Any:
         return jnp.concatenate([head, pieces[-1, spare:]])
 
     return jax.tree.map(join, jax.lax.map(piece, firsts))
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def varying(tree: Any) -> Any:
+    """A loop's carry, typed as differing between devices if the loop is inside a `shard_map`."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(
+            axis for axis in axes if axis not in jax.typeof(leaf).manual_axis_type.varying
+        )
+        return jax.lax.pcast(leaf, missing, to="varying")
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def by_platform(cpu: Callable[[], Any], other: Callable[[], Any]) -> Any:
+    """One of two ways to a result. The platform that is lowered for decides, not the host."""
+    return jax.lax.platform_dependent(cpu=lambda: varying(cpu()), default=lambda: varying(other()))
+
+
+def is_symbolic(count: Any) -> bool:
+    """Whether a size is left open, as in an export for any batch size."""
+    return not isinstance(count, int)

@@ -1,0 +1,58 @@
+"""The two ways to be called: directly, or inside a JAX transformation."""
+
+import dataclasses
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+with jax.core.eval_context():
+    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+
+
+def is_direct() -> bool:
+    """Whether no `jit`, `vmap` or `grad` encloses the caller."""
+    return bool(jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL)
+
+
+def precision() -> AbstractContextManager[Any]:
+    """Float64 in a direct call; the caller's setting inside a transformation."""
+    return jax.enable_x64(True) if is_direct() else nullcontext()
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy arrays and scalars in place of JAX arrays."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
+
+
+def deliver(tree: Any) -> Any:
+    """A result as the caller expects it: NumPy if direct, JAX otherwise."""
+    return to_host(tree) if is_direct() else tree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree of small arrays as one vector, since each transfer to the host has a fixed cost."""
+
+    vector: Any
+    structure: Any = dataclasses.field(metadata={"static": True})
+    leaves: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        """Pack a tree, in float64."""
+        leaves, structure = jax.tree.flatten(tree)
+        vector = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
+        return cls(vector, structure, tuple((leaf.size, leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def to_host(self) -> Any:
+        """The tree again, as NumPy arrays and scalars."""
+        vector, start, leaves = np.asarray(self.vector), 0, []
+        for size, shape, dtype in self.leaves:
+            leaves.append(vector[start : start + size].astype(dtype).reshape(shape)[()])
+            start += size
+        return self.structure.unflatten(leaves)
