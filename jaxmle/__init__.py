@@ -9,34 +9,41 @@ with _importing.collection_paused():
     from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
     from jaxmle.estimators.linear_probit import LinearProbit
     from jaxmle.estimators.pairs import PGSC
+    from jaxmle.families.binomial import Binomial
+    from jaxmle.families.donner import Donner
+    from jaxmle.families.gamma import Gamma
+    from jaxmle.families.logistic import LogisticDistribution
+    from jaxmle.families.multinomial import Multinomial
+    from jaxmle.families.negative_binomial import NegativeBinomial
+    from jaxmle.families.normal import Normal
+    from jaxmle.families.ordinal import Ordinal
+    from jaxmle.families.poisson import Poisson
+    from jaxmle.families.weibull import Weibull
+    from jaxmle.families.zero_inflated import ZeroInflated
     from jaxmle.fitting.diagnosis import FitWarning
     from jaxmle.fitting.fit import fit
     from jaxmle.fitting.penalty import Firth
     from jaxmle.fitting.result import Fit
-    from jaxmle.frames.plots import plot_history, plot_power, plot_study
-    from jaxmle.frames.regress import regress
+    from jaxmle.formulas import compare, regress
     from jaxmle.inference.delta import delta
     from jaxmle.inference.goodness import goodness
     from jaxmle.inference.hypothesis import hypothesis_test
     from jaxmle.inference.intervals import confint
-    from jaxmle.inference.pairs import (
+    from jaxmle.inference.pair_tables import (
         criterion,
         exact_pair,
         linearised_mean,
         pair_table,
         probit_lines,
     )
-    from jaxmle.models.binomial import Binomial
-    from jaxmle.models.custom import Likelihood
+    from jaxmle.likelihood.evaluate import hessian, information, loglik, score
     from jaxmle.models.data import Data, DataError
-    from jaxmle.models.donner import Donner
-    from jaxmle.models.evaluate import hessian, information, loglik, score
+    from jaxmle.models.domains import Between, Increasing, Positive, Probability, Real
+    from jaxmle.models.family import Family
+    from jaxmle.models.free_form import Likelihood, Nonlinear
     from jaxmle.models.links import Link
-    from jaxmle.models.logistic import LogisticDistribution
-    from jaxmle.models.multinomial import Multinomial
-    from jaxmle.models.nonlinear import Nonlinear
-    from jaxmle.models.weibull import Weibull
     from jaxmle.numerics.loop import Status
+    from jaxmle.plots.studies import plot_history, plot_power, plot_study
     from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
     from jaxmle.solvers.gsc import GSC
     from jaxmle.solvers.mm import MM
@@ -54,17 +61,21 @@ __all__ = [
     "MM",
     "PGSC",
     "QLB",
+    "Between",
     "Binomial",
     "Data",
     "DataError",
     "Donner",
     "EmpiricalLogit",
+    "Family",
     "Firth",
     "FisherScoring",
     "Fit",
     "FitWarning",
+    "Gamma",
     "GaussNewton",
     "GreedyPairs",
+    "Increasing",
     "LevenbergMarquardt",
     "Likelihood",
     "LinearProbit",
@@ -73,16 +84,25 @@ __all__ = [
     "MinChiSquare",
     "Moments",
     "Multinomial",
+    "NegativeBinomial",
     "Newton",
     "Nonlinear",
+    "Normal",
     "Optax",
+    "Ordinal",
+    "Poisson",
     "PooledPairs",
+    "Positive",
+    "Probability",
     "ProbabilityPlot",
+    "Real",
     "Squarem",
     "Status",
     "Study",
     "Weibull",
+    "ZeroInflated",
     "bootstrap",
+    "compare",
     "confint",
     "criterion",
     "datasets",

@@ -6,8 +6,7 @@ import openpyxl
 import pytest
 
 import jaxmle as jm
-from jaxmle.cli import main
-from jaxmle.frames import files
+from jaxmle.cli import files, main
 from tests.cases import *
 
 ROWS = [

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.modes import array_module
+
 ONE_CORE_ELEMENTS = 2**15
 SHARED_ELEMENTS = 2**17  # enough for XLA to split each operation among cores
 
@@ -85,8 +87,9 @@ def _joined(piece: Callable[[Array], Any], count: int, size: int) -> Any:
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """`where` over two pytrees."""
+    xp = array_module(condition, chosen, otherwise)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
 def varying(tree: Any) -> Any:

@@ -19,6 +19,10 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
+UNKNOWN_INDEX = -1  # for one inside a loop; -1 itself is never out of range
+STRAY_INDEX = "{number} is out of range in row {row}; check the length of start, and X"
+
+
 class IndexOutOfRange(IndexError, ValueError):
     """A user's function reads past the end of an array."""
 
@@ -73,9 +77,6 @@ def stray_index(function: Callable[..., Array], *arguments: Any) -> Array | None
         index = jnp.where(stray != 0, stray, index)
     # Compiled code may round the two differently.
     return jnp.where(jnp.abs(moved - plain) > 1e-4 * jnp.abs(plain), index, 0)
-
-
-UNKNOWN_INDEX = -1  # for one inside a loop; -1 itself is never out of range
 
 
 def _clamps(equation: Any) -> bool:

@@ -22,9 +22,16 @@ def as_traced(equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def interpret(
-    closed: Any, arguments: Sequence[Any], operate: Operate, lifted: Mapping[int, Any] | None = None
+    closed: Any,
+    arguments: Sequence[Any],
+    operate: Operate,
+    lifted: Mapping[int, Any] | None = None,
+    enter: bool = True,
 ) -> list[Any]:
-    """Evaluate a jaxpr by `operate`. `lifted` replaces constants, by the id of their atoms."""
+    """Evaluate a jaxpr by `operate`, and if `enter` its calls and loops too.
+
+    `lifted` replaces constants, by the id of their atoms.
+    """
     jaxpr, lifted = closed.jaxpr, lifted or {}
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
 
@@ -37,7 +44,7 @@ def interpret(
         return lambda *inputs: interpret(inner, inputs, operate, lifted)
 
     for equation in jaxpr.eqns:
-        name, settings = equation.primitive.name, equation.params
+        name, settings = equation.primitive.name if enter else None, equation.params
         inputs = [read(atom) for atom in equation.invars]
         if name == "jit":
             outputs = interpret(settings["jaxpr"], inputs, operate)

@@ -56,3 +56,15 @@ class Packed:
             leaves.append(vector[start : start + size].astype(dtype).reshape(shape)[()])
             start += size
         return self.structure.unflatten(leaves)
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy, unless one of the trees holds a JAX array."""
+    leaves = jax.tree.leaves(trees)
+    return (
+        jnp if any(type(x) is not np.ndarray and isinstance(x, jax.Array) for x in leaves) else np
+    )
+
+
+HASTY = jax.make_user_context(False)
+"""Whether the program being traced should be quick to compile rather than quick to run."""

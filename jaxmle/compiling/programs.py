@@ -15,7 +15,7 @@ from typing import Any
 import jax
 
 from jaxmle.compiling.mending import explaining_missing_derivatives
-from jaxmle.compiling.modes import is_direct
+from jaxmle.compiling.modes import HASTY, is_direct
 from jaxmle.compiling.options import ONE_CORE, QUICK, Options, with_known
 from jaxmle.compiling.statics import describe, with_functions
 from jaxmle.compiling.tracing import Signature, Trace
@@ -54,7 +54,8 @@ def _program(recipe: _Recipe, options: tuple[tuple[str, Any], ...]) -> Callable[
             return recipe.traces[call].replay(lifted[call], given, named)
 
         static = with_functions(recipe.static, lambda number: functools.partial(replay, number))
-        return _sharded_by_compiler(functools.partial(recipe.function, static), arguments)
+        with HASTY("xla_backend_optimization_level" in dict(options)):
+            return _sharded_by_compiler(functools.partial(recipe.function, static), arguments)
 
     run.__name__ = recipe.function.__name__
     return jax.jit(run, compiler_options=dict(options))

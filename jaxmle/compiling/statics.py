@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 import itertools
 from collections.abc import Callable, Hashable, Mapping
@@ -32,6 +33,11 @@ def is_ours(value: Any) -> bool:
     return str(getattr(value, "__module__", "")).startswith("jaxmle.")
 
 
+@functools.cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(each.name for each in dataclasses.fields(kind))
+
+
 def _parts(value: Any) -> Mapping[Any, Any] | None:
     """What a container holds. A class that users subclass says so itself, by `_static_parts`."""
     kind = type(value)
@@ -40,11 +46,13 @@ def _parts(value: Any) -> Mapping[Any, Any] | None:
     if hasattr(kind, "_static_parts"):
         return dict(value._static_parts())
     if dataclasses.is_dataclass(kind) and is_ours(kind):
-        return {name: getattr(value, name) for name in kind.__dataclass_fields__}
+        return {name: getattr(value, name) for name in _field_names(kind)}
     return None
 
 
 def _is_users_function(value: Any) -> bool:
+    if isinstance(value, jax.sharding.Mesh):  # callable, as a decorator
+        return False
     return callable(value) and (inspect.ismethod(value) or not is_ours(value))
 
 

@@ -2,28 +2,28 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.estimators.closed_form import ClosedForm, solve_normal
-from jaxmle.estimators.groups import grouped_rules
-from jaxmle.models.binomial import Binomial
+from jaxmle.estimators.groups import grouped_rules, is_binomial
+from jaxmle.likelihood.cells import CellModel
+from jaxmle.likelihood.model import Model, Rule
 from jaxmle.models.data import Data, row_weights
-from jaxmle.models.model import Model, Rule
 from jaxmle.solvers.ascent import NEWTON, ascend, default_start
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
 
 
-class _Pearson(Binomial):
+class _Pearson(CellModel):
     def log_prob(self, row: Data, *arguments: Any) -> Array:
         return -self.pearson(row, *arguments) / 2
 
 
 def _with_pearson(problem: Problem) -> Problem:
-    return problem.with_model(_Pearson(cast(Binomial, problem.model).link))
+    return problem.with_model(_Pearson(**vars(problem.model)))
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class MinChiSquare(Method):
         return True
 
     def suits(self, model: Model) -> bool:
-        return isinstance(model, Binomial)
+        return is_binomial(model)
 
     def rules(self, model: Model, data: Data) -> Iterator[Rule]:
         return grouped_rules(data)
@@ -69,7 +69,7 @@ class EmpiricalLogit(ClosedForm):
             raise ValueError(f"correction must be from 0 to 1, as 0.5 is, not {self.correction}")
 
     def suits(self, model: Model) -> bool:
-        return isinstance(model, Binomial) and model.is_logit
+        return is_binomial(model) and model.is_logit
 
     def rules(self, model: Model, data: Data) -> Iterator[Rule]:
         return grouped_rules(data)

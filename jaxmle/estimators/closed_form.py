@@ -7,10 +7,12 @@ from typing import Any, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.families.location_scale import LocationScale, Sample, Stretch
+from jaxmle.likelihood.family import FamilyModel
+from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.products import crossproduct
+from jaxmle.likelihood.starts import as_flat, start_columns
 from jaxmle.models.data import Data
-from jaxmle.models.derivatives import crossproduct
-from jaxmle.models.location_scale import Line, LocationScale
-from jaxmle.models.model import Model, Rule
 from jaxmle.numerics.linalg import apply, matmul, positive_inverse, singular_pivot
 from jaxmle.numerics.loop import Status, code, first_status
 from jaxmle.solvers.method import Budget, Method, Solution
@@ -51,15 +53,24 @@ class _LineFit(ClosedForm):
     when_singular = "the sample has too few distinct, uncensored values"
 
     def suits(self, model: Model) -> bool:
-        return isinstance(model, LocationScale)
+        return isinstance(model.spec, LocationScale) and not any(
+            b.shared for b in model.layout.blocks
+        )
 
-    def line(self, model: LocationScale, problem: Problem) -> Line:
+    def line(self, family: LocationScale, sample: Sample) -> Stretch:
         raise NotImplementedError
 
     def formula(self, problem: Problem) -> Array:
-        model = cast(LocationScale, problem.model)
-        line = self.line(model, problem)
-        return jnp.where(line.scale > 0, model.from_line(problem.likelihood.rows, line), jnp.nan)
+        model, rows = cast(FamilyModel, problem.model), problem.likelihood.rows
+        family = cast(LocationScale, model.spec)
+
+        def stretched(sample: Sample) -> Stretch:
+            line = self.line(family, sample)
+            return Stretch(line.location, jnp.where(line.scale > 0, line.scale, jnp.nan))
+
+        values = family.by_line(stretched, rows.source.y, **start_columns(model, rows))
+        flat = as_flat(model, model.domains, rows, values)
+        return jnp.where(jnp.all(jnp.isfinite(flat)), flat, jnp.nan)
 
 
 @dataclass(frozen=True)
@@ -76,8 +87,8 @@ class Moments(_LineFit):
         if data.event is not None:
             yield Rule("event", data.event == 1, "must be 1, since Moments allows no censoring")
 
-    def line(self, model: LocationScale, problem: Problem) -> Line:
-        return model.moments(problem.likelihood.rows, self.ddof)
+    def line(self, family: LocationScale, sample: Sample) -> Stretch:
+        return family.moments(sample, self.ddof)
 
 
 @dataclass(frozen=True)
@@ -94,5 +105,5 @@ class ProbabilityPlot(_LineFit):
         if data.event is not None and data.X is not None:
             yield Rule("event", data.event == 1, "must be 1 for a ProbabilityPlot with covariates")
 
-    def line(self, model: LocationScale, problem: Problem) -> Line:
-        return model.probability_plot(problem.likelihood.rows, most_copies=10_000)
+    def line(self, family: LocationScale, sample: Sample) -> Stretch:
+        return family.probability_plot(sample, most_copies=10_000)

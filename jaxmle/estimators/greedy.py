@@ -12,7 +12,7 @@ from jaxmle.compiling.batching import for_any_member, select
 from jaxmle.estimators.groups import ABSOLUTE, SQUARED, Group, Groups, Line
 from jaxmle.estimators.pairs import Paired, as_solution, starting_line
 from jaxmle.estimators.ranking import Choice, Ranking
-from jaxmle.models.model import Model
+from jaxmle.likelihood.model import Model
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate

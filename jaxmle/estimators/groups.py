@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxmle.compiling.batching import varying
-from jaxmle.models.binomial import Binomial
-from jaxmle.models.data import Data, DataError, array_module, row_weights
-from jaxmle.models.model import Rule
+from jaxmle.compiling.modes import array_module
+from jaxmle.families.binomial import Binomial
+from jaxmle.likelihood.cells import CellModel
+from jaxmle.likelihood.model import Model, Rule
+from jaxmle.models.data import Data, DataError, row_weights
+from jaxmle.models.links import Link
 from jaxmle.numerics.linalg import epsilon, matmul
 from jaxmle.numerics.logs import safe_log
 from jaxmle.numerics.vectorised import log, sigmoid
@@ -28,6 +31,11 @@ def require_criterion(name: str) -> None:
     """Raise unless this names a criterion."""
     if name not in CRITERIA:
         raise ValueError(f"criterion must be one of {list(CRITERIA)}, not {name!r}")
+
+
+def is_binomial(model: Model) -> bool:
+    """Whether this is the built-in binomial regression, on one matrix."""
+    return type(model.spec) is Binomial and not model.layout.blocks[0].shared
 
 
 def grouped_rules(data: Data) -> Iterator[Rule]:
@@ -125,7 +133,7 @@ def residual_term(criterion: str, group: Group, residual: Array) -> Array:
 class Groups:
     """Data with an intercept and one covariate z, in either order."""
 
-    model: Binomial
+    model: CellModel
     rows: Group
     centre: Array
     intercept: Array
@@ -142,6 +150,11 @@ class Groups:
         weight = jnp.where(size > 0, row_weights(data), 0.0)
         rows = Group(data.y, jnp.where(size > 0, size, 1.0), weight, z, z - centre, offset)
         return cls(model, rows, centre, ones[0], swapped)
+
+    @property
+    def link(self) -> Link:
+        """The model's link."""
+        return cast(Link, self.model.link)
 
     def replace(self, rows: Group) -> "Groups":
         """Other rows, with the same model and centre."""
@@ -190,16 +203,16 @@ class Groups:
 
     def observed(self) -> Array:
         """The linear predictor that fits each group exactly."""
-        return self.model.distribution.inverse(self.shares)
+        return self.link.inverse(self.shares)
 
     def stepped(self, line: Line) -> Array:
         """Each group's predictor after one GSC step on a pair: F^-1(y / (y + n (1 - p)))."""
-        log_q = self.model.distribution.logs(self.rows.eta(line))[1]
+        log_q = self.link.logs(self.rows.eta(line))[1]
         if self.model.is_logit:
             return log(self.shares) - log_q
         # From far above, a step that would round to p = 1 comes down a little further.
         rest = jnp.maximum(jnp.exp(log_q), 4 * epsilon(log_q))
-        return self.model.distribution.inverse(self.shares / (self.shares + rest))
+        return self.link.inverse(self.shares / (self.shares + rest))
 
     def through(self, eta: Array, first: Any, second: Any) -> Line:
         """The lines through two groups' predictors. NaN where a pair has to be skipped."""
@@ -228,7 +241,12 @@ class Groups:
 
     def kernel(self, line: Line) -> Array:
         """The log-likelihood without its constant."""
-        return self.total(lambda g: self.model.log_prob(Data(g.y, trials=g.n), g.eta(line)))
+
+        def term(group: Group) -> Array:
+            log_p, log_q = self.link.logs(group.eta(line))
+            return group.y * log_p + (group.n - group.y) * log_q
+
+        return self.total(term)
 
     def saturated_kernel(self) -> Array:
         """The same, where every group has its own proportion."""
@@ -242,7 +260,7 @@ class Groups:
             if name in ("deviance", "pearson"):
                 row = Data(group.y, trials=group.n)
                 return jnp.vectorize(lambda eta: getattr(self.model, name)(row, eta))(eta)
-            p = sigmoid(eta) if self.model.is_logit else self.model.distribution.cdf(eta)
+            p = sigmoid(eta) if self.model.is_logit else self.link.cdf(eta)
             return residual_term(name, group, group.y - group.n * p)
 
         return self.total(term)

@@ -9,11 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.estimators.closed_form import ClosedForm, solve_normal
-from jaxmle.estimators.groups import Groups, Line, grouped_rules, pair_rules, require_criterion
-from jaxmle.models.binomial import Binomial
+from jaxmle.estimators.groups import (
+    Groups,
+    Line,
+    grouped_rules,
+    is_binomial,
+    pair_rules,
+    require_criterion,
+)
+from jaxmle.likelihood.model import Model, Rule
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.links import LINKS
-from jaxmle.models.model import Model, Rule
 from jaxmle.numerics.linalg import apply, epsilon, positive_inverse
 from jaxmle.numerics.logs import normal_logs
 from jaxmle.solvers.problem import Problem
@@ -75,7 +81,7 @@ class LinearProbit(ClosedForm):
         return self.lines != "pairs"
 
     def suits(self, model: Model) -> bool:
-        return isinstance(model, Binomial) and model.distribution is LINKS["probit"]
+        return is_binomial(model) and model.link is LINKS["probit"]
 
     def rules(self, model: Model, data: Data) -> Iterator[Rule]:
         return pair_rules(data) if self.lines == "pairs" else grouped_rules(data)

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.compiling.batching import select
-from jaxmle.estimators.groups import Groups, Line, pair_rules, require_criterion
-from jaxmle.models.binomial import Binomial
+from jaxmle.estimators.groups import Groups, Line, is_binomial, pair_rules, require_criterion
+from jaxmle.likelihood.model import Model, Rule
 from jaxmle.models.data import Data
-from jaxmle.models.model import Model, Rule
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
 from jaxmle.solvers.method import Budget, Method, Solution
@@ -33,7 +32,7 @@ class Paired(Method):
         require_criterion(self.criterion)
 
     def suits(self, model: Model) -> bool:
-        return isinstance(model, Binomial)
+        return is_binomial(model)
 
     def rules(self, model: Model, data: Data) -> Iterator[Rule]:
         return pair_rules(data)

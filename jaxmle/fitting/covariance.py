@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.likelihood.derivatives import Kind
+from jaxmle.likelihood.rows import weighted
 from jaxmle.models.data import row_weights
-from jaxmle.models.derivatives import Kind
-from jaxmle.numerics.linalg import congruent, gram, matmul, singular_pivot
+from jaxmle.numerics.linalg import congruent, diagonal, epsilon, gram, matmul, singular_pivot
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 
@@ -25,29 +26,46 @@ def examine_for_covariance(problem: Problem, x: Array, cov: str) -> Point:
     return problem.examine(x, information_kind(problem, cov), problem.interior(x))
 
 
+def residual_df(problem: Problem, x: Array) -> Array | None:
+    """The degrees of freedom that are left for an error variance, if the model has one."""
+    if not problem.model.has_variance:
+        return None
+    left = problem.likelihood.observations() - jnp.sum(problem.movable(x), dtype=x.dtype)
+    return jnp.where(left > 0, left, jnp.nan)
+
+
 def covariance(problem: Problem, point: Point, cov: str, jacobian: Array) -> Array:
     """The covariance of `jacobian @ x`, given that any parameter on a bound stays there."""
     root = matmul(jacobian, point.root)
+    matrix = gram(root)
     if cov == "sandwich":
-        matrix = congruent(matmul(root, point.root.T), _meat(problem, point.x))
-    else:
-        free = jnp.sum(problem.movable(point.x), dtype=root.dtype)
-        matrix = gram(root) * problem.likelihood.inflation(free)
+        matrix = _sandwich(problem, point, root, diagonal(matrix))
+    elif (df := residual_df(problem, point.x)) is not None:
+        matrix *= problem.likelihood.observations() / df
     return jnp.where(point.pivot > singular_pivot(root), matrix, jnp.nan)
 
 
-def _meat(problem: Problem, x: Array) -> Array:
-    """The sum of the outer products of the scores of independent units: HC0, or by cluster."""
-    likelihood, w = problem.likelihood, problem.lift(x)
-    data = likelihood.rows.source
-    if data.cluster is None:
-        meat = likelihood.score_products(w)
-    else:
-        rows, weights = len(data.y), row_weights(data)
-        labels = jax.lax.stop_gradient(data.cluster)
+def _sandwich(problem: Problem, point: Point, root: Array, model_variance: Array) -> Array:
+    """HC0, or by cluster. A variance is NaN where its units' scores vanish by construction."""
+    likelihood, w = problem.likelihood, problem.lift(point.x)
+    model, data = problem.model, likelihood.rows.source
+    whiten = point.root.T
+    if problem.constraint is not None:
+        whiten = matmul(whiten, problem.constraint.basis.T)
+    meat = by_unit = congruent(whiten, likelihood.score_products(w))
+    if data.cluster is not None:
+        rows, labels = len(data.y), jax.lax.stop_gradient(data.cluster)
         _, index = jnp.unique(labels, return_inverse=True, size=rows)
-        totals = jax.ops.segment_sum(likelihood.scores(w) * weights[:, None], index, rows)
-        sizes = jax.ops.segment_sum(problem.model.mass(data), index, rows)
-        clusters = jnp.sum(sizes > 0, dtype=x.dtype)
-        meat = gram(totals.T) * jnp.where(clusters > 1, clusters / (clusters - 1), jnp.nan)
-    return meat if problem.constraint is None else congruent(problem.constraint.basis.T, meat)
+        totals = jax.ops.segment_sum(weighted(data, likelihood.scores(w).T).T, index, rows)
+        clusters = jnp.sum(
+            jax.ops.segment_sum(model.frequency(data), index, rows) > 0, dtype=w.dtype
+        )
+        meat = congruent(whiten, gram(totals.T))
+        meat *= jnp.where(clusters > 1, clusters / (clusters - 1), jnp.nan)
+    matrix = congruent(root, meat)
+    # Copies of a row share its score, and a user's log-probability may be in any units.
+    rank = jnp.sum(point.variance > 0, dtype=w.dtype)
+    units = jnp.sum(jnp.where(row_weights(data) > 0, model.units(data), 0.0))
+    dispersion = jnp.where(units > rank, jnp.minimum(jnp.trace(by_unit) / rank, 1.0), jnp.inf)
+    known = ~(diagonal(matrix) < epsilon(w) ** 0.6 * dispersion * model_variance)
+    return jnp.where(jnp.outer(known, known), matrix, jnp.nan)

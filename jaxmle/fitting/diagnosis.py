@@ -1,106 +1,147 @@
 """Say in plain words why a fit has no usable optimum."""
 
+import itertools
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmle.compiling.statics import describe
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.result import Fit, flatten
-from jaxmle.fitting.separation import Separation, find_separation
-from jaxmle.models.cells import CellModel
-from jaxmle.models.checks import counted_rows
-from jaxmle.models.custom import Likelihood
-from jaxmle.models.evaluate import information
-from jaxmle.models.nonlinear import Nonlinear
+from jaxmle.fitting.probing import Labels, kinked, listed, not_finite
+from jaxmle.fitting.program import Outcome
+from jaxmle.fitting.separation import Separation
+from jaxmle.likelihood.checks import counted_rows
+from jaxmle.likelihood.evaluate import information
+from jaxmle.likelihood.model import Model
+from jaxmle.models.data import Data
+from jaxmle.models.family import Family, is_absorbed
 from jaxmle.numerics.loop import Status
+from jaxmle.solvers.ascent import Maximiser
 
 
 class FitWarning(UserWarning):
     """A fit has no usable optimum. The message gives the cause and what to try."""
 
 
-def warn(trouble: str | None) -> None:
+def warn(*troubles: str | None) -> None:
     """Warn the caller of the public function that calls this."""
-    if trouble:
+    for trouble in filter(None, troubles):
         warnings.warn(trouble, FitWarning, stacklevel=3)
 
 
-def separation_in(model: CellModel, inputs: Inputs, coefficients: int) -> Separation | None:
-    """The linear program's verdict on a cell model's data."""
-    data, counted = inputs.data, counted_rows(model, inputs.data)
-    outcomes = np.asarray(model.outcomes(data))
-    rest = model.size(data) - outcomes.sum(axis=0)
-    table = np.vstack([np.where(rest > 1e-12 * model.size(data), rest, 0.0), outcomes]).T
-    matrix = None if inputs.constraint is None else inputs.constraint.matrix[:, :coefficients]
-    return find_separation(
-        data.X[counted], table[counted], None if matrix is None else np.asarray(matrix)
-    )
-
-
-def listed(names: Sequence[str]) -> str:
-    """'a', 'a and b', or 'a, b and c'."""
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+def cautions(model: Model, data: Data, cov: str | None) -> list[str]:
+    """The words for columns that may not do what the user meant. `cov` is as the user gave it."""
+    found = []
+    if data.cluster is not None and cov is None:
+        found.append('the standard errors ignore the clusters, which need cov="sandwich".')
+    if model.has_variance and data.weights is not None and np.any(np.asarray(data.weights) % 1):
+        found.append(
+            "weights count copies of a row, but these are not whole; for relative inverse "
+            "variances such as 1 / sigma^2, use precision= in their place."
+        )
+    return found
 
 
 def explain(
-    plan: Plan,
-    inputs: Inputs,
-    fit: Fit,
-    separation: Separation | None,
-    dependent: np.ndarray,
-    columns: Sequence[str] | None,
+    plan: Plan, inputs: Inputs, outcome: Outcome, separation: Separation | None, labels: Labels
 ) -> str:
-    """The text of a `FitWarning`. `columns` names the columns of X."""
-    status = Status(fit.status)
-    columns = columns or [f"column {j} of X" for j in range(plan.layout.columns)]
-    cause, advice = status.meaning, status.advice
-    if separation is not None:
-        kind = "complete" if separation.complete else "quasi-complete"
-        names = listed([columns[j] for j in separation.columns])
-        cause = f"no finite estimate exists, because of {kind} separation by {names}"
-        advice = "try penalty=jaxmle.Firth(), or drop or merge what separates the outcomes"
-    elif status == Status.UNBOUNDED and isinstance(plan.model, CellModel):
-        cause, advice = f"{cause}, as under separation", "try penalty=jaxmle.Firth()"
-    elif status == Status.SINGULAR and dependent.any():
-        names = listed([columns[j] for j in np.flatnonzero(dependent).tolist()])
-        cause = f"{names} can be made from earlier columns, so the estimate is not unique"
-        advice = "drop what is redundant, or add a constraint or a penalty"
-    elif status == Status.SINGULAR and plan.method.when_singular:
-        cause, advice = plan.method.when_singular, "try the default method"
-    elif status == Status.SINGULAR and (flat := _undetermined(plan, inputs, fit)):
-        cause = f"the likelihood is flat or curves upwards in {listed(flat)} at the point reached"
-    elif status == Status.MAX_STEPS:
-        cause = f"{type(plan.method).__name__} stopped short of an optimum after {fit.steps} steps"
+    """The text of a `FitWarning`."""
+    status = Status(outcome.status)
+    with np.errstate(all="ignore"):
+        words = _separated(plan, separation, labels) or _cause(plan, inputs, outcome, labels)
+    cause, advice = words or (status.meaning, status.advice)
     return f"{status.name}: {cause}; {advice}."
 
 
-def missing_errors(plan: Plan, fit: Fit) -> str | None:
-    """The words for an estimate that should have standard errors and has none."""
-    if (
-        fit.status != Status.CONVERGED
-        or not plan.method.has_covariance
-        or not np.isnan(fit.cov).all()
-    ):
+def _separated(plan: Plan, separation: Separation | None, labels: Labels) -> tuple[str, str] | None:
+    if separation is None:
         return None
+    names = listed(labels.parameters[j] for j in separation.columns)
+    firth = "try penalty=jaxmle.Firth(), or " * plan.model.has_expected
+    if not plan.model.cells:
+        cause = f"the coefficient of {names} runs off, as when a level has only zeros or no events"
+        return f"no finite estimate exists, since {cause}", f"{firth}drop or merge those rows"
+    kind = "complete" if separation.complete else "quasi-complete"
+    cause = f"no finite estimate exists, because of {kind} separation by {names}"
+    return cause, f"{firth}drop or merge what separates the outcomes"
+
+
+def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tuple[str, str] | None:
+    model, status, symptoms = plan.model, Status(outcome.status), outcome.symptoms
+    data, params = inputs.data, outcome.figures.params
+
+    def named(marks: np.ndarray) -> str:
+        return listed(itertools.compress(labels.parameters, marks))
+
+    if status == Status.SINGULAR and symptoms.dependent.any():
+        has_cuts = isinstance(model.spec, Family) and is_absorbed(model.spec)
+        earlier = "earlier columns" + " or the cut points" * has_cuts
+        cause = f"{named(symptoms.dependent)} can be made from {earlier}"
+        advice = "drop what is redundant, or add a constraint or a penalty"
+        return f"{cause}, so the estimate is not unique", advice
+    if status == Status.SINGULAR and plan.method.when_singular:
+        return plan.method.when_singular, "try the default method"
+    if not np.isfinite(params).all():
+        return None
+    if status == Status.NOT_FINITE:
+        return not_finite(model, data, params, labels)
+    if status == Status.UNBOUNDED and (running := _running_off(model, data, outcome)).any():
+        cause = f"the likelihood keeps rising as {named(running)} goes to infinity or to an edge"
+        firth = ", such as jaxmle.Firth() under separation" * bool(model.cells)
+        return f"no estimate exists, since {cause} of its range", status.advice + firth
+    is_users = bool(describe(model)[1]) and isinstance(plan.method, Maximiser)
+    if is_users and (kinks := kinked(model, data, params, symptoms.heading)).any():
+        return (
+            f"the likelihood is not smooth: its slope in {named(kinks)} jumps at the point reached",
+            "these methods need two derivatives, so smooth any abs, max or threshold",
+        )
+    if status == Status.SINGULAR and (flat := _undetermined(plan, inputs, params)).any():
+        cause = f"the likelihood is flat or curves upwards in {named(flat)} at the point reached"
+        return cause, status.advice
+    if status == Status.MAX_STEPS:
+        method = type(plan.method).__name__
+        return f"{method} stopped short of an optimum after {outcome.steps} steps", status.advice
+    return None
+
+
+def _running_off(model: Model, data: Data, outcome: Outcome) -> np.ndarray:
+    """The parameters that promise most of the gain; in a design, those that move the predictor."""
+    layout, promise = model.layout, np.nan_to_num(outcome.symptoms.promise)
+    running = promise > 0.2 * promise.max()
+    for X, place in zip(layout.by_design(data.X), layout.places(), strict=False):
+        X = np.asarray(X)[np.asarray(counted_rows(model, data))].reshape(-1, X.shape[-1])
+        heading = np.abs(outcome.symptoms.heading[place])
+        moved = heading * np.resize(np.ptp(X, axis=0), len(heading))
+        if not moved.max() > 1e-3:  # only an intercept moves
+            moved = heading
+        running[place] = running[place].any() & (moved > 0.05 * moved.max())
+    return running
+
+
+def missing_errors(plan: Plan, outcome: Outcome) -> str | None:
+    """The words for an estimate that should have standard errors and lacks some."""
+    missing, model = np.isnan(outcome.figures.cov.diagonal()), plan.model
+    if outcome.status != Status.CONVERGED or not (plan.method.has_covariance and missing.any()):
+        return None
+    if plan.cov == "sandwich" and outcome.symptoms.pivot > 0:
+        return (
+            f"there are no standard errors{' for some parameters' * (not missing.all())}: too few "
+            "independent units, rows or clusters, for a sandwich, whose scores then vanish."
+        )
     cause = "the information is not positive definite"
-    if isinstance(plan.model, Likelihood) and plan.model.has_expected and plan.cov != "observed":
-        cause += ", or the probabilities of the support do not sum to 1"
-    elif plan.cov == "sandwich":
-        cause += ", or there is only one cluster"
-    elif isinstance(plan.model, Nonlinear):
+    if model.has_variance:
         cause = "no degrees of freedom are left for the error variance"
+    elif model.needs_start and plan.cov == "expected":
+        cause += ", or the probabilities of the support do not sum to 1"
     return f"there are no standard errors: {cause}."
 
 
-def _undetermined(plan: Plan, inputs: Inputs, fit: Fit) -> list[str]:
+def _undetermined(plan: Plan, inputs: Inputs, params: np.ndarray) -> np.ndarray:
     """The parameters that take part in the direction of least curvature."""
-    if inputs.constraint is not None or not np.isfinite(flatten(fit.params)).all():
-        return []
-    matrix = information(plan.model, fit.params, inputs.data, "observed")
-    if not np.isfinite(matrix).all():
-        return []
+    matrix = information(plan.model.spec, plan.layout.unflatten(params), inputs.data, "observed")
+    is_constrained = inputs.constraint is not None and inputs.imposed in (None, True)
+    if is_constrained or not np.isfinite(matrix).all():
+        return np.zeros(len(params), bool)
     scale = np.sqrt(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    share = np.linalg.norm(vectors[:, values <= max(values[0], 1e-10)], axis=1)
-    return [name for name, part in zip(fit.names, share, strict=True) if part > 1e-2]
+    return np.linalg.norm(vectors[:, values <= max(values[0], 1e-10)], axis=1) > 1e-2

@@ -1,26 +1,24 @@
 """A direct call: check the values, run a compiled program, and look into any failure."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmle.compiling.modes import Packed, to_host
+from jaxmle.compiling.modes import Packed, array_module
 from jaxmle.compiling.programs import quickly_compiled
-from jaxmle.fitting.covariance import covariance, examine_for_covariance
-from jaxmle.fitting.diagnosis import explain, missing_errors, separation_in
+from jaxmle.fitting.diagnosis import explain, missing_errors
+from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.program import Symptoms, counted, fit_checked, pose
-from jaxmle.fitting.result import Fit, flatten
+from jaxmle.fitting.probing import Labels, label, require_sound_model
+from jaxmle.fitting.program import Outcome, as_fit, completed, estimate
+from jaxmle.fitting.result import Fit
 from jaxmle.fitting.second_attempt import with_basis, with_emphasis
-from jaxmle.fitting.staging import stage
-from jaxmle.models.cells import CellModel
-from jaxmle.models.checks import require_valid
-from jaxmle.models.custom import Likelihood
-from jaxmle.models.data import array_module
-from jaxmle.numerics.loop import Status
+from jaxmle.fitting.separation import Separation, can_separate, separation_in
+from jaxmle.fitting.staging import narrowed, staged, widened
+from jaxmle.likelihood.checks import require_valid
+from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.ascent import Maximiser
 
 SUSPECT_DOUBT = 1e8
@@ -30,116 +28,116 @@ MAX_RESUMPTIONS = 3
 
 @quickly_compiled
 def _fit_checked(plan: Plan, inputs: Inputs) -> Packed:
-    return Packed.of(fit_checked(plan, inputs))
+    return Packed.of(completed(plan, inputs.data, estimate(plan, inputs)))
 
 
 class Report(NamedTuple):
-    """A fit, the words for what went wrong, and which columns of X depend on earlier ones."""
+    """A fit, its flat outcome, the words for what went wrong, and the plan that gave it."""
 
     fit: Fit
+    outcome: Outcome
     trouble: str | None
-    dependent: np.ndarray
+    plan: Plan
 
 
-def fit_directly(plan: Plan, inputs: Inputs, columns: Sequence[str] | None = None) -> Report:
-    """Fit data whose values are known. `columns` names the columns of X."""
+def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Report:
+    """Fit data whose values are known."""
     require_valid(plan.model, inputs.data, plan.rules(inputs.data))
-    on_host = array_module(inputs.data) is np
-    inputs = staged(plan, inputs)
-    fit, symptoms = _run(plan, inputs)
-    if fit.status == Status.INVALID_DATA:
-        raise ValueError("the constraint has no solution: its rows contradict each other")
-
-    separation = None
-    if on_host and isinstance(plan.model, CellModel) and _is_suspect(plan, fit, symptoms):
-        separation = separation_in(plan.model, inputs, plan.layout.coefficients)
-        fit = _resumed(plan, inputs, fit) if separation is None else _unbounded(fit)
-    elif (
-        on_host
-        and isinstance(plan.model, Likelihood)
-        and (_is_lost(plan, fit) or symptoms.pivot < SUSPECT_PIVOT)
-    ):
-        further = _carried_on(plan, inputs, fit, with_basis)
-        fit = further if further is not None and further.converged else fit
+    model, given, inputs = plan.model, inputs, staged(plan, inputs)
+    outcome, separation = run_staged(plan, inputs), None
+    if outcome.status in (Status.INVALID_DATA, Status.NOT_FINITE):
+        require_sound_model(plan, given, outcome, labels)
+    if array_module(given.data) is np:
+        outcome, separation = _looked_into(plan, inputs, outcome)
+    if outcome.history is not None:
+        outcome = outcome._replace(history=_first(outcome.history, outcome.steps + 1))
+    fit = as_fit(plan, outcome._replace(status=Status(outcome.status)))
     if fit.converged:
-        return Report(fit, missing_errors(plan, fit), symptoms.dependent)
-    trouble = explain(plan, inputs, fit, separation, symptoms.dependent, columns)
-    return Report(fit, trouble, symptoms.dependent)
+        return Report(fit, outcome, missing_errors(plan, outcome), plan)
+    return Report(
+        fit, outcome, explain(plan, given, outcome, separation, labels or label(model)), plan
+    )
 
 
-def staged(plan: Plan, inputs: Inputs) -> Inputs:
-    """Valid inputs as a compiled program wants them."""
-    if array_module(inputs.data) is not np:
-        return counted(inputs)
-    pad = all(method.pads for method in (plan.method, plan.starter) if method is not None)
-    return inputs._replace(data=stage(inputs.data, pad))
+def run_staged(plan: Plan, inputs: Inputs) -> Outcome:
+    """One run of the program, on inputs that are `staged`."""
+    if inputs.imposed is None:
+        return _fit_checked(plan, inputs).to_host()
+    plan, inputs, real = widened(plan, inputs)
+    return narrowed(_fit_checked(plan, inputs).to_host(), real)
 
 
-def _run(plan: Plan, inputs: Inputs) -> tuple[Fit, Symptoms]:
-    fit, symptoms = _fit_checked(plan, inputs).to_host()
-    history = fit.history and jax.tree.map(lambda rows: rows[: fit.steps + 1].copy(), fit.history)
-    return dataclasses.replace(fit, status=Status(fit.status), history=history), symptoms
+def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome, Separation | None]:
+    """Confirm separation, or try again where poor coordinates may be to blame."""
+    model = plan.model
+    if can_separate(model) and _is_suspect(plan, outcome):
+        if (separation := separation_in(plan, inputs, outcome.figures.params)) is not None:
+            figures = outcome.figures._replace(cov=outcome.figures.cov * np.nan)
+            return outcome._replace(figures=figures, status=Status.UNBOUNDED), separation
+        return _resumed(plan, inputs, outcome), None
+    is_poor = _is_lost(plan, outcome) or outcome.symptoms.pivot < SUSPECT_PIVOT
+    if (
+        model.needs_start
+        and not model.has_variance
+        and is_poor
+        and not isinstance(plan.penalty, Firth)
+    ):
+        further = _carried_on(plan, inputs, outcome, with_basis)
+        return further if further is not None and is_usable(further.status) else outcome, None
+    return outcome, None
 
 
-def covariance_factors(plan: Plan, inputs: Inputs, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """T and a well-conditioned V, where `fit.cov` is T V T'. Call it with float64 on."""
-    transform, cov = to_host(_factors(plan, staged(plan, inputs), flatten(fit.params)))
-    return transform, cov if fit.converged and plan.method.has_covariance else cov * np.nan
-
-
-@quickly_compiled
-def _factors(plan: Plan, inputs: Inputs, params: jax.Array) -> tuple[jax.Array, jax.Array]:
-    problem, _ = pose(plan, inputs)
-    point = examine_for_covariance(problem, problem.locate(params), plan.cov)
-    return problem.jacobian(), covariance(problem, point, plan.cov, jax.numpy.eye(len(params)))
-
-
-def _is_suspect(plan: Plan, fit: Fit, symptoms: Symptoms) -> bool:
+def _is_suspect(plan: Plan, outcome: Outcome) -> bool:
     """Whether the fit may be separated. A healthy fit never pays for the linear program."""
-    if plan.penalty is not None or (fit.status == Status.SINGULAR and symptoms.dependent.any()):
+    status, symptoms = outcome.status, outcome.symptoms
+    if plan.penalty is not None or (status == Status.SINGULAR and symptoms.dependent.any()):
         return False
     if not isinstance(plan.method, Maximiser):
-        return fit.status == Status.UNBOUNDED
-    lost = fit.status in (Status.UNBOUNDED, Status.SINGULAR, Status.NOT_FINITE)
+        return bool(status == Status.UNBOUNDED)
+    lost = status in (Status.UNBOUNDED, Status.SINGULAR, Status.NOT_FINITE)
     return lost or not symptoms.doubt < SUSPECT_DOUBT
 
 
-def _unbounded(fit: Fit) -> Fit:
-    stderr, cov = jax.tree.map(lambda value: value * np.nan, (fit.stderr, fit.cov))
-    return dataclasses.replace(fit, status=Status.UNBOUNDED, stderr=stderr, cov=cov)
-
-
-def _resumed(plan: Plan, inputs: Inputs, fit: Fit) -> Fit:
+def _resumed(plan: Plan, inputs: Inputs, first: Outcome) -> Outcome:
     """Carry on with a fit that only looked separated, as one with a gross outlier in X does."""
+    outcome, is_alone = first, len(plan.layout.blocks) == 1
+    # Another parameter may be what runs off, and then there is nothing to carry on with.
+    promise, size = first.symptoms.promise, plan.layout.blocks[0].size
+    if promise[size:].sum() > promise[:size].sum():
+        return first
     for _ in range(MAX_RESUMPTIONS):
-        if (
-            not _is_lost(plan, fit)
-            or (further := _carried_on(plan, inputs, fit, with_emphasis)) is None
-        ):
+        if not _is_lost(plan, outcome):
             break
-        fit = further
-    if fit.status == Status.UNBOUNDED:
-        return dataclasses.replace(fit, status=Status.SINGULAR)
-    return fit
+        if (further := _carried_on(plan, inputs, outcome, with_emphasis)) is None:
+            break
+        outcome = further
+    if not (is_alone and plan.model.cells):
+        return outcome if is_usable(outcome.status) else first
+    return (
+        outcome._replace(status=Status.SINGULAR) if outcome.status == Status.UNBOUNDED else outcome
+    )
 
 
-def _is_lost(plan: Plan, fit: Fit) -> bool:
-    out_of_steps = fit.status == Status.MAX_STEPS and plan.budget.max_steps == plan.method.max_steps
-    return out_of_steps or fit.status in (Status.UNBOUNDED, Status.SINGULAR)
+def _is_lost(plan: Plan, outcome: Outcome) -> bool:
+    is_default = plan.budget.max_steps == plan.method.max_steps
+    out_of_steps = outcome.status == Status.MAX_STEPS and is_default
+    return bool(out_of_steps or outcome.status in (Status.UNBOUNDED, Status.SINGULAR))
 
 
 def _carried_on(
-    plan: Plan, inputs: Inputs, fit: Fit, precondition: Callable[[Plan, Inputs], Inputs | None]
-) -> Fit | None:
+    plan: Plan, inputs: Inputs, outcome: Outcome, prepare: Callable[[Plan, Inputs], Inputs | None]
+) -> Outcome | None:
     """The fit continued under a preconditioner made where it stopped, if one can be."""
-    start = flatten(fit.params)
+    start = outcome.figures.params
     if (
         not np.isfinite(start).all()
-        or (better := precondition(plan, inputs._replace(start=start))) is None
+        or (better := prepare(plan, inputs._replace(start=start))) is None
     ):
         return None
-    further, _ = _run(plan, better)
-    history = jax.tree.map(
-        lambda old, new: np.concatenate([old[:-1], new]), fit.history, further.history
-    )
-    return dataclasses.replace(further, steps=fit.steps + further.steps, history=history)
+    further, earlier = run_staged(plan, better), _first(outcome.history, outcome.steps)
+    history = jax.tree.map(lambda *rows: np.concatenate(rows), earlier, further.history)
+    return further._replace(steps=outcome.steps + further.steps, history=history)
+
+
+def _first(history: Any, count: Any) -> Any:
+    return jax.tree.map(lambda rows: rows[:count].copy(), history)

@@ -4,21 +4,24 @@ from typing import Any
 
 from jaxmle.compiling.modes import is_direct, precision
 from jaxmle.compiling.programs import Compiled
-from jaxmle.fitting.diagnosis import warn
+from jaxmle.fitting.diagnosis import cautions, warn
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.penalty import Penalty
-from jaxmle.fitting.plan import make_plan
-from jaxmle.fitting.program import fit_traced
+from jaxmle.fitting.plan import Inputs, Plan, make_plan
+from jaxmle.fitting.program import as_fit, fit_traced
 from jaxmle.fitting.result import Fit
 from jaxmle.models.data import Data
-from jaxmle.models.model import Model
+from jaxmle.models.free_form import AnyModel
 from jaxmle.solvers.method import Method
 
-_fit_traced = Compiled(fit_traced)
+
+@Compiled
+def _fit_traced(plan: Plan, inputs: Inputs) -> Fit:
+    return as_fit(plan, fit_traced(plan, inputs))
 
 
 def fit(
-    model: Model,
+    model: AnyModel,
     data: Data,
     *,
     method: Method | None = None,
@@ -39,9 +42,10 @@ def fit(
         model: What to fit.
         data: The observations.
         method: By default the fastest safe maximiser for the model.
-        start: Parameters, or a method whose estimate is the start.
+        start: Parameters, a `Fit`, or a method whose estimate is the start.
         constraint: `C` or `(C, d)`, for `C @ params = d`. C has a column for each regression
-            coefficient, or for each flattened parameter. Its rows may be redundant.
+            coefficient, or for each flattened parameter. Its rows may be redundant. Or
+            equations in the parameters' names, such as "mean = 65, a = b".
         penalty: `Firth()`, or a smooth function of the parameters to subtract.
         cov: "expected" (the default where the model has it), "observed" or "sandwich".
         max_steps: The most steps to take. Each method has its own default.
@@ -67,5 +71,5 @@ def fit(
         if not is_direct():
             return _fit_traced(plan, inputs)
         report = fit_directly(plan, inputs)
-    warn(report.trouble)
+    warn(report.trouble, *cautions(plan.model, inputs.data, cov))
     return report.fit

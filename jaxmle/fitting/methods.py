@@ -7,8 +7,7 @@ from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
 from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
 from jaxmle.estimators.linear_probit import LinearProbit
 from jaxmle.estimators.pairs import PGSC
-from jaxmle.models.model import Model
-from jaxmle.models.nonlinear import Nonlinear
+from jaxmle.likelihood.model import Model
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.solvers.gsc import GSC
 from jaxmle.solvers.method import Method
@@ -37,7 +36,7 @@ METHODS: tuple[Method, ...] = (
 
 def default_method(model: Model) -> Method:
     """The fastest safe method."""
-    return LevenbergMarquardt() if isinstance(model, Nonlinear) else Newton()
+    return LevenbergMarquardt() if model.has_variance else Newton()
 
 
 def require_suitable(method: Any, model: Model, argument: str) -> None:
@@ -48,6 +47,6 @@ def require_suitable(method: Any, model: Model, argument: str) -> None:
     if not method.suits(model):
         suitable = ", ".join(type(other).__name__ for other in METHODS if other.suits(model))
         raise ValueError(
-            f"{method.requirement()}, so it cannot fit {model}. "
+            f"{method.requirement()}, so it cannot fit {model.spec}. "
             f"These can: {suitable}, Optax, and MM with your own surrogate"
         )

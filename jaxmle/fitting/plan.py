@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmle.compiling.modes import is_direct
+from jaxmle.compiling.modes import array_module, is_direct
+from jaxmle.fitting.equations import Constraint, is_text, read_equations
 from jaxmle.fitting.methods import default_method, require_suitable
 from jaxmle.fitting.penalty import Firth, Penalty
-from jaxmle.models.checks import conform
-from jaxmle.models.data import Data, array_module
-from jaxmle.models.evaluate import resolve_kind
-from jaxmle.models.layout import Layout
-from jaxmle.models.model import Model
+from jaxmle.fitting.result import Fit
+from jaxmle.likelihood.evaluate import resolve_kind
+from jaxmle.likelihood.layout import Layout
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.resolve import resolve
+from jaxmle.models.data import Data
+from jaxmle.models.free_form import AnyModel
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.method import Budget, Method
 
@@ -23,12 +26,22 @@ class Plan:
     """Everything about a fit that decides its compiled program."""
 
     model: Model
-    layout: Layout
     method: Method
     starter: Method | None
     penalty: Penalty | None
     cov: str
     budget: Budget
+
+    @property
+    def layout(self) -> Layout:
+        """How the parameters are arranged."""
+        return self.model.layout
+
+    @property
+    def pads(self) -> bool:
+        """Whether weightless rows may be added."""
+        methods = [method for method in (self.method, self.starter) if method is not None]
+        return self.model.has_rows and all(method.pads for method in methods)
 
     def rules(self, data: Data) -> Any:
         """The methods' conditions on the data."""
@@ -37,30 +50,29 @@ class Plan:
                 yield from method.rules(self.model, data)
 
 
-class Constraint(NamedTuple):
-    """`matrix @ params = target`, for the flat parameters."""
-
-    matrix: Any
-    target: Any
-
-
 class Inputs(NamedTuple):
     """The arrays of a fit. The last two precondition a second attempt.
 
     Attributes:
-        emphasis: Replaces the rows' mass in making the design orthonormal.
+        start: Flat parameters. With `imposed`, NaN asks for the default.
+        imposed: If given, whether the constraint holds or is only tested. The fit then also
+            gives its `Evidence`, so that one program serves fits, tests and profiles.
+        spare: Marks the coefficients of columns that are only padding.
+        emphasis: Replaces the rows' frequency in making the design orthonormal.
         basis: An upper triangular change of a user's own parameters.
     """
 
     data: Data
     start: Any = None
     constraint: Constraint | None = None
+    imposed: Any = None
+    spare: Any = None
     emphasis: Any = None
     basis: Any = None
 
 
 def make_plan(
-    model: Model,
+    spec: AnyModel,
     data: Data,
     *,
     method: Method | None = None,
@@ -74,7 +86,8 @@ def make_plan(
     """Check the shapes and the options. The values of the data are checked elsewhere."""
     starter: Any = start if isinstance(start, Method | type) else None
     start = start if starter is None else None
-    data = conform(model, data, start)
+    start = start.params if isinstance(start, Fit) else start
+    model, data = resolve(spec, data, start)
     method = default_method(model) if method is None else method
     require_suitable(method, model, "method")
     if starter is not None:
@@ -90,14 +103,14 @@ def make_plan(
     cov = cov if cov == "sandwich" else resolve_kind(model, cov)
     steps = method.max_steps if max_steps is None else whole_number(max_steps, "max_steps", 0)
 
-    layout, dtype = model.layout(data, start), data.y.dtype
+    layout, dtype = model.layout, data.y.dtype
     if start is not None:
         start = layout.flatten(start, dtype, "start")
         if is_direct() and not np.isfinite(start).all():
             raise ValueError(f"start must be finite, but is {start}")
     if constraint is not None:
-        constraint = as_constraint(*split_constraint(constraint), layout, dtype)
-    plan = Plan(model, layout, method, starter, penalty, cov, Budget(steps, bool(history)))
+        constraint = as_constraint(constraint, layout, dtype)
+    plan = Plan(model, method, starter, penalty, cov, Budget(steps, bool(history)))
     return plan, Inputs(data, start, constraint)
 
 
@@ -118,16 +131,26 @@ def require_maximiser(method: Method, purpose: str) -> None:
         raise ValueError(f"{purpose} needs a method that maximises the likelihood, not {method}")
 
 
-def split_constraint(given: Any) -> tuple[Any, Any]:
+def _split(given: Any) -> tuple[Any, Any]:
     """C and d, from `C` or `(C, d)`."""
+    if isinstance(given, Constraint):
+        return given
     is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
     if is_pair and isinstance(given[0], tuple) and np.shape(given[0]) == np.shape(given[1]):
         is_pair = np.ndim(given[0]) > 1  # two rows written as tuples
     return given if is_pair else (given, None)
 
 
-def as_constraint(matrix: Any, target: Any, layout: Layout, dtype: Any) -> Constraint:
-    """C and d, with a column for every flat parameter."""
+def as_constraint(given: Any, layout: Layout, dtype: Any) -> Constraint:
+    """`C`, `(C, d)` or equations by name, with a column for every flat parameter."""
+    if is_text(given):
+        names = layout.names()
+        arrays: dict[str, list[int]] = {}
+        for i, name in enumerate(names):
+            if name.endswith("]"):
+                arrays.setdefault(name[: name.rindex("[")], []).append(i)
+        given = read_equations(given, names, arrays)
+    matrix, target = _split(given)
     xp = array_module((matrix, target)) if not is_direct() else np
     matrix = xp.atleast_2d(xp.asarray(matrix, dtype))
     target = xp.asarray(0.0 if target is None else target, dtype)

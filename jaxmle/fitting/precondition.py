@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.batching import select
+from jaxmle.likelihood.products import crossproduct
+from jaxmle.likelihood.rows import Rows, first_row
 from jaxmle.models.data import Data
-from jaxmle.models.derivatives import crossproduct
-from jaxmle.models.rows import Rows, first_row
 from jaxmle.numerics.linalg import (
     apply,
     diagonal,
@@ -41,12 +42,15 @@ class Preconditioner(NamedTuple):
         return X - matmul(X - jax.lax.stop_gradient(X), self.unshift)
 
 
-def precondition(X: Array, mass: Array) -> Preconditioner:
+def precondition(X: Array, mass: Array, centred: Array | None = None) -> Preconditioner:
     """Orthonormalise the columns of X in the mean over rows weighted by `mass`.
 
     This is Cholesky QR, repeated where one pass is not enough (Fukaya et al. 2014). Shifting by
-    one row first removes a large origin, such as a timestamp's, without rounding.
+    one row first removes a large origin, such as a timestamp's, without rounding. If `centred`,
+    something other than a column of X plays the intercept, and the caller makes up for the shift.
     """
+    if X.ndim == 3:
+        X, mass = X.reshape(-1, X.shape[2]), jnp.repeat(mass, X.shape[1])
     mass = jax.lax.optimization_barrier(mass)  # XLA is very slow to fold a long constant
     data = jax.lax.stop_gradient(Data(mass, X, weights=mass))
     size, dtype = data.X.shape[1], data.X.dtype
@@ -58,6 +62,9 @@ def precondition(X: Array, mass: Array) -> Preconditioner:
     intercept = constant & (jnp.arange(size) == jnp.argmax(constant))
     shift = jnp.where(jnp.any(intercept) & ~intercept, anchor, 0.0)
     unshift = jnp.outer(jnp.where(intercept, 1 / anchor, 0.0), shift)
+    if centred is not None:
+        mean = anchor + Rows(data, anchor).reduce(lambda rows: matmul(rows.weights / total, rows.X))
+        shift, unshift = select(centred, (mean, jnp.zeros_like(unshift)), (shift, unshift))
     extent = spread + jnp.abs(anchor)
     width = spread + jnp.abs(anchor - shift)
     width = jnp.where(width > 0, width, jnp.where(extent > 0, extent, 1.0))

@@ -1,30 +1,35 @@
-"""The compiled part of a fit, from checked shapes to a `Fit`."""
+"""The compiled part of a fit, from checked shapes to its outcome."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmle.fitting.covariance import covariance, examine_for_covariance, information_kind
-from jaxmle.fitting.penalty import Firth, penalty_function
+from jaxmle.compiling.batching import varying
+from jaxmle.compiling.modes import array_module
+from jaxmle.compiling.statics import is_ours
+from jaxmle.fitting.covariance import (
+    covariance,
+    examine_for_covariance,
+    information_kind,
+    residual_df,
+)
+from jaxmle.fitting.evidence import Evidence, weigh
+from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.precondition import precondition
+from jaxmle.fitting.posing import Posed, counted, pose
 from jaxmle.fitting.result import Fit, History
-from jaxmle.models.cells import CellModel
-from jaxmle.models.checks import is_valid
-from jaxmle.models.custom import Likelihood, Rebased
+from jaxmle.likelihood.checks import is_valid
+from jaxmle.likelihood.evaluate import differentiable_rows
+from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
-from jaxmle.models.evaluate import differentiable_rows
-from jaxmle.models.nonlinear import SumOfSquares
-from jaxmle.models.rows import Rows, keep_rows
-from jaxmle.numerics.elimination import eliminate
 from jaxmle.numerics.implicit import opaque, with_derivative
-from jaxmle.numerics.linalg import apply, diagonal, invert_upper
+from jaxmle.numerics.linalg import apply, diagonal
 from jaxmle.numerics.loop import Status, code, first_status, is_usable
-from jaxmle.solvers.ascent import Maximiser
-from jaxmle.solvers.least_squares import LeastSquares
+from jaxmle.solvers.ascent import Maximiser, default_start
 from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
@@ -37,20 +42,37 @@ class Symptoms(NamedTuple):
         doubt: The largest variance of a whitened coefficient, times the number of observations.
             It is the inverse of a mean curvature, and huge near separation.
         pivot: The least relative pivot of the information.
-        dependent: Which columns of X depend on those before them.
+        dependent: The coefficients whose columns depend on those before them.
+        heading: The next Newton step in the flat parameters.
+        promise: Each coordinate's part in the gain which that step promises.
     """
 
     doubt: Array
     pivot: Array
-    dependent: Any
+    dependent: Array
+    heading: Array
+    promise: Array
 
 
-class Outcome(NamedTuple):
-    """A fit in flat form. The kernel leaves out the constant, which is free if nobody reads it."""
+class Figures(NamedTuple):
+    """The differentiable part of an outcome.
+
+    Attributes:
+        factors: T and a well-conditioned V, where the covariance is T V T'.
+    """
 
     params: Array
     cov: Array
-    kernel: Array
+    loglik: Array
+    df: Array | None
+    evidence: Evidence | None
+    factors: tuple[Array, Array] | None
+
+
+class Outcome(NamedTuple):
+    """A fit in flat form. Until it is `completed`, its log-likelihoods lack their constant."""
+
+    figures: Figures
     steps: Array
     status: Array
     rank: Array
@@ -59,108 +81,71 @@ class Outcome(NamedTuple):
     note: Any
 
 
-def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> tuple[Problem, Array]:
-    """The problem that the method sees, and which columns of X depend on those before them."""
-    model, layout, data = plan.model, plan.layout, inputs.data
-    dtype = data.y.dtype
-    to_params = from_params = jnp.eye(layout.size, dtype=dtype)
-    rows, dependent = Rows(data), jnp.zeros(0, bool)
-    if layout.columns:
-        mass = model.mass(data) if inputs.emphasis is None else inputs.emphasis
-        whitening = precondition(data.X, mass)
-        source = data.replace(X=whitening.tied(data.X)) if differentiable else data
-        rows = Rows(source, whitening.shift, whitening.whitener, whitening.benign)
-        to_params, from_params = map(layout.spread, (whitening.to_params, whitening.from_params))
-        dependent = whitening.dependent
-    elif inputs.basis is not None and isinstance(model, Likelihood):
-        to_params, from_params = inputs.basis, invert_upper(inputs.basis)
-        model = Rebased(model, layout, inputs.basis)
-    likelihood = model.bind(layout, rows)
-
-    limits, bounds = model.bounds(layout), None
-    bounded = jnp.zeros(layout.size, bool)
-    if limits is not None:
-        bounds = jnp.asarray(limits[0], dtype), jnp.asarray(limits[1], dtype)
-        bounded = jnp.isfinite(bounds[0]) | jnp.isfinite(bounds[1])
-    affine = (
-        None if inputs.constraint is None else eliminate(*inputs.constraint, to_params, bounded)
-    )
-    penalty = (
-        None if plan.penalty is None else penalty_function(plan.penalty, likelihood, to_params)
-    )
-    squares = isinstance(likelihood, SumOfSquares) and penalty is None
-    kind: type[Problem] = LeastSquares if squares else Problem
-    return kind(
-        likelihood=likelihood,
-        data=data,
-        to_params=to_params,
-        from_params=from_params,
-        bounds=bounds,
-        constraint=affine,
-        fixed=None if affine is None else affine.solved,
-        penalty=penalty,
-        in_covariance=not isinstance(plan.penalty, Firth),
-        unit=1.0 if data.weights is None else jnp.minimum(jnp.max(data.weights), 1.0),
-    ), dependent
-
-
-def counted(inputs: Inputs) -> Inputs:
-    """The inputs with every weightless row made harmless."""
-    data = inputs.data
-    return (
-        inputs if data.weights is None else inputs._replace(data=keep_rows(data, data.weights != 0))
-    )
-
-
 def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     """Run the method. Nothing here is differentiated."""
-    problem, dependent = pose(plan, inputs)
+    posed, model = pose(plan, inputs), plan.model
+    problem, dependent, _ = posed
+    identified: Any = callable(plan.penalty)
     if problem.constraint is not None:
         valid &= problem.constraint.consistent
+        identified |= jnp.any(problem.constraint.solved)
+    for numbers in model.mistakes(inputs.data, inputs.start).values():
+        valid &= jnp.all(numbers == 0)
     found = plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
-    identified = inputs.constraint is not None or callable(plan.penalty)
-    endless = ~jnp.asarray(plan.model.has_estimate(inputs.data, found.x))
-    if isinstance(plan.model, CellModel) and not plan.model.extras and plan.penalty is None:
+    endless = ~is_usable(found.status) & model.is_degenerate(problem.lift(found.x))
+    if model.cells and len(plan.layout.blocks) == 1 and plan.penalty is None:
         # With a design of full rank, only probabilities of 0 or 1 leave a direction flat.
-        endless |= (found.status == int(Status.SINGULAR)) & ~jnp.any(dependent)
-    if inputs.constraint is not None or plan.penalty is not None:
-        endless &= ~is_usable(found.status)
+        is_plain = bool(plan.layout.designs) and not plan.layout.blocks[0].shared
+        endless |= (found.status == int(Status.SINGULAR)) & ~jnp.any(dependent) & is_plain
+    # A family's own rules keep its constant finite, and the constant is costly.
+    is_checked = (
+        model.has_variance
+        or model.offers("requires")
+        or (is_ours(type(model.spec)) and not model.needs_start)
+    )
     status = first_status(
         (~jnp.asarray(valid), Status.INVALID_DATA),
-        (jnp.any(dependent) & (not identified), Status.SINGULAR),
+        (not is_checked and ~jnp.isfinite(problem.likelihood.constant(True)), Status.NOT_FINITE),
+        (jnp.any(dependent) & ~jnp.asarray(identified), Status.SINGULAR),
         (endless & isinstance(plan.method, Maximiser), Status.UNBOUNDED),
         default=found.status,
     )
-    point = _reusable_point(plan, problem, found) or examine_for_covariance(
-        problem, found.x, plan.cov
-    )
-    params, cov, kernel = _summarise(plan, problem, found.x, point)
-    history = None
-    if found.path is not None:
-        history = _history(problem, found.path, found.steps)
+    reusable = _reusable_point(plan, inputs, problem, found)
+    figures, point = _summarise(plan, inputs, posed, found.x, reusable)
+    history = None if found.path is None else _history(problem, found.path, found.steps)
     invalid = status == int(Status.INVALID_DATA)
-    params, kernel, history = jax.tree.map(
-        lambda value: jnp.where(invalid, jnp.nan, value), (params, kernel, history)
+    params, loglik, history = jax.tree.map(
+        lambda value: jnp.where(invalid, jnp.nan, value), (figures.params, figures.loglik, history)
     )
-    cov = jnp.where(is_usable(status), cov, jnp.nan)
+    cov = jnp.where(is_usable(status), figures.cov, jnp.nan)
+    last, is_coefficient = found.point or point, np.arange(len(params)) < plan.layout.coefficients
+    symptoms = Symptoms(
+        jnp.max(jnp.where(is_coefficient, point.variance, 0.0)) * problem.likelihood.observations(),
+        point.pivot,
+        dependent,
+        apply(problem.jacobian(), last.step),
+        jnp.abs(last.gradient * last.step),
+    )
     rank = jnp.sum(problem.movable(found.x), dtype=jnp.int32)
-    doubt = jnp.max(point.variance) * problem.likelihood.observations()
-    return Outcome(
-        params,
-        cov,
-        kernel,
-        found.steps,
-        status,
-        rank,
-        Symptoms(doubt, point.pivot, dependent),
-        history,
-        found.note,
-    )
+    figures = figures._replace(params=params, cov=cov, loglik=loglik)
+    return Outcome(figures, found.steps, status, rank, symptoms, history, found.note)
 
 
 def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
-    if inputs.start is not None:
-        return problem.project(apply(problem.from_params, inputs.start))
+    if inputs.start is None:
+        return _own_start(plan, problem)
+    given = problem.project(apply(problem.from_params, inputs.start))
+    if inputs.imposed is None or plan.model.needs_start:
+        return given
+
+    def default() -> Array:
+        own = _own_start(plan, problem)
+        return varying(default_start(problem) if own is None else own)
+
+    return jax.lax.cond(jnp.isnan(inputs.start[0]), default, lambda: varying(given))
+
+
+def _own_start(plan: Plan, problem: Problem) -> Array | None:
     if plan.starter is None:
         return None
     free = dataclasses.replace(problem, constraint=None, fixed=None, penalty=None)
@@ -180,77 +165,91 @@ def _history(problem: Problem, path: Array, steps: Array) -> tuple[Array, Array]
     return jax.vmap(problem.params)(path), values[reached]
 
 
-def _reusable_point(plan: Plan, problem: Problem, found: Solution) -> Point | None:
-    """The method's last point, if it holds the information that the covariance needs."""
-    if not isinstance(plan.method, Maximiser) or not problem.in_covariance:
+def _reusable_point(plan: Plan, inputs: Inputs, problem: Problem, found: Solution) -> Point | None:
+    """The method's last point, if it holds all the information that the summary needs."""
+    is_enough = problem.in_covariance and inputs.imposed is None
+    if not (is_enough and isinstance(plan.method, Maximiser)):
         return None
     same = plan.method.curvature == information_kind(problem, plan.cov)
     return found.point if same or plan.model.is_canonical else None
 
 
-def _summarise(plan: Plan, problem: Problem, x: Array, point: Point) -> tuple[Array, Array, Array]:
-    """The user's parameters, their covariance and the kernel of the log-likelihood."""
-    jacobian = problem.jacobian()
+def _summarise(
+    plan: Plan, inputs: Inputs, posed: Posed, x: Array, point: Point | None = None
+) -> tuple[Figures, Point]:
+    """The figures at an estimate, and the point that examines it."""
+    problem, evidence, factors = posed.problem, None, None
+    if inputs.imposed is not None:
+        known = problem.likelihood.expand(problem.lift(x), information_kind(problem, plan.cov))
+        problem = dataclasses.replace(problem, known=known)
+    point, jacobian = point or examine_for_covariance(problem, x, plan.cov), problem.jacobian()
     cov = covariance(problem, point, plan.cov, jacobian)
+    if inputs.imposed is not None:
+        evidence = weigh(plan, inputs, posed._replace(problem=problem), point)
+        factors = jacobian, covariance(problem, point, plan.cov, jnp.eye(len(x), dtype=x.dtype))
     if problem.bounds is not None:
         held = jnp.any((jacobian != 0) & problem.on_bound(x)[None, :], axis=1)
         cov = jnp.where(held[:, None] | held[None, :], jnp.nan, cov)
     if not plan.method.has_covariance:
         cov = jnp.full_like(cov, jnp.nan)
     kernel = point.value if problem.penalty is None else problem.likelihood.kernel(problem.lift(x))
-    return problem.params(x), cov, kernel
+    return Figures(
+        problem.params(x), cov, kernel, residual_df(problem, x), evidence, factors
+    ), point
 
 
-def fit_checked(plan: Plan, inputs: Inputs) -> tuple[Fit, Symptoms]:
-    """The fit of data that are known to be valid, with no derivatives."""
-    outcome = estimate(plan, inputs)
-    return _as_fit(plan, inputs.data, outcome), outcome.symptoms
+def completed(plan: Plan, data: Data, outcome: Outcome) -> Outcome:
+    """The outcome with the constant in its log-likelihoods. That is free if nobody reads them."""
+    constant = plan.model.bind(Rows(data)).constant()
+    figures, history = outcome.figures, outcome.history
+    return outcome._replace(
+        figures=figures._replace(loglik=figures.loglik + constant),
+        history=history and (history[0], history[1] + constant),
+    )
 
 
 def _estimate_if_valid(plan: Plan, inputs: Inputs) -> Outcome:
     valid = is_valid(plan.model, inputs.data, plan.rules(inputs.data))
-    return estimate(plan, counted(inputs), valid)
+    return estimate(plan, counted(plan, inputs), valid)
 
 
-def fit_unchecked(plan: Plan, inputs: Inputs) -> Fit:
+def fit_unchecked(plan: Plan, inputs: Inputs) -> Outcome:
     """The fit of any data, with no derivatives."""
-    return _as_fit(plan, counted(inputs).data, _estimate_if_valid(plan, inputs))
+    return completed(plan, counted(plan, inputs).data, _estimate_if_valid(plan, inputs))
 
 
-def fit_traced(plan: Plan, inputs: Inputs) -> Fit:
+def fit_traced(plan: Plan, inputs: Inputs) -> Outcome:
     """The fit of any data, with derivatives by the implicit function theorem."""
     outcome: Outcome = opaque(lambda: _estimate_if_valid(plan, inputs))
-    data = differentiable_rows(plan.model, plan.layout, outcome.params, inputs.data)
+    data = differentiable_rows(plan.model, outcome.figures.params, inputs.data)
 
-    def restate() -> tuple[Array, Array, Array]:
-        problem, _ = pose(plan, inputs._replace(data=data), differentiable=True)
-        x = jax.lax.stop_gradient(problem.locate(outcome.params))
-        x = plan.method.restate(problem, x, outcome.note)
-        return _summarise(plan, problem, x, examine_for_covariance(problem, x, plan.cov))
+    def restate() -> Figures:
+        posed = pose(plan, inputs._replace(data=data), differentiable=True)
+        x = jax.lax.stop_gradient(posed.problem.locate(outcome.figures.params))
+        x = plan.method.restate(posed.problem, x, outcome.note)
+        return _summarise(plan, inputs, posed, x)[0]
 
-    values = outcome.params, outcome.cov, outcome.kernel
-    params, cov, kernel = with_derivative(values, restate, is_usable(outcome.status))
-    return _as_fit(plan, data, outcome._replace(params=params, cov=cov, kernel=kernel))
+    figures = with_derivative(outcome.figures, restate, is_usable(outcome.status))
+    return completed(plan, data, outcome._replace(figures=figures))
 
 
-def _as_fit(plan: Plan, data: Data, outcome: Outcome) -> Fit:
-    layout = plan.layout
-    constant = plan.model.bind(layout, Rows(data)).constant()
-    history = None
-    if outcome.history is not None:
-        history = History(layout.unflatten(outcome.history[0]), outcome.history[1] + constant)
-    variance = diagonal(outcome.cov)
+def as_fit(plan: Plan, outcome: Outcome) -> Fit:
+    """An outcome in the user's own layout."""
+    layout, figures, history = plan.layout, outcome.figures, outcome.history
+    xp = array_module(figures.cov)
+    variance = figures.cov.diagonal().copy() if xp is np else diagonal(figures.cov)
     # The square root has no derivative at a zero or missing variance.
-    stderr = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), variance * 0)
+    stderr = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), variance * 0)
     return Fit(
-        layout.unflatten(outcome.params),
+        layout.unflatten(figures.params),
         layout.unflatten(stderr),
-        outcome.cov,
-        outcome.kernel + constant,
+        figures.cov,
+        figures.loglik,
         outcome.steps,
         outcome.status,
         outcome.rank,
-        history,
+        history and History(layout.unflatten(history[0]), history[1]),
         layout.names(),
         isinstance(plan.penalty, Firth),
+        figures.df,
     )

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmle.fitting.pages import Page
+from jaxmle.numerics.laws import two_sided_pvalue
 from jaxmle.numerics.loop import Status, is_usable
 
 
@@ -37,6 +39,7 @@ class Fit:
         rank: The number of parameters that the constraint, if any, leaves free.
         history: The iterates, if they were asked for.
         names: A label for each flattened parameter.
+        df: For `Nonlinear`, the residual degrees of freedom of its t and F laws. Otherwise None.
     """
 
     params: Any
@@ -49,27 +52,37 @@ class Fit:
     history: History | None = None
     names: tuple[str, ...] = field(default=(), metadata={"static": True})
     _firth: bool = field(default=False, metadata={"static": True})
+    df: Any = None
 
     @property
     def converged(self) -> Any:
         """Whether there is a usable estimate: `CONVERGED`, `BOUNDARY` or `CYCLED`."""
         return is_usable(self.status)
 
-    def __repr__(self) -> str:
-        if not isinstance(self.status, int | np.generic | np.ndarray | jax.Array) or isinstance(
-            self.status, jax.core.Tracer
-        ):
-            return f"Fit(params={self.params!r}, status={self.status!r})"
-        if np.ndim(self.status):
-            return f"{np.size(self.status)} fits: {count_statuses(self.status)}"
+    def _page(self) -> Page | None:
+        if not is_known(self.status) or np.ndim(self.status):
+            return None
         status = Status(int(self.status))
-        lines = [
-            coefficient_table(self.names, flatten(self.params), flatten(self.stderr)),
-            f"log-likelihood {float(self.loglik):.6f}, {status.name} after {self.steps} steps",
-        ]
+        below = [f"log-likelihood {float(self.loglik):.6f}, {status.name} after {self.steps} steps"]
         if status != Status.CONVERGED:
-            lines.append(f"{status.meaning.capitalize()}; {status.advice}.")
-        return "\n".join(lines)
+            below.append(f"{status.meaning.capitalize()}; {status.advice}.")
+        cells = _cells(self.names, flatten(self.params), flatten(self.stderr), self.df)
+        return Page([], cells, below, spaced=False)
+
+    def __repr__(self) -> str:
+        if not is_known(self.status):
+            return f"Fit(params={self.params!r}, status={self.status!r})"
+        return str(self._page() or f"{np.size(self.status)} fits: {count_statuses(self.status)}")
+
+    def _repr_html_(self) -> str | None:
+        page = self._page()
+        return page._repr_html_() if page else None
+
+
+def is_known(value: Any) -> bool:
+    """Whether a leaf holds numbers, and not a tracer or a placeholder."""
+    is_array = isinstance(value, int | np.generic | np.ndarray | jax.Array)
+    return is_array and not isinstance(value, jax.core.Tracer)
 
 
 def flatten(params: Any, batch_dims: int = 0) -> np.ndarray:
@@ -88,29 +101,10 @@ def count_statuses(statuses: Any) -> str:
     return ", ".join(f"{counts[status]} {status.name}" for status in Status if counts[status])
 
 
-def normal_pvalue(z: float) -> float:
-    """The two-sided p-value of a standard normal statistic."""
-    return math.erfc(abs(z) / math.sqrt(2))
-
-
-def coefficient_table(names: Sequence[str], estimates: Any, errors: Any) -> str:
-    """Estimates, standard errors, z and p as aligned text."""
-    rows = [["", "estimate", "std. error", "z", "p"]]
+def _cells(names: Sequence[str], estimates: Any, errors: Any, df: Any) -> list[list[str]]:
+    rows = [["", "estimate", "std. error", "z" if df is None else "t", "p"]]
     for name, estimate, error in zip(names, estimates, errors, strict=True):
-        z = estimate / error if error > 0 else math.nan
-        rows.append(
-            [name, f"{estimate:.7g}", f"{error:.6g}", f"{z:.2f}", f"{normal_pvalue(z):.2g}"]
-        )
-    return align(rows)
-
-
-def align(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
-    """A text table whose first `labels` columns are set to the left and the rest to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if i < labels else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    )
+        ratio = estimate / error if error > 0 else math.nan
+        p = two_sided_pvalue(ratio, df)
+        rows.append([name, f"{estimate:.7g}", f"{error:.6g}", f"{ratio:.2f}", f"{p:.2g}"])
+    return rows

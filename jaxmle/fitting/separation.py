@@ -7,7 +7,22 @@ linear program of Konis (2007).
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jaxmle.compiling.modes import to_host
+from jaxmle.compiling.programs import quickly_compiled
+from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.likelihood.cells import CellModel
+from jaxmle.likelihood.checks import counted_rows
+from jaxmle.likelihood.model import Model
+from jaxmle.models.data import Data
+from jaxmle.models.domains import Real
+
+FAR = 15.0
+"""A linear predictor at which a probability or a mean has all but reached its limit."""
 
 TOLERANCE = 1e-9
 ROWS_AT_ONCE = 2000
@@ -21,17 +36,65 @@ class Separation(NamedTuple):
     complete: bool
 
 
+def can_separate(model: Model) -> bool:
+    """Whether the linear program applies: to one matrix, under a parameter that can saturate."""
+    if model.domain is None or (block := model.layout.blocks[0]).shared:
+        return False
+    if block.shape:
+        return model.is_canonical and model.cells == block.shape[0] + 1
+    return bool(model.cells) or not isinstance(model.domain, Real)
+
+
+def separation_in(plan: Plan, inputs: Inputs, params: np.ndarray) -> Separation | None:
+    """The linear program's verdict on the first design."""
+    model, data = plan.model, inputs.data
+    pulled, directions = to_host(_pulls(model, data, np.nan_to_num(params)))
+    counted, matrix = counted_rows(model, data), None
+    if inputs.constraint is not None and (inputs.imposed is None or inputs.imposed):
+        matrix = np.asarray(inputs.constraint.matrix[:, : model.layout.blocks[0].size])
+    X = model.layout.by_design(data.X)[0]
+    return find_separation(X[counted], pulled.T[counted], directions, matrix)
+
+
+@quickly_compiled
+def _pulls(model: CellModel, data: Data, flat: Array) -> tuple[Array, Array]:
+    """Which ways each row pulls its first predictor, as (ways, rows); and each way's direction.
+
+    A row pulls one way if its probability falls to zero as the predictor goes the other.
+    """
+    typical = model.typical_arguments(flat.dtype)
+    if model.layout.blocks[0].shape:
+        first = jax.tree.map(lambda column: column[0], data)
+        slopes = jax.jacfwd(lambda eta: jnp.hstack(model.log_cells(first, eta)))(*typical)
+        return jnp.vstack(jax.vmap(model.counts, out_axes=-1)(data)) > 0, slopes - slopes[:1]
+
+    def of_row(row: Data, eta: Array, *_: Array) -> Array:
+        def log_probs(eta: Array) -> Array:
+            if model.cells:
+                return jnp.hstack(model.log_cells(row, eta, *typical[1:]))
+            return model.log_prob(row, eta, *typical[1:])[None]
+
+        seen = jnp.hstack(model.counts(row)) > 0 if model.cells else True
+        eta = 0 * eta if model.cells else eta
+        high, low = (
+            jax.jacfwd(log_probs)(x) for x in (jnp.maximum(eta, 0) + FAR, jnp.minimum(eta, 0) - FAR)
+        )
+        return jnp.stack([jnp.any(seen & ~(high > -1e-3)), jnp.any(seen & ~(low < 1e-3))])
+
+    return model.by_row(of_row, data, flat), jnp.array([[0.0], [1.0]], flat.dtype)
+
+
 def find_separation(
-    X: np.ndarray, outcomes: np.ndarray, constraint: np.ndarray | None = None
+    X: np.ndarray, seen: np.ndarray, directions: np.ndarray, constraint: np.ndarray | None = None
 ) -> Separation | None:
-    """Look for separation, given each row's count of each class, the reference first.
+    """Look for separation, given the outcomes `seen` in each row and the direction of each.
 
     `constraint` limits the directions to those with `constraint @ b = 0`.
     """
-    width, predictors = X.shape[1], outcomes.shape[1] - 1
+    width, predictors = X.shape[1], directions.shape[1]
     constant = np.all(X[0] == X, axis=0) & (X[0] != 0)
     scaled, transform = _standardised(X, constant)
-    margins = _margins(scaled, outcomes > 0)
+    margins = _margins(scaled, seen, directions)
     fixed = np.zeros((0, margins.shape[1]))
     if constraint is not None:
         fixed = constraint @ np.kron(np.eye(predictors), transform)
@@ -73,9 +136,8 @@ def _standardised(X: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, np.n
     return (X - centre) / scale, transform / scale
 
 
-def _margins(X: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _margins(X: np.ndarray, seen: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """One row for each observed class against each rival. Times b, it is the change in margin."""
-    classes = np.eye(seen.shape[1])[:, 1:]
     rows = [
         np.kron(classes[own] - classes[rival], X[seen[:, own]])
         for own in range(len(classes))

@@ -13,6 +13,18 @@ ANSWERS = (("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"))
 MOST_UNMARKED_CODES = 10
 
 
+def as_frame(frame: Any) -> Any:
+    """A lazy frame collected, and an Arrow table as a pandas frame."""
+    if type(frame).__name__ == "LazyFrame":
+        return frame.collect()
+    return frame.to_pandas() if type(frame).__module__.startswith("pyarrow") else frame
+
+
+def row_labels(frame: Any) -> pd.Index:
+    """A frame's own labels for its rows."""
+    return frame.index if isinstance(frame, pd.DataFrame) else pd.RangeIndex(_length(frame))
+
+
 def column_names(frame: Any) -> list[Any]:
     """The names in a pandas or polars frame, or a dict."""
     if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
@@ -74,12 +86,23 @@ def typed(column: pd.Series, categorical: bool = False) -> pd.Series:
         numbers = column.astype(float)
         whole = categorical and np.all((numbers == np.round(numbers)) & (numbers.abs() < 2**63))
         return column.astype(np.int64) if whole else numbers
-    if kind.startswith(("date", "time", "period", "complex")) and not categorical:
-        raise DataError(f"{column.name} holds {kind} values: turn them into numbers first")
+    if not categorical:
+        _refuse_times(column)
     labels = column.astype(str).astype("category")
     if not categorical:
         _refuse_disguised_numbers(labels)
     return labels
+
+
+def _refuse_times(column: pd.Series) -> None:
+    """As numbers they would be ticks, whose unit would silently decide the estimates."""
+    kind = pd.api.types.infer_dtype(column)
+    if kind.startswith(("date", "time", "period", "complex")):
+        example = "x" if kind.startswith("timedelta") else "(x - x.min())"
+        raise DataError(
+            f"{column.name} holds {kind} values: turn them into numbers first, in a unit of your "
+            f"choice, as in {example} / pd.Timedelta(days=1)"
+        )
 
 
 def _refuse_disguised_numbers(labels: pd.Series) -> None:
@@ -120,6 +143,7 @@ def as_answers(column: pd.Series) -> pd.Series | None:
 
 def as_floats(column: pd.Series) -> np.ndarray:
     """A column that must hold numbers."""
+    _refuse_times(column)
     numbers = np.asarray(
         pd.to_numeric(
             column.astype(object) if column.dtype == "category" else column, errors="coerce"

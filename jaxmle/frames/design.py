@@ -1,111 +1,158 @@
-"""Build the design matrix of a formula, and build it again for new rows."""
+"""Build the design matrices of a formula, and build them again for new rows."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxmle.frames.columns import as_floats, column_names, require_columns, take_columns
-from jaxmle.frames.formula import Formula
+from jaxmle.frames.evaluation import Context, evaluate_terms
+from jaxmle.frames.formula import names_in
 from jaxmle.models.data import DataError
 
-
-@contextmanager
-def _evaluating() -> Iterator[None]:
-    """Report what goes wrong in a formula as a fault of the data."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            yield
-        except Exception as error:  # a formula is the user's own Python
-            raise DataError(f"cannot evaluate the formula: {error}") from None
+Matrices = dict[str, np.ndarray]
+"""A design matrix for each parameter that has one."""
 
 
-def evaluate_response(factor: Any, table: pd.DataFrame, context: dict[str, Any]) -> pd.Series:
-    """One factor of the formula's left side."""
-    if factor.eval_method.value == "lookup":
-        return table[factor.expr]
-    with _evaluating():
-        values = stateful_eval(factor.expr, {**TRANSFORMS, **context, **table}, None, {}, None)
-        return pd.Series(getattr(values, "__wrapped__", values), table.index, name=factor.expr)
+@dataclass(frozen=True)
+class Part:
+    """One parameter's terms, with the levels and the centring that they learnt from the data.
+
+    Attributes:
+        used: Which of the columns that the terms make are the design's.
+        names: The names of those.
+    """
+
+    spec: Any
+    used: list[int]
+    names: list[str]
+
+    @property
+    def terms(self) -> dict[Any, list[int]]:
+        """Each term's columns."""
+        places = self.spec.term_indices.items()
+        own = {term: [self.used.index(j) for j in js if j in self.used] for term, js in places}
+        return {term: columns for term, columns in own.items() if columns}
 
 
 @dataclass(frozen=True)
 class Design:
-    """A formula's right side, with the levels and the centring that it learnt from the data.
+    """The right sides of a regression.
 
     Attributes:
-        table: The columns that it read, in the rows that were used.
+        table: The columns that they read, in the rows that were used.
     """
 
-    spec: Any
-    context: dict[str, Any]
+    parts: dict[str, Part]
+    context: Context
     table: pd.DataFrame
 
     @classmethod
     def learn(
-        cls, formula: Formula, table: pd.DataFrame, context: dict[str, Any]
-    ) -> tuple["Design", np.ndarray]:
-        """The design, and its matrix for the table."""
-        table = table[[name for name in formula.names if name in table]]
-        with _evaluating():
-            matrix = formula.terms.get_model_matrix(
-                table, context=context, na_action="ignore", output="numpy"
-            )
-        design = cls(matrix.model_spec, context, table)
-        for term, columns in design.terms.items():
-            if not columns:
-                raise DataError(
-                    f"{term} has only one level in the rows used, so it has no effect to estimate"
-                )
-        if not design.names:
-            raise ValueError(f"the formula {formula.text!r} has no terms")
-        return design, design._checked(np.asarray(matrix, float), table)
+        cls,
+        terms: Mapping[str, Any],
+        table: pd.DataFrame,
+        context: Context,
+        taken: Container[str],
+        absorbed: str | None,
+    ) -> tuple["Design", Matrices]:
+        """The design, and its matrices for the table.
 
-    @property
-    def names(self) -> list[str]:
-        """The names of the matrix's columns."""
-        return list(self.spec.column_names)
-
-    @property
-    def terms(self) -> dict[str, list[int]]:
-        """Each term's columns."""
-        return {str(term): list(columns) for term, columns in self.spec.term_indices.items()}
+        No column gets a name that is `taken`, and the parameter `absorbed` gets no intercept.
+        """
+        parts, matrices = {}, {}
+        for parameter, own in terms.items():
+            spec, X = evaluate_terms(own, table, context)
+            names, used = list(spec.column_names), list(range(X.shape[1]))
+            for term, columns in spec.term_indices.items():
+                if not columns:
+                    raise DataError(
+                        f"{term} has only one level in the rows used, so no effect to estimate"
+                    )
+                if term.degree and (names[columns[0]] in taken or names[columns[0]] == "Intercept"):
+                    names[columns[0]] = f'Q("{names[columns[0]]}")'
+                if not term.degree and parameter == absorbed:
+                    used.remove(columns[0])
+            if not names and parameter != absorbed:
+                raise ValueError(f"the formula for {parameter} has no terms")
+            if used:
+                parts[parameter] = Part(spec, used, [names[j] for j in used])
+                matrices[parameter] = X if len(used) == len(names) else X[:, used]
+        design = cls(parts, context, table)
+        return design, design._checked(matrices, table)
 
     def levels(self, name: str) -> list[Any] | None:
         """The levels of a variable, or None if it is a number."""
         column = self.table[name]
         if column.dtype == "category":
             return list(column.cat.categories)
-        marked = any(
-            str(factor).replace("`", "").startswith((f"C({name})", f"C({name},"))
-            for factor in self.spec.factors
+        # A number is a label if a categorical factor of it alone tells all its values apart.
+        counts = [
+            len(part.spec.encoder_state[factor.expr][1].get("categories", ()))
+            for part in self.parts.values()
+            for factor in part.spec.factors
+            if factor.expr in part.spec.encoder_state
+            and set(names_in(factor)) & set(self.table) == {name}
+        ]
+        is_label = column.dtype == bool or (any(counts) and column.nunique() in counts)
+        return sorted(column.unique().tolist()) if is_label else None
+
+    def matrices(self, table: pd.DataFrame) -> Matrices:
+        """The matrices for rows whose columns have the types of the original ones."""
+        if self._unsafe_term is not None:
+            raise ValueError(
+                f"{self._unsafe_term} depends on other rows, or on values outside the frame, "
+                "so it has no meaning for new ones; write center(x) or scale(x), which remember "
+                "the fitted rows, or make it a column before the fit"
+            )
+        return {
+            parameter: evaluate_terms(part.spec, table, self.context)[1][:, part.used]
+            for parameter, part in self.parts.items()
+        }
+
+    @functools.cached_property
+    def _unsafe_term(self) -> str | None:
+        """A term that gives other values on some of the fitted rows than it gave on all."""
+        count = len(self.table)
+        order = np.lexsort(
+            [pd.factorize(c, sort=True)[0] for _, c in self.table.items()] or [np.arange(count)]
         )
-        return sorted(column.unique().tolist()) if marked or column.dtype == bool else None
+        subsets = [order[:1], order[-1:], order[: count // 2 + 1], np.arange(count)[::-3]]
+        for part in self.parts.values():
+            for term in part.terms:
+                if all(factor.eval_method.value != "python" for factor in term.factors):
+                    continue
+                own = part.spec.subset([term])
+                whole = evaluate_terms(own, self.table, self.context)[1]
+                slack = 1e-9 * np.ptp(whole, axis=0) + 1e-13 * np.abs(whole).max(axis=0)
+                for rows in subsets:
+                    try:
+                        again = evaluate_terms(own, self.table.iloc[rows], self.context)[1]
+                    except DataError:
+                        return str(term)
+                    if again.shape != whole[rows].shape or not np.all(
+                        np.abs(again - whole[rows]) <= slack
+                    ):
+                        return str(term)
+        return None
 
-    def matrix(self, table: pd.DataFrame) -> np.ndarray:
-        """The matrix for rows whose columns have the types of the original ones."""
-        with _evaluating():
-            return np.asarray(self.spec.get_model_matrix(table, context=self.context), float)
-
-    def for_new_rows(self, frame: Any) -> np.ndarray:
-        """The matrix for a new frame, with NaN in any row that has a missing value."""
+    def for_new_rows(self, frame: Any) -> Matrices:
+        """The matrices for a new frame, with NaN in any row that has a missing value."""
         require_columns(self.table, column_names(frame))
         table = take_columns(frame, self.table)
         complete = table.notna().all(axis=1).to_numpy()
-        table, X = table[complete].copy(), np.full((len(table), len(self.names)), np.nan)
+        result = {k: np.full((len(table), len(p.names)), np.nan) for k, p in self.parts.items()}
+        table = table[complete].copy()
         for name in self.table:
             table[name] = self._like_original(table[name])
-        if complete.any():
-            X[complete] = self._checked(self.matrix(table), table)
-        return X
+        for parameter, X in (
+            self._checked(self.matrices(table), table).items() if complete.any() else ()
+        ):
+            result[parameter][complete] = X
+        return result
 
     def _like_original(self, column: pd.Series) -> Any:
         name = str(column.name)
@@ -121,11 +168,12 @@ class Design:
             )
         return values.astype(original.dtype)
 
-    def _checked(self, X: np.ndarray, table: pd.DataFrame) -> np.ndarray:
-        if not np.isfinite(X).all():
-            row, column = np.argwhere(~np.isfinite(X))[0]
-            raise DataError(
-                f"{self.names[column]} must be finite, but is {X[row, column]} in row "
-                f"{table.index[row]}"
-            )
-        return X
+    def _checked(self, matrices: Matrices, table: pd.DataFrame) -> Matrices:
+        for parameter, X in matrices.items():
+            if not np.isfinite(X).all():
+                row, column = np.argwhere(~np.isfinite(X))[0]
+                raise DataError(
+                    f"{self.parts[parameter].names[column]} must be finite, but is "
+                    f"{X[row, column]} in row {table.index[row]}"
+                )
+        return matrices

@@ -1,42 +1,47 @@
 """Turn the left side of a formula into a model's y."""
 
-import dataclasses
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmle.frames.columns import as_answers, as_floats, typed
-from jaxmle.models.binomial import Binomial
 from jaxmle.models.data import DataError
-from jaxmle.models.donner import Donner
-from jaxmle.models.model import Model
-from jaxmle.models.multinomial import Multinomial
+from jaxmle.models.family import Family, frozen, is_absorbed
+from jaxmle.models.free_form import AnyModel
 
 
 class Response(NamedTuple):
     """y, any trials that come with it, what is modelled in words, and any classes' labels."""
 
-    model: Model
+    model: AnyModel
     y: np.ndarray
     modelled: str
     trials: np.ndarray | None = None
     classes: list[Any] | None = None
 
 
-def read_response(model: Model, columns: list[pd.Series], by_organ: bool) -> Response:
+def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> Response:
     """The response from one column, or from several columns of counts."""
-    names = [str(column.name) for column in columns]
-    if isinstance(model, Multinomial):
+    names, inner = [str(column.name) for column in columns], innermost(model)
+    if hasattr(inner, "classes"):
         return _classes(model, columns, names)
-    if len(columns) == 1 and (isinstance(model, Binomial) or by_organ):
+    support = frozen(inner.support) if isinstance(inner, Family) else None
+    has_trials = isinstance(inner, Family) and "trials" in inner.columns()
+    organs = getattr(inner, "organs", None)
+    counts_successes = support == (0, 1) or (has_trials and support is None)
+    if len(columns) == 1 and (counts_successes or by_organ):
         y, level = indicator(columns[0])
         return Response(model, y, f"the probability that {names[0]} is {level}")
     counts = np.column_stack([as_floats(column) for column in columns])
     if len(columns) == 1:
-        words = "the probability that an organ counts in " if isinstance(model, Donner) else ""
-        return Response(model, counts[:, 0], words + names[0])
-    if isinstance(model, Binomial) and len(columns) == 2:
+        return Response(
+            model,
+            counts[:, 0],
+            "the probability that an organ counts in " * bool(organs) + names[0],
+        )
+    if counts_successes and has_trials and len(columns) == 2:
         if (negative := np.argwhere(counts < 0)).size:
             row, j = negative[0]
             raise DataError(
@@ -46,14 +51,32 @@ def read_response(model: Model, columns: list[pd.Series], by_organ: bool) -> Res
         return Response(
             model, counts[:, 0], f"the share of {names[0]}, against {names[1]}", counts.sum(axis=1)
         )
-    if isinstance(model, Donner) and len(columns) == 3 and not by_organ:
-        return Response(
-            model,
-            counts,
-            "the probability that an organ is affected, from people with 0, 1 and 2 in "
-            f"{', '.join(names)}",
-        )
+    if (
+        support is not None
+        and len(columns) == len(support)
+        and not (by_organ or np.ndim(support[0]))
+    ):
+        words = f"the values {', '.join(f'{value:g}' for value in support)}, counted in "
+        if organs:
+            words = "the probability that an organ is affected, from people with 0, 1 and 2 in "
+        return Response(model, counts, words + ", ".join(names))
     raise ValueError(f"{type(model).__name__} cannot take {len(columns)} columns as its response")
+
+
+def innermost(model: Any) -> Any:
+    """The family inside a random intercept, which changes nothing about the response."""
+    return model.family if getattr(model, "integrates", False) else model
+
+
+def _with_classes(model: Any, count: int) -> Any:
+    changes = (
+        {"classes": count}
+        if innermost(model) is model
+        else {"family": _with_classes(model.family, count)}
+    )
+    model = copy.copy(model)
+    vars(model).update(changes)
+    return model
 
 
 def indicator(column: pd.Series) -> tuple[np.ndarray, str]:
@@ -73,12 +96,14 @@ def indicator(column: pd.Series) -> tuple[np.ndarray, str]:
     return column.cat.codes.to_numpy(float), str(levels[1])
 
 
-def _classes(model: Multinomial, columns: list[pd.Series], names: list[str]) -> Response:
+def _classes(model: AnyModel, columns: list[pd.Series], names: list[str]) -> Response:
     labels: list[Any] = names
+    given, is_text = innermost(model).classes, False
     if len(columns) > 1:
         y = np.column_stack([as_floats(column) for column in columns])
     else:
         column = typed(columns[0])
+        is_text = column.dtype == "category" and columns[0].dtype != "category"
         if column.dtype == float:
             if (fraction := np.flatnonzero(column % 1 != 0)).size:
                 raise DataError(
@@ -88,13 +113,21 @@ def _classes(model: Multinomial, columns: list[pd.Series], names: list[str]) -> 
             column = column.astype(np.int64)
         column = column.astype("category")
         y, labels = column.cat.codes.to_numpy(float), column.cat.categories.tolist()
-    if len(labels) < 2 or model.classes not in (None, len(labels)):
+    if len(labels) < 2 or given not in (None, len(labels)):
         raise DataError(
-            f"the response must have {model.classes or 'at least 2'} classes, but has "
+            f"the response must have {given or 'at least 2'} classes, but has "
             f"{len(labels)}: {labels[:20]}"
         )
-    model = dataclasses.replace(model, classes=len(labels))
-    return Response(model, y, f"the odds of each class against {labels[0]}", classes=labels)
+    model = _with_classes(model, len(labels))
+    if not is_absorbed(innermost(model)):
+        return Response(model, y, f"the odds of each class against {labels[0]}", classes=labels)
+    if is_text and len(labels) > 2:
+        raise DataError(
+            f"the order of the classes {labels[:20]} of {names[0]} is unknown; make it a "
+            "pd.Categorical with its categories in order, or give --order"
+        )
+    words = "a higher class in the order " + " < ".join(map(str, labels))
+    return Response(model, y, words, classes=labels)
 
 
 def by_person(

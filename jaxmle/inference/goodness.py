@@ -2,18 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.modes import array_module
 from jaxmle.fitting.result import Fit
-from jaxmle.models.binomial import Binomial
-from jaxmle.models.cells import CellModel
-from jaxmle.models.checks import conform
-from jaxmle.models.data import Data, array_module, row_weights
-from jaxmle.models.derivatives import LogLikelihood
-from jaxmle.models.evaluate import evaluate
-from jaxmle.models.model import Model
-from jaxmle.models.nonlinear import Nonlinear
+from jaxmle.likelihood.evaluate import evaluate
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.resolve import resolve
+from jaxmle.likelihood.total import LogLikelihood
+from jaxmle.models.data import Data, row_weights
+from jaxmle.models.free_form import AnyModel
 
 
 class Goodness(NamedTuple):
@@ -26,39 +26,55 @@ class Goodness(NamedTuple):
     bic: Any
 
 
-def goodness(model: Model, data: Data, fit: Fit) -> Goodness:
+def goodness(model: AnyModel, data: Data, fit: Fit) -> Goodness:
     """How well a fit describes the data.
 
     Deviance and Pearson's statistic compare each row's counts with the model's, and follow the
     chi-square law only where those counts are large. For `Nonlinear` both are the sum of squares,
-    and the error variance counts in AIC and BIC. The other models have neither, and give NaN.
+    and the error variance counts in AIC and BIC. Other families take them from their `deviance`
+    and `variance`, and give NaN without those or under censoring.
     BIC's sample size counts a binomial row once, as R does, and each subject of a table. A row
     of weight 3 counts as three rows throughout, and an empty row as none.
     """
-    deviance, pearson, freedom = evaluate(_sums, model, fit.params, data)
-    df = freedom - fit.rank.astype(freedom.dtype)
-    return Goodness(deviance, pearson, df, *information_criteria(model, data, fit))
+    deviance, pearson, cells = evaluate(_sums, model, fit.params, data)
+    df = cells - fit.rank.astype(cells.dtype)
+    return Goodness(
+        deviance, pearson, df, *information_criteria(*resolve(model, data, fit.params), fit)
+    )
 
 
 def information_criteria(model: Model, data: Data, fit: Fit) -> tuple[Any, Any]:
     """AIC and BIC."""
-    data = conform(model, data)
-    xp, size = array_module(data), model.size(data)
-    size = (size > 0).astype(size.dtype) if isinstance(model, Binomial) else size
+    xp, units = array_module(data), model.units(data)
     total = xp.sum(
-        size if data.weights is None else xp.where(data.weights > 0, data.weights * size, 0)
+        units if data.weights is None else xp.where(data.weights > 0, data.weights * units, 0)
     )
-    count = fit.rank.astype(total.dtype) + float(isinstance(model, Nonlinear))
+    count = fit.rank.astype(total.dtype) + float(model.has_variance)
     return 2 * (count - fit.loglik), count * xp.log(total) - 2 * fit.loglik
 
 
 def _sums(likelihood: LogLikelihood, flat: Array) -> tuple[Array, ...]:
     model, data = likelihood.model, likelihood.rows.source
+
+    def total(name: str) -> Array:
+        return (
+            likelihood.total(getattr(model, name), flat)
+            if model.measures(name, data)
+            else jnp.nan * flat[0]
+        )
+
+    def degrees_of_freedom(row: Data) -> Array:
+        return jnp.asarray(model.degrees_of_freedom(row), flat.dtype)
+
     rows = jnp.where(model.size(data) > 0, row_weights(data), 0.0)
-    deviance = pearson = jnp.nan * flat[0]
-    if isinstance(model, CellModel):
-        deviance, pearson = (likelihood.total(f, flat) for f in (model.deviance, model.pearson))
-        rows *= model.freedom(data)
-    elif isinstance(model, Nonlinear):
-        deviance = pearson = -2 * likelihood.total(model.log_prob, flat)
-    return deviance, pearson, jnp.sum(rows)
+    df = jnp.sum(rows * jax.vmap(degrees_of_freedom)(data))
+    sums = total("deviance"), total("pearson"), df
+    if (
+        data.trials is None
+        and data.weights is not None
+        and getattr(model.spec, "sums_trials", False)
+    ):
+        # Weights that are the totals of proportions do not count rows.
+        is_share = jnp.any((rows > 0) & (data.y > 0) & (data.y < 1))
+        return tuple(jnp.where(is_share, jnp.nan, value) for value in sums)
+    return sums

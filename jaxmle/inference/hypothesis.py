@@ -1,31 +1,32 @@
 """The likelihood-ratio, Wald and score tests of a linear hypothesis."""
 
-import dataclasses
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.modes import is_direct, precision, to_host
-from jaxmle.compiling.programs import Compiled, quickly_compiled
-from jaxmle.fitting.covariance import covariance, examine_for_covariance, information_kind
-from jaxmle.fitting.diagnosis import warn
-from jaxmle.fitting.direct import fit_directly, staged
+from jaxmle.compiling.modes import array_module, is_direct, precision, to_host
+from jaxmle.compiling.programs import Compiled
+from jaxmle.fitting.diagnosis import cautions, warn
+from jaxmle.fitting.direct import fit_directly
+from jaxmle.fitting.equations import Constraint, is_text
+from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
-from jaxmle.fitting.program import counted, fit_traced, pose
-from jaxmle.fitting.result import Fit, align
+from jaxmle.fitting.probing import Labels
+from jaxmle.fitting.program import Outcome, fit_traced
 from jaxmle.models.data import Data
-from jaxmle.models.model import Model
-from jaxmle.numerics.elimination import eliminate
-from jaxmle.numerics.linalg import apply, positive_inverse, restrict, singular_pivot
+from jaxmle.models.free_form import AnyModel
+from jaxmle.numerics.laws import chi_square_tail, f_tail
+from jaxmle.numerics.loop import is_usable
 from jaxmle.solvers.method import Method
 
 
 class Statistic(NamedTuple):
-    """A statistic, its degrees of freedom and its chi-square p-value."""
+    """A statistic, its degrees of freedom and its p-value: by chi-square, or F for `Nonlinear`."""
 
     statistic: Any
     df: Any
@@ -40,17 +41,24 @@ class Tests(NamedTuple):
     score: Statistic
 
     def __repr__(self) -> str:
+        return str(self._page() or f"Tests(lr={self.lr}, wald={self.wald}, score={self.score})")
+
+    def _repr_html_(self) -> str | None:
+        page = self._page()
+        return page._repr_html_() if page else None
+
+    def _page(self) -> Page | None:
         if not isinstance(self.lr.statistic, np.generic):
-            return f"Tests(lr={self.lr}, wald={self.wald}, score={self.score})"
+            return None
         rows = [
             [name, f"{test.statistic:.7g}", str(test.df), f"{test.pvalue:.3g}"]
             for name, test in zip(("likelihood ratio", "Wald", "score"), self, strict=True)
         ]
-        return align([["", "statistic", "df", "p"], *rows])
+        return Page([], [["", "statistic", "df", "p"], *rows], [])
 
 
 def hypothesis_test(
-    model: Model,
+    model: AnyModel,
     data: Data,
     C: Any,
     d: Any = None,
@@ -63,11 +71,11 @@ def hypothesis_test(
 ) -> Tests:
     """Test `C @ params = d` (by default 0) three ways, each on rank(C) degrees of freedom.
 
-    C has a column for each regression coefficient, or for each flattened parameter. The options
-    are those of `fit`. `cov` also picks the information of the Wald and score tests. With
-    "sandwich" only the Wald test holds, and the others are NaN. So is the score test if the
-    observed information is indefinite under the null. The chi-square law does not hold for a null
-    value on a bound.
+    C has a column for each regression coefficient, or for each flattened parameter. It may
+    also be equations in the parameters' names, such as "mean = 65, a = b". The options are those
+    of `fit`. `cov` also picks the information of the Wald and score tests. With "sandwich" only
+    the Wald test holds, and the others are NaN. So is the score test if the observed information
+    is indefinite under the null. The chi-square law does not hold for a null value on a bound.
 
     >>> import jaxmle as jm
     >>> data = jm.Data([3, 8], [[1, 0], [1, 1]], trials=[10, 12])
@@ -79,75 +87,58 @@ def hypothesis_test(
             model, data, method=method, start=start, penalty=penalty, cov=cov, max_steps=max_steps
         )
         require_maximiser(plan.method, "a hypothesis test")
-        inputs = inputs._replace(constraint=as_constraint(C, d, plan.layout, inputs.data.y.dtype))
+        if is_text(C) and d is not None:
+            raise ValueError("equations by name hold their own right sides, so leave d out")
+        given = C if is_text(C) else Constraint(C, d)
+        inputs = inputs._replace(constraint=as_constraint(given, plan.layout, inputs.data.y.dtype))
         if not is_direct():
             return _test_traced(plan, inputs)
         tests, troubles = compare_directly(plan, inputs)
-    for trouble in troubles:
-        warn(trouble)
+    warn(*troubles, *cautions(plan.model, inputs.data, cov))
     return tests
 
 
 def compare_directly(
-    plan: Plan, inputs: Inputs, full: Fit | None = None
-) -> tuple[Tests, list[str]]:
-    """The tests of `inputs.constraint` on known values, and what went wrong in the fits."""
-    troubles = []
-    if full is None:
-        full, trouble, _ = fit_directly(plan, inputs._replace(constraint=None))
-        troubles += [trouble] if trouble else []
-    null, trouble, _ = fit_directly(plan, inputs)
-    troubles += [f"Under the null hypothesis, {trouble}"] if trouble else []
-    if null.rank == full.rank:
+    plan: Plan, inputs: Inputs, labels: Labels | None = None
+) -> tuple[Tests, tuple[str | None, str | None]]:
+    """The tests of `inputs.constraint` on known values, and what went wrong in the two fits."""
+    full, null = (fit_directly(plan, inputs._replace(imposed=i), labels) for i in (False, True))
+    if null.fit.rank == full.fit.rank:
         raise ValueError("the hypothesis restricts nothing: C is zero")
-    full = dataclasses.replace(full, history=None, names=null.names)
-    null = dataclasses.replace(null, history=None)
-    return to_host(_compare(plan, staged(plan, inputs), full, null)), troubles
+    under_null = null.trouble and f"Under the null hypothesis, {null.trouble}"
+    with np.errstate(all="ignore"):
+        return to_host(compare(plan, full.outcome, null.outcome)), (full.trouble, under_null)
+
+
+def both_fits(fit: Callable[[Plan, Inputs], Outcome], plan: Plan, inputs: Inputs) -> list[Outcome]:
+    """The full fit and the null one, as two turns of a loop, which is compiled once."""
+    both = jax.lax.map(lambda own: fit(plan, inputs._replace(imposed=own)), np.array([False, True]))
+    return [jax.tree.map(operator.itemgetter(turn), both) for turn in range(2)]
 
 
 @Compiled
 def _test_traced(plan: Plan, inputs: Inputs) -> Tests:
-    full = fit_traced(plan, inputs._replace(constraint=None))
-    return compare(plan, counted(inputs), full, fit_traced(plan, inputs))
+    return compare(plan, *both_fits(fit_traced, plan, inputs))
 
 
-def compare(plan: Plan, inputs: Inputs, full: Fit, null: Fit) -> Tests:
-    """The tests, from the two fits. They are computed where the design is orthonormal."""
-    assert inputs.constraint is not None
-    problem, _ = pose(plan, inputs._replace(constraint=None))
-    dtype = inputs.data.y.dtype
-    best, restricted = (problem.locate(plan.layout.flatten(f.params, dtype)) for f in (full, null))
-    tested = jnp.any(inputs.constraint.matrix != 0, axis=0)
+def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
+    """The tests, from the evidence of the two fits."""
+    best, restricted, left = full.figures.evidence, null.figures.evidence, full.figures.df
+    assert best is not None and restricted is not None
+    xp, df = array_module(best), best.df
 
-    # The independent rows of the hypothesis, as `equations @ w = origin`.
-    basis, origin, solved, _ = eliminate(
-        *inputs.constraint, problem.to_params, jnp.zeros_like(tested)
-    )
-    equations = jnp.eye(len(best), dtype=dtype) - basis
-    point = examine_for_covariance(problem, best, plan.cov)
-    root, pivots = positive_inverse(
-        restrict(covariance(problem, point, plan.cov, equations), solved)
-    )
-    wald = jnp.sum(apply(root.T, apply(equations, best) - origin) ** 2)
-    has_wald = jnp.all(pivots > singular_pivot(wald)) & ~jnp.any(problem.on_bound(best) & tested)
+    def statistic(value: Array, exists: Array, as_ratio: Callable[[Any, Any], Any]) -> Statistic:
+        value = xp.where(exists & (df > 0), value, xp.nan)
+        if left is None:
+            return Statistic(value, df.astype(np.int32), chi_square_tail(value, df))
+        # Each is a function of the F ratio of the same hypothesis in a linear model.
+        count = left + full.rank.astype(df.dtype)
+        return Statistic(value, df.astype(np.int32), f_tail(as_ratio(value, count) / df, df, left))
 
-    kind = information_kind(problem, plan.cov)
-    at_null = problem.examine(restricted, kind, problem.interior(restricted) | tested)
-    df = jnp.sum(solved, dtype=jnp.int32)
-
-    def statistic(value: Array, exists: Array) -> Statistic:
-        value = jnp.where(exists & (df > 0), value, jnp.nan)
-        return Statistic(value, df, jax.scipy.special.gammaincc(df.astype(dtype) / 2, value / 2))
-
-    gain = full.loglik - null.loglik
-    if plan.penalty is not None:
-        gain = problem.value(best) - problem.value(restricted)
-    has_null = null.converged & (plan.cov != "sandwich")
+    has_full, has_null = is_usable(full.status), is_usable(null.status) & (plan.cov != "sandwich")
+    gain = xp.maximum(2 * (best.height - restricted.height), 0.0)
     return Tests(
-        statistic(jnp.maximum(2 * gain, 0.0), full.converged & has_null),
-        statistic(wald, full.converged & has_wald),
-        statistic(at_null.decrement, has_null & (at_null.pivot > singular_pivot(wald))),
+        statistic(gain, has_full & has_null, lambda lr, count: left * xp.expm1(lr / count)),
+        statistic(best.statistic, has_full, lambda wald, _: wald),
+        statistic(restricted.statistic, has_null, lambda s, count: left * s / (count - s)),
     )
-
-
-_compare = quickly_compiled(compare)

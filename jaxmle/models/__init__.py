@@ -1,1 +1,1 @@
-"""Data, the models, and the derivatives that all models share."""
+"""The vocabulary: data, families, domains, links and the free-form models."""

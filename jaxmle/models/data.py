@@ -1,5 +1,6 @@
 """The container for observations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -7,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-COLUMNS = ("y", "X", "trials", "weights", "offset", "event", "cluster")
+COLUMNS = ("y", "X", "trials", "weights", "offset", "event", "cluster", "precision", "group")
+LABELS = ("cluster", "group")
 
 
 class DataError(ValueError):
@@ -21,14 +23,18 @@ class Data:
 
     Attributes:
         y: The responses, or None for a design to simulate from.
-        X: The covariates, with the intercept column if there is one.
+        X: The covariates, with the intercept column if there is one. A family also takes a dict
+            of designs by parameter. `Likelihood` and `Nonlinear` also take a dict or another
+            pytree of columns, in which integers and booleans keep their types.
         trials: Binomial trials, or the organs observed for `Donner`.
         weights: Frequencies. Weight 3 is three copies of the row, and weight 0 is no row.
         offset: A known term of the linear predictor.
         event: 1 for a failure and 0 for a right-censored time.
-        cluster: Labels of the independent groups of rows.
+        cluster: Labels of the independent groups of rows, for the sandwich.
+        precision: Relative inverse variances, for `Nonlinear`.
+        group: Labels of the rows that share a `RandomIntercept`.
 
-    `trials`, `weights`, `offset` and `event` may be one number for all rows.
+    `trials`, `weights`, `offset`, `event` and `precision` may be one number for all rows.
 
     >>> Data([True, False], [[1, 0], [1, 5]]).y
     array([1., 0.])
@@ -41,6 +47,8 @@ class Data:
     offset: Any
     event: Any
     cluster: Any
+    precision: Any
+    group: Any
 
     def __init__(
         self,
@@ -52,10 +60,18 @@ class Data:
         offset: Any = None,
         event: Any = None,
         cluster: Any = None,
+        precision: Any = None,
+        group: Any = None,
     ) -> None:
-        given = (y, X, trials, weights, offset, event, _label_codes(cluster))
+        labels = _label_codes(cluster), _label_codes(group)
+        given = (y, X, trials, weights, offset, event, labels[0], precision, labels[1])
         for name, values in zip(COLUMNS, given, strict=True):
-            object.__setattr__(self, name, as_numbers(values, name))
+            is_tree = name == "X" and _is_tree(X, self.y)
+            vars(self)[name] = _as_tree(X) if is_tree else as_numbers(values, name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An older pickle lacks the newer columns.
+        vars(self).update({name: state.get(name) for name in COLUMNS})
 
     def columns(self) -> dict[str, Any]:
         """The columns that are present, by name."""
@@ -78,7 +94,7 @@ class Data:
 
 def row_count(data: Data) -> int:
     """The number of rows."""
-    for column in data.columns().values():
+    for column in jax.tree.leaves(data):
         if np.ndim(column):
             return len(column)
     raise DataError("the data have no rows: every column is absent or a single number")
@@ -89,14 +105,30 @@ def row_weights(data: Data) -> Any:
     return jnp.ones(len(data.y), data.y.dtype) if data.weights is None else data.weights
 
 
-def array_module(tree: Any) -> Any:
-    """NumPy, unless the tree holds a JAX array."""
-    leaves = tree.columns().values() if isinstance(tree, Data) else jax.tree.leaves(tree)
-    return (
-        jnp
-        if any(type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) for leaf in leaves)
-        else np
-    )
+def _is_tree(X: Any, y: Any) -> bool:
+    """Whether X holds separate columns. A sequence with an item for each y holds rows."""
+    if type(X) not in (list, tuple):
+        return X is not None and (isinstance(X, Mapping) or not jax.tree_util.all_leaves([X]))
+    if any(isinstance(item, Mapping) for item in X):
+        return True
+    if not (X and all(getattr(item, "ndim", 0) for item in X)):
+        return False
+    return len({item.shape for item in X}) > 1 or (np.ndim(y) > 0 and len(X[0]) == len(y) != len(X))
+
+
+def _as_tree(X: Any) -> Any:
+    def is_column(node: Any) -> bool:
+        is_sequence = type(node) in (list, tuple) and node is not X
+        return is_sequence and not any(getattr(item, "ndim", 0) for item in node)
+
+    def column(path: Any, values: Any) -> Any:
+        numbers = as_numbers(values, "X" + jax.tree_util.keystr(path))
+        if isinstance(numbers, np.ndarray) and (own := np.asarray(values)).dtype.kind in "biu":
+            return numbers if np.isnan(numbers).any() else own
+        return numbers
+
+    X = dict(X) if isinstance(X, Mapping) and jax.tree_util.all_leaves([X]) else X
+    return jax.tree.map_with_path(column, X, is_leaf=is_column)
 
 
 def as_numbers(values: Any, name: str) -> Any:
@@ -151,3 +183,10 @@ def _label_codes(labels: Any) -> Any:
     seen: dict[Any, int] = {}
     codes = [np.nan if _is_missing(c) else seen.setdefault(c, len(seen)) for c in cells.flat]
     return np.reshape(codes, cells.shape)
+
+
+def require_shape(name: str, values: Any, row_shape: tuple[int, ...]) -> None:
+    """Raise unless each row of a column, if it is present, has this shape."""
+    if values is not None and values.shape[1:] != row_shape:
+        wanted = (len(values), *row_shape)
+        raise DataError(f"{name} must have shape {wanted}, but has shape {values.shape}")

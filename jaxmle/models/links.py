@@ -68,13 +68,19 @@ LINKS = {
 }
 
 
-def require_link(link: str | Link) -> None:
-    """Raise unless this names a link, or is one whose two tails sum to one."""
+def as_link(link: str | Link) -> Link:
+    """A link, whether it is given so or by name."""
     if isinstance(link, str) and link in LINKS:
-        return
+        return LINKS[link]
     if not isinstance(link, Link):
         raise ValueError(f"link must be one of {list(LINKS)} or a jaxmle.Link, not {link!r}")
-    if is_direct():  # inside a transformation the link may close over traced values
-        logs = link.logs(jnp.array([-1.0, 0.3, 2.0]))
+    return link
+
+
+def require_link(link: str | Link) -> None:
+    """Raise unless this names a link, or is one whose two tails sum to one."""
+    # Inside a transformation the link may close over traced values.
+    if as_link(link) is link and is_direct():
+        logs = as_link(link).logs(jnp.array([-1.0, 0.3, 2.0]))
         if len(logs) != 2 or not jnp.all(jnp.abs(jnp.logaddexp(*logs)) < 1e-4):
             raise ValueError("a link must return log F and log(1 - F), whose exponentials sum to 1")

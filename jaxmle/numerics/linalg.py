@@ -3,15 +3,17 @@
 The functions with unrolled loops are jitted so that each shape is traced only once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 UNROLLED_SIZE = 6  # a batch of LAPACK calls on matrices this small costs more than the fits
 LAPACK_SIZE = 48
+LARGEST_ELIMINATED = 320
 
 
 def epsilon(like: Array) -> float:
@@ -24,8 +26,15 @@ def singular_pivot(like: Array) -> float:
     return epsilon(like) ** 0.8
 
 
-def matmul(a: Array, b: Array) -> Array:
+def smallest_divisor(like: Array) -> float:
+    """A number far enough above underflow that a quotient by it can still be summed."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.8
+
+
+def matmul(a: Any, b: Any) -> Any:
     """a @ b at full precision, which accelerators do not give by default."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -94,7 +103,25 @@ def inverse_root(matrix: Array, floor: Array) -> Factor:
         identity = jnp.eye(size, dtype=matrix.dtype)
         return Factor(jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T, pivots)
 
-    return jax.lax.cond(jnp.all(pivots > floor), by_lapack, lambda: _eliminated(matrix, floor))
+    return jax.lax.cond(jnp.all(pivots > floor), by_lapack, lambda: _in_halves(matrix, floor))
+
+
+def _in_halves(matrix: Array, floor: Array) -> Factor:
+    """The elimination by blocks, so that most of the work of a large one is matrix products."""
+    if len(matrix) <= LARGEST_ELIMINATED:
+        return _eliminated(matrix, floor)
+    half = len(matrix) // 2
+    root, pivots = _jitted_halves(matrix[:half, :half], floor[:half])
+    signs = jnp.where(jnp.abs(pivots) > floor[:half], jnp.sign(pivots), 0.0)
+    reach = matmul(root.T, matrix[:half, half:])
+    signed = reach * signs[:, None]
+    rest = _jitted_halves(matrix[half:, half:] - matmul(reach.T, signed), floor[half:])
+    corner = -matmul(matmul(root, signed), rest.root)
+    whole = jnp.block([[root, corner], [jnp.zeros_like(corner.T), rest.root]])
+    return Factor(whole, jnp.concatenate([pivots, rest.pivots]))
+
+
+_jitted_halves = jax.jit(_in_halves)
 
 
 def _reciprocal(pivot: Array, floor: Array) -> Array:
@@ -144,7 +171,7 @@ def positive_inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, 
     itself is positive definite if they all exceed `singular_pivot`.
     """
     scale = jnp.abs(diagonal(matrix)) if scale is None else scale
-    scale = jnp.where(scale > jnp.finfo(matrix.dtype).tiny ** 0.8, scale, 1.0)
+    scale = jnp.where(scale > smallest_divisor(matrix), scale, 1.0)
     root, pivots = inverse_root(matrix, singular_pivot(matrix) * scale)
     return root, pivots / scale
 
@@ -181,7 +208,7 @@ def orthogonalise(
     """
     size = len(columns)
     width = jax.lax.stop_gradient(jnp.max(jnp.abs(columns), axis=1))
-    width = jnp.where(use & (width > jnp.finfo(width.dtype).tiny ** 0.4), width, jnp.inf)
+    width = jnp.where(use & (width > smallest_divisor(width) ** 0.5), width, jnp.inf)
     vectors = jnp.concatenate([columns / width[:, None], target[None]])
     lengths = jnp.sum(vectors**2, axis=1)
 

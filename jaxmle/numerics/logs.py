@@ -1,14 +1,24 @@
 """Logarithms of probabilities whose value and derivatives are right in both tails."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.compiling.batching import for_any_member
 from jaxmle.numerics.linalg import row_sum
-from jaxmle.numerics.vectorised import log, log1p, log1p_near, log_factorial
+from jaxmle.numerics.vectorised import (
+    log,
+    log1p,
+    log1p_near,
+    log1p_ratio_near,
+    log_factorial,
+    stirling_series,
+)
 
 Tails = tuple[Array, Array]
 
@@ -38,6 +48,16 @@ def log_choose(y: Array, trials: Any = 1.0) -> Array:
     """The log of the binomial coefficient."""
     trials = jnp.asarray(trials, y.dtype)
     return log_factorial(trials) - log_factorial(y) - log_factorial(trials - y)
+
+
+@jax.custom_jvp
+def log_choose_of_one(y: Array) -> Array:
+    """`log_choose(y)`, skipped for 0/1 data, where it would take a tenth of a large fit's time."""
+    fractional = for_any_member(y != y * y)
+    return jax.lax.cond(fractional, log_choose, lambda y: 0 * y, y)
+
+
+log_choose_of_one.defjvp(lambda primals, tangents: jax.jvp(log_choose, primals, tangents))
 
 
 def _by_sign(x: Array, small: Array, large: Array) -> Tails:
@@ -133,3 +153,76 @@ def log_softmax(x: Array) -> Array:
     top = jnp.arange(len(x)) == jnp.argmax(x)
     shifted = x - row_sum(jnp.where(top, x, 0.0))
     return shifted - log1p(row_sum(jnp.where(top, 0.0, jnp.exp(shifted))))
+
+
+def with_own_slope(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The same elementwise function, whose partial derivatives are each traced only once.
+
+    Autodiff then multiplies by them, where it would carry a tangent through every step. For a long
+    function that makes a program several times smaller.
+    """
+    whole = jax.custom_jvp(jax.jit(function))
+
+    @functools.cache
+    def partial(i: int) -> Callable[..., Array]:
+        def slope(*at: Array) -> Array:
+            return jax.jvp(
+                lambda x: function(*at[:i], x, *at[i + 1 :]), (at[i],), (jnp.ones_like(at[i]),)
+            )[1]
+
+        return with_own_slope(slope)
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        zero = jax.custom_derivatives.SymbolicZero
+        terms = [
+            t * partial(i)(*primals) for i, t in enumerate(tangents) if not isinstance(t, zero)
+        ]
+        return whole(*primals), functools.reduce(jnp.add, terms)
+
+    whole.defjvp(rule, symbolic_zeros=True)
+    return whole
+
+
+def log_mixture(log_p: Array, share: Array, log_q: Array) -> Array:
+    """log(p + share q), with finite derivatives where the share is 0 and p underflows."""
+    total = jnp.exp(log_p) + share * jnp.exp(log_q)
+    least = jnp.finfo(total.dtype).tiny ** 0.3  # three derivatives divide by its cube
+    tiny = jnp.abs(total) < least
+    return jnp.where(tiny, log_p + share / least, log(jnp.where(tiny, 1.0, total)))
+
+
+@with_own_slope
+def log1p_over(x: Array) -> Array:
+    """log(1 + x) / x for x from 0 up, smooth through 0."""
+    near = x < 0.05
+    small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)
+    return jnp.where(near, log1p_ratio_near(small, 0.1), log(1 + large) / large)
+
+
+def log_rising(y: Array, step: Array) -> Array:
+    """The log of 1 (1 + step) ... (1 + (y - 1) step), smooth down to a step of 0.
+
+    It is log Gamma(y + r) - log Gamma(r) - y log r with r = 1 / step, by Stirling's at r + 8.
+    """
+    raised = step / (1 + 8 * step)
+    ratio = log1p_over(y * raised)
+    main = y * (ratio * (1 + (y - 8.5) * raised) - 1 + log1p(8 * step))
+    return main + _eight_below(step / (1 + (y + 8) * step)) - _eight_below(raised)
+
+
+@with_own_slope
+def _eight_below(inverse: Array) -> Array:
+    """From 1 / x: log Gamma(x - 8) + 8 log x, less Stirling's approximation to log Gamma(x)."""
+    # The factors 1 - k / x, paired from the two ends, differ only in their last terms.
+    line, square = 1 - 9 * inverse, inverse * inverse
+    inner = (line + 14 * square) * (line + 18 * square) * (line + 20 * square)
+    return stirling_series(inverse) - log((1 - inverse) * (1 - 8 * inverse) * inner)
+
+
+@with_own_slope
+def log_gamma_excess(x: Array) -> Array:
+    """log Gamma(x) - (x log x - x), in which the large terms cancel exactly."""
+    large = x > 10
+    high, low = jnp.where(large, x, 10.0), jnp.where(large, 1.0, x)
+    asymptotic = 0.5 * log(2 * math.pi / high) + stirling_series(1 / high)
+    return jnp.where(large, asymptotic, jax.lax.lgamma(low) - low * (log(low) - 1))

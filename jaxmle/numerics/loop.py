@@ -6,9 +6,11 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.compiling.batching import varying
+from jaxmle.compiling.modes import array_module, is_direct
 
 RUNNING = -1
 
@@ -97,15 +99,17 @@ def is_usable(status: Any) -> Any:
     return status <= int(Status.CYCLED)
 
 
+def _plain(status: int | Array) -> Any:
+    return int(status) if isinstance(status, Status) else status
+
+
 def first_status(*cases: tuple[Any, int | Array], default: int | Array = RUNNING) -> Array:
     """The status of the first case whose condition holds."""
 
-    def as_array(status: int | Array) -> Array:
-        return code(status) if isinstance(status, int) else status
-
-    result = as_array(default)
+    xp = array_module(cases, default)
+    result = xp.asarray(_plain(default), np.int32)
     for condition, status in reversed(cases):
-        result = jnp.where(condition, as_array(status), result)
+        result = xp.where(condition, xp.asarray(_plain(status), np.int32), result)
     return result
 
 
@@ -133,6 +137,12 @@ def iterate(
         if record is not None:
             rows = jax.tree.map(lambda log, row: log.at[state.steps].set(row), rows, record(state))
         return varying((state, rows))
+
+    if array_module(state) is np and is_direct():  # a search whose turns each run a program
+        state = budgeted(state)
+        while state.status == RUNNING:
+            state = budgeted(turn(state))
+        return state, None
 
     def repeated(row: Array) -> Array:
         return jnp.broadcast_to(row, (max_steps + 1, *row.shape))

@@ -1,11 +1,15 @@
 """Draws from discrete distributions."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.compiling.batching import for_any_member, varying
 from jaxmle.numerics.logs import log_choose
+
+MOST_POISSON_MEAN = 1000.0
 
 
 def choose(key: Array, probabilities: Array) -> Array:
@@ -45,3 +49,48 @@ def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
 
     state: tuple[Array, ...] = (jnp.zeros((), trials.dtype), peak, peak, peak, mode)
     return jax.lax.while_loop(unfinished, widen, varying(state))[-1]
+
+
+def pick(key: Array, values: Any, probabilities: Array) -> Array:
+    """One of the values for each column of probabilities, or NaN where those are."""
+    index = choose(key, probabilities)
+    if values == tuple(range(len(values))):
+        return index
+    return jax.vmap(jnp.add)(jnp.asarray(values, index.dtype)[index.astype(int)], 0 * index)
+
+
+def censoring_times(key: Array, times: Array, event: Array) -> Array:
+    """A censored row keeps its time. A failure draws a later one from the censored times.
+
+    This is the conditional bootstrap of Davison and Hinkley (1997), on their Kaplan-Meier curve.
+    """
+    order = jnp.lexsort((-event, times))
+    at_risk = jnp.arange(len(order), 0, -1, dtype=times.dtype)
+    uncensored = jnp.cumprod(1 - (1 - event[order]) / at_risk)
+    target = uncensored[jnp.argsort(order)] * jax.random.uniform(key, order.shape, times.dtype)
+    later = jnp.append(times[order], jnp.inf)[jnp.searchsorted(-uncensored, -target)]
+    return jnp.where(event == 0, times, later)
+
+
+def poisson(key: Array, mean: Array) -> Array:
+    """One Poisson draw. JAX's own works in float32, which distorts it from a mean of about 1e5.
+
+    While the mean is large, the time of a late arrival is drawn and taken off it (Ahrens and
+    Dieter 1974). That arrival is so early that it never exceeds the mean.
+    """
+    mean = jax.lax.stop_gradient(mean)
+
+    def skip(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, count, rest = state
+        arrivals = jnp.floor(jnp.maximum(rest, MOST_POISSON_MEAN) - 12 * jnp.sqrt(rest))
+        time = jax.random.gamma(jax.random.fold_in(key, turn), arrivals, dtype=rest.dtype)
+        return turn + 1, count + arrivals, rest - time
+
+    _, count, rest = jax.lax.while_loop(
+        lambda state: (state[2] > MOST_POISSON_MEAN) & jnp.isfinite(state[2]),
+        skip,
+        varying((jnp.ones((), jnp.uint32), jnp.zeros_like(mean), mean)),
+    )
+    return (
+        count + jax.random.poisson(jax.random.fold_in(key, 0), rest).astype(mean.dtype) + 0 * mean
+    )

@@ -2,11 +2,10 @@
 
 On a CPU, XLA's float64 `log` is a library call for each element, which also keeps the loop around
 it from using vector instructions, and its `lgamma` makes several. These are nearly as accurate, and
-two to twenty times faster in a batch.
+two to twenty times faster in a batch. A small direct call keeps XLA's, which compile sooner.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.compiling.batching import by_platform
+from jaxmle.compiling.modes import HASTY
 
 _LOG_2 = math.log(2)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -30,7 +30,7 @@ def _instead_of(native: Callable[[Array], Array]) -> Callable[..., Callable[[Arr
         @jax.jit
         @functools.wraps(ours)
         def either(x: Array) -> Array:
-            if x.dtype != jnp.float64:
+            if x.dtype != jnp.float64 or HASTY.value:
                 return native(x)
             return by_platform(lambda: ours(x), lambda: native(x))
 
@@ -39,17 +39,39 @@ def _instead_of(native: Callable[[Array], Array]) -> Callable[..., Callable[[Arr
     return decorate
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def log1p_near(x: Array, most: float = 1.0) -> Array:
-    """log(1 + x) as the series of 2 atanh(x / (2 + x)), for |log(1 + x)| up to log(1 + most)."""
-    s = x / (2 + x)
+    """log(1 + x), for |log(1 + x)| up to log(1 + most)."""
+    return jnp.log1p(x) if HASTY.value else log1p_ratio_near(x, most) * x
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def log1p_ratio_near(x: Array, most: float) -> Array:
+    """log(1 + x) / x in the same range, from the series of 2 atanh(x / (2 + x))."""
+    inverse = 1 / (2 + x)
+    s = x * inverse
     count = math.ceil(math.log(jnp.finfo(x.dtype).eps) / (2 * math.log(most / (2 + most)))) - 1
-    terms: list[Any] = [2 / (2 * k + 1) for k in range(count)]
-    power = s * s
-    while len(terms) > 1:  # Estrin's scheme, whose multiplications do not wait for each other
-        pairs = itertools.zip_longest(terms[::2], terms[1::2], fillvalue=0.0)
-        terms, power = [low + high * power for low, high in pairs], power * power
-    return terms[0] * s
+    return polynomial(tuple(2 / (2 * k + 1) for k in range(count)), s * s) * inverse
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """From the constant up, by Estrin's scheme, whose multiplications do not wait on each other."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        last = terms[len(terms) // 2 * 2 :]
+        terms, x = (
+            [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + last,
+            x * x,
+        )
+    return terms[0] if len(coefficients) > 1 else jnp.full_like(x, sum(coefficients))
+
+
+@polynomial.defjvp
+def _polynomial_jvp(
+    coefficients: tuple[float, ...], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    lowered = tuple(k * term for k, term in enumerate(coefficients))[1:]
+    return polynomial(coefficients, *primals), tangents[0] * polynomial(lowered, *primals)
 
 
 @jax.custom_jvp
@@ -67,6 +89,8 @@ def log(x: Array) -> Array:
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     """log(1 + x), for x that is finite and above -1."""
+    if HASTY.value:
+        return jnp.log1p(x)
     return jnp.where(jnp.abs(x) < 0.25, log1p_near(x, 0.34), log(1 + x))
 
 
@@ -89,27 +113,25 @@ def sigmoid(x: Array) -> Array:
     return below / (below + jax.lax.bitcast_convert_type(bits, x.dtype) * (even + odd))
 
 
+def stirling_series(inverse: Array) -> Array:
+    """log Gamma(x) less Stirling's approximation, from 1 / x, for x of at least 8."""
+    return polynomial(_STIRLING, inverse * inverse) * inverse
+
+
 @_instead_of(lambda x: jax.lax.lgamma(x + 1))
 def _stirling(x: Array) -> Array:
     """log Gamma(x + 1) by Stirling's series, after raising x to 8 or more."""
     raised = jnp.where(x < 8, x + 8, x)
     passed = jnp.where(x < 8, math.prod(x + k for k in range(1, 9)), 1.0)
-    inverse, series = 1 / raised, jnp.zeros_like(x)
-    for term in reversed(_STIRLING):
-        series = term + series * inverse**2
-    value = (raised + 0.5) * log(raised) - raised + 0.5 * math.log(2 * math.pi) + series * inverse
+    value = (raised + 0.5) * log(raised) - raised + 0.5 * math.log(2 * math.pi)
+    value += stirling_series(1 / raised)
     return jnp.where((x == 0) | (x == 1), 0.0, value - log(passed))  # exact at 0 and 1
-
-
-# One fit alone keeps XLA's function, which is quicker to compile.
-_log_factorial = jax.custom_batching.custom_vmap(lambda x: jax.lax.lgamma(x + 1))
-_log_factorial.def_vmap(lambda count, in_batched, x: (_stirling(x), in_batched[0]))
 
 
 @jax.custom_jvp
 def log_factorial(x: Array) -> Array:
     """log Gamma(x + 1), for x from 0 up."""
-    return _log_factorial(x)
+    return _stirling(x)
 
 
 log_factorial.defjvps(lambda tangent, _, x: tangent * jax.lax.digamma(x + 1))

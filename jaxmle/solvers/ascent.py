@@ -8,17 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.compiling.batching import select
-from jaxmle.models.cells import CellModel
-from jaxmle.models.derivatives import Kind
-from jaxmle.models.rows import WHOLE_ROWS
+from jaxmle.likelihood.derivatives import Kind
+from jaxmle.likelihood.rows import WHOLE_ROWS
 from jaxmle.numerics.implicit import implicit_root
-from jaxmle.numerics.linalg import apply, gram, singular_pivot
+from jaxmle.numerics.linalg import apply, diagonal, epsilon, gram, singular_pivot
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
-from jaxmle.solvers.verdict import improves, judge
+from jaxmle.solvers.verdict import improves, is_rough, is_soaring, judge
 
 MAX_REJECTIONS = 60
 
@@ -58,7 +57,7 @@ class Maximiser(Method):
     def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
         if start is None:
             start = default_start(problem)
-        if self.takes_newton_steps or not isinstance(problem.model, CellModel):
+        if self.takes_newton_steps or not problem.model.cells:
             return self._confirmed(problem, ascend(problem, self, start, budget))
         # Short steps creep towards infinity too slowly to be caught, so let Newton look first.
         scout = ascend(problem, NEWTON, default_start(problem), Budget(NEWTON.max_steps))
@@ -71,7 +70,11 @@ class Maximiser(Method):
         if self.curvature == "observed" or problem.model.is_canonical:
             return found
         pivot = problem.examine(found.x, "observed", problem.interior(found.x)).pivot
-        saddle = is_usable(found.status) & ~(pivot > singular_pivot(pivot))
+        saddle = ~(pivot > singular_pivot(pivot))
+        if problem.bounds is not None:
+            _, gradient, curvature = problem.expand(found.x, "observed")
+            saddle |= jnp.any(problem.face(found.x, gradient, diagonal(curvature))[2] > 0)
+        saddle &= is_usable(found.status)
         return found._replace(status=first_status((saddle, Status.SINGULAR), default=found.status))
 
     def restate(self, problem: Problem, x: Array, note: Any) -> Array:
@@ -137,6 +140,7 @@ class _State(NamedTuple):
     trial: Array
     length: Array
     memory: Any
+    first_sharpness: Array | None
     drift: Array
     rejections: Array
     steps: Array
@@ -162,8 +166,13 @@ def ascend(
         drift, verdict = judge(objective, old, new, state.drift, first)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         stalled = rejections >= (MAX_REJECTIONS if rule.safeguard else 1)
+        origin = select(first, new.sharpness, state.first_sharpness)
+        # A standard error near the rounding of its estimate is the end of a collapse.
+        collapsed = accepted & (new.noise > 1e-2) & is_soaring(origin, new, 0.75)
+        endless = collapsed | (finite & is_rough(old, new, state.drift))
         status = first_status(
             (first & skip, Status.MAX_STEPS),
+            (~first & endless, Status.UNBOUNDED),
             (~finite & (first | stalled), Status.NOT_FINITE),
             (accepted, verdict),
             (stalled & (old.pivot < singular_pivot(start)), Status.SINGULAR),
@@ -176,12 +185,13 @@ def ascend(
         trial = objective.clip(point.x + length * step)
         drift = jnp.where(accepted, drift, state.drift)
         steps = state.steps + accepted.astype(jnp.int32)
-        return _State(point, trial, length, memory, drift, rejections, steps, status)
+        return _State(point, trial, length, memory, origin, drift, rejections, steps, status)
 
     zero, vector = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    blank = Point(start, zero, vector, vector, zero, zero, jnp.outer(vector, vector), vector)
+    sharpness, root = vector if objective.may_soar else None, jnp.outer(vector, vector)
+    blank = Point(start, zero, vector, vector, zero, zero, root, vector, sharpness)
     memory = rule.init(objective, start)
-    state = _State(blank, start, zero + 1, memory, code(0), code(0), code(-1), code(-1))
+    state = _State(blank, start, zero + 1, memory, sharpness, code(0), code(0), code(-1), code(-1))
     record = (lambda state: state.point.x) if budget.history else None
     state, path = iterate(turn, state, budget.max_steps, record)
 
@@ -194,5 +204,13 @@ def ascend(
             jnp.arange(len(path), dtype=jnp.int32)[:, None] >= state.steps, x[None], path
         )
     on_bound = is_usable(state.status) & jnp.any(objective.on_bound(x))
-    status = first_status((on_bound, Status.BOUNDARY), default=state.status)
+    endless = ~is_usable(state.status) & is_soaring(state.first_sharpness, point, 2.0)
+    if objective.bounds is not None and objective.bounds.open.any():
+        held = objective.movable(x) & (point.variance == 0) & objective.bounds.open
+        endless |= jnp.any(held & (point.step != 0)) & (point.decrement < epsilon(x) ** 0.4)
+    status = first_status(
+        (endless & (state.steps > 0), Status.UNBOUNDED),
+        (on_bound, Status.BOUNDARY),
+        default=state.status,
+    )
     return Solution(x, status, state.steps, path, point)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.model import Model
-from jaxmle.models.nonlinear import Nonlinear
+from jaxmle.likelihood.model import Model
+from jaxmle.models.free_form import Nonlinear
 from jaxmle.numerics.linalg import apply, diagonal, invert_upper, matmul, orthogonalise
 from jaxmle.solvers.ascent import FullStep
 from jaxmle.solvers.least_squares import LeastSquares
@@ -21,7 +21,7 @@ class _Linearising(FullStep):
     needs = "Nonlinear"
 
     def suits(self, model: Model) -> bool:
-        return isinstance(model, Nonlinear)
+        return isinstance(model.spec, Nonlinear)
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,7 @@ class LevenbergMarquardt(_Linearising):
         ratio = jnp.linalg.norm(scale * acceleration) / jnp.linalg.norm(scale * velocity)
         length = jnp.where(ratio > 0.75, 0.75 / ratio, 1.0)
         step = length * velocity + jnp.where(jnp.isfinite(ratio), length**2 * acceleration / 2, 0.0)
+        step = jnp.where(moving, step, point.step / (1 + strength))  # towards a bound
         return step, _Damping(strength, growth, scale, ratio > 0.75)
 
 

@@ -2,17 +2,19 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.data import Data
-from jaxmle.models.layout import Layout
-from jaxmle.models.model import Model
-from jaxmle.models.multinomial import Multinomial
-from jaxmle.solvers.mm import Minoriser, maximise, model_surrogate
+from jaxmle.compiling.statics import is_ours
+from jaxmle.families.poisson import Poisson
+from jaxmle.likelihood.cells import CellModel
+from jaxmle.likelihood.family import FamilyModel
+from jaxmle.likelihood.layout import Block, Layout
+from jaxmle.likelihood.model import Model
+from jaxmle.solvers.mm import Minoriser, has_surrogate, maximise, model_surrogate
 from jaxmle.solvers.objective import Surrogate
 from jaxmle.solvers.problem import Problem
 
@@ -28,33 +30,31 @@ class GSC(Minoriser):
     needs = "Binomial or Multinomial"
 
     def suits(self, model: Model) -> bool:
-        return model.has_minorant and not model.extras
+        return has_surrogate(model) and len(model.layout.blocks) == 1
 
     def update(self, problem: Problem, x: Array, memory: Any) -> Array:
         coupled = problem.constraint is not None or problem.penalty is not None
-        if coupled or not isinstance(problem.model, Multinomial):
+        block = problem.model.layout.blocks[0]
+        if coupled or block.shared or not block.shape or not is_ours(type(problem.model.spec)):
             return maximise(model_surrogate(problem, x), x)
-        return _by_class(problem, problem.model, x)
+        return _by_class(problem, cast(CellModel, problem.model), x)
 
 
-class _Poisson(Model):
-    def log_prob(self, row: Data, *arguments: Any) -> Array:
-        return row.y * arguments[0] - jnp.exp(arguments[0])
-
-
-def _by_class(problem: Problem, model: Multinomial, x: Array) -> Array:
+def _by_class(problem: Problem, model: CellModel, x: Array) -> Array:
     """Solve each class's Poisson regression, whose exposures are n U."""
-    rows, columns = problem.likelihood.rows, problem.likelihood.layout.columns
+    rows, columns = problem.likelihood.rows, model.layout.blocks[0].columns
     data, size = rows.source, model.size(rows.source)
-    log_u = problem.likelihood.by_row(lambda *at: model.log_cells(*at)[0][0], rows.whole, x)
-    shares = model.outcomes(data) / jnp.where(size > 0, size, 1.0)[None, :]
+    log_u = jnp.vstack(model.by_row(model.log_cells, rows.whole, x))[0]
+    counts = jnp.vstack(jax.vmap(model.counts, out_axes=-1)(data))[1:]
+    shares = counts / jnp.where(size > 0, size, 1.0)[None, :]
     offsets = log_u[None, :] + (jnp.zeros_like(shares) if data.offset is None else data.offset.T)
+    layout = Layout.of_blocks(Block("mu", (), columns))
+    poisson = FamilyModel(Poisson(), layout, (Poisson.parameters["mu"],))
 
     def solve(share: Array, offset: Array, start: Array) -> Array:
-        source = data.replace(y=share, offset=offset, weights=model.mass(data))
-        layout = Layout.of_regression(columns, (), ())
-        poisson = _Poisson().bind(layout, dataclasses.replace(rows, source=source))
-        surrogate = Surrogate(expansion=lambda b: poisson.expand(b, "observed"), unit=problem.unit)
+        source = data.replace(y=share, offset=offset, weights=model.frequency(data))
+        own = poisson.bind(dataclasses.replace(rows, source=source))
+        surrogate = Surrogate(expansion=lambda b: own.expand(b, "observed"), unit=problem.unit)
         return maximise(surrogate, start)
 
     return jax.vmap(solve)(shares, offsets, x.reshape(-1, columns)).ravel()

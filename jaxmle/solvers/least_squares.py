@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.likelihood.derivatives import Kind
+from jaxmle.likelihood.squares import SumOfSquares
 from jaxmle.models.data import row_weights
-from jaxmle.models.derivatives import Kind
-from jaxmle.models.nonlinear import SumOfSquares
 from jaxmle.numerics.linalg import (
     apply,
     congruent,
@@ -28,15 +28,25 @@ class LeastSquares(Problem):
 
     likelihood: SumOfSquares
 
+    @property
+    def may_soar(self) -> bool:
+        return False  # the variance has a floor, so that an exact fit converges
+
     def residuals(self, x: Array) -> Array:
         """The weighted residuals."""
         return self.likelihood.residuals(self.lift(x))
 
     def examine(self, x: Array, kind: Kind, free: Array | None = None) -> Point:
-        likelihood, free = self.likelihood, self.movable(x) if free is None else free
+        likelihood, push = self.likelihood, jnp.zeros_like(x)
         jacobian, residuals = jax.jacfwd(lambda x: (self.residuals(x),) * 2, has_aux=True)(x)
         variance = likelihood.variance(self.lift(x))
         columns, target = -jacobian.T * jax.lax.rsqrt(variance), residuals * jax.lax.rsqrt(variance)
+        gradient = matmul(columns, target)
+        if free is None:
+            free, push, _ = self.face(x, gradient, jnp.sum(columns**2, axis=1))
+        if self.bounds is not None:  # a held coordinate may have infinite slopes
+            columns = jnp.where(free[:, None] | jnp.isfinite(columns), columns, 0.0)
+            gradient = jnp.where(free | jnp.isfinite(gradient), gradient, 0.0)
         upper, whitened, sines = orthogonalise(columns, target, free, epsilon(x) ** 0.64)
         root = jnp.where((free & (sines > 0))[:, None], invert_upper(upper), 0.0)
         # A QR factor resolves more than a Cholesky factor does, so its pivots count for more.
@@ -53,6 +63,7 @@ class LeastSquares(Problem):
         )
         noise += count * jnp.sum(jnp.where(sines > 0, epsilon(x) / sines, 0.0) ** 2)
         # A NaN in a dropped column must still mark the point as not finite.
-        decrement = jnp.sum(whitened**2) + 0 * jnp.sum(columns)
-        value, gradient = -count / 2 * jnp.log(variance), matmul(columns, target)
-        return Point(x, value, gradient, apply(root, whitened), decrement, noise, root, pivots)
+        decrement = jnp.sum(whitened**2 + gradient * push) + 0 * jnp.sum(columns)
+        value = self.complete_value(-count / 2 * jnp.log(variance), self.lift(x))
+        step = apply(root, whitened) + push
+        return Point(x, value, gradient, step, decrement, noise, root, pivots)

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
+from jaxmle.likelihood.model import Model, Rule
 from jaxmle.models.data import Data
-from jaxmle.models.model import Model, Rule
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 

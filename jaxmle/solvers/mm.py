@@ -4,14 +4,15 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.likelihood.derivatives import expand
+from jaxmle.likelihood.family import FamilyModel
+from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
-from jaxmle.models.derivatives import expand
-from jaxmle.models.model import Model
 from jaxmle.solvers.ascent import NEWTON, Maximiser, ascend
 from jaxmle.solvers.method import Budget
 from jaxmle.solvers.objective import Objective, Point, Surrogate
@@ -41,14 +42,19 @@ def maximise(objective: Objective, start: Array) -> Array:
 
 
 def is_coefficient(problem: Problem) -> Array:
-    """Which coordinates are regression coefficients."""
-    layout = problem.likelihood.layout
-    return jnp.arange(layout.size) < layout.coefficients
+    """Which coordinates are the coefficients of the first parameter."""
+    layout = problem.model.layout
+    return jnp.arange(layout.size) < layout.blocks[0].size
+
+
+def has_surrogate(model: Model) -> bool:
+    """Whether the family has a surrogate in its first parameter, and that has a design."""
+    return model.offers("surrogate") and model.domain is not None
 
 
 def model_surrogate(problem: Problem, current: Array) -> Objective:
     """The model's own minorant about `current`, as a function of the coefficients."""
-    likelihood, minorant = problem.likelihood, problem.model.minorant
+    likelihood, minorant = problem.likelihood, cast(FamilyModel, problem.model).surrogate
     about = problem.lift(current)
     return Surrogate(
         expansion=lambda x: problem.complete(
@@ -59,9 +65,9 @@ def model_surrogate(problem: Problem, current: Array) -> Objective:
     )
 
 
-def step_in_extras(problem: Problem, x: Array) -> Array:
-    """One Newton step in the parameters after the coefficients, ascending and within bounds."""
-    if not problem.likelihood.layout.extras:
+def step_in_others(problem: Problem, x: Array) -> Array:
+    """One Newton step in the parameters after the first, ascending and within bounds."""
+    if len(problem.model.layout.blocks) == 1:
         return x
     others = dataclasses.replace(problem, fixed=~problem.movable(x) | is_coefficient(problem))
     return ascend(others, NEWTON, x, Budget(max_steps=1)).x
@@ -85,12 +91,12 @@ class MM(Minoriser):
         return self.surrogate is None  # a user's function may ignore the weights
 
     def suits(self, model: Model) -> bool:
-        return self.surrogate is not None or model.has_minorant
+        return self.surrogate is not None or has_surrogate(model)
 
     def update(self, problem: Problem, x: Array, memory: Any) -> Array:
         surrogate = self.surrogate
         if surrogate is None:
-            return step_in_extras(problem, maximise(model_surrogate(problem, x), x))
+            return step_in_others(problem, maximise(model_surrogate(problem, x), x))
 
         def params(x: Array) -> Any:
             return problem.likelihood.layout.unflatten(problem.params(x))

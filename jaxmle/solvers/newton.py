@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxmle.models.model import Model
+from jaxmle.likelihood.model import Model
 from jaxmle.solvers.ascent import FullStep
 
 

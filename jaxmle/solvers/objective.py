@@ -5,10 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmle.models.derivatives import Expansion, Kind
+from jaxmle.likelihood.derivatives import Expansion, Kind
+from jaxmle.likelihood.model import Bounds
 from jaxmle.numerics.linalg import (
     UNROLLED_SIZE,
     apply,
@@ -17,6 +20,9 @@ from jaxmle.numerics.linalg import (
     positive_inverse,
     restrict,
 )
+
+TOWARDS_OPEN_BOUND = 0.75
+"""The share of the way to go to a bound that cannot be reached."""
 
 
 class Point(NamedTuple):
@@ -27,6 +33,7 @@ class Point(NamedTuple):
         decrement: gradient @ step, the squared distance to the optimum in standard errors.
         noise: The decrement that rounding alone would cause.
         root: `root @ root.T` is the inverse curvature; its rows are zero where x is held.
+        sharpness: The size of the curvature in each coordinate, if that can grow without limit.
         pivots: The relative pivots of the curvature. One is negative if that is indefinite.
     """
 
@@ -38,6 +45,7 @@ class Point(NamedTuple):
     noise: Array
     root: Array
     pivots: Array
+    sharpness: Array | None = None
 
     @property
     def pivot(self) -> Array:
@@ -58,10 +66,15 @@ class Point(NamedTuple):
 class Objective:
     """A function of a vector. `fixed` marks coordinates that never move."""
 
-    bounds: tuple[Array, Array] | None = None
+    bounds: Bounds | None = None
     fixed: Array | None = None
     unit: Any = 1.0
     """Scales the tolerances, where all the weights are tiny."""
+
+    @property
+    def may_soar(self) -> bool:
+        """Whether the function may grow without limit, as a density can."""
+        return False
 
     def expand(self, x: Array, kind: Kind) -> Expansion:
         """The function to second order."""
@@ -73,7 +86,7 @@ class Objective:
 
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
-        return x if self.bounds is None else jnp.clip(x, *self.bounds)
+        return x if self.bounds is None else jnp.clip(x, *self.bounds[:2])
 
     def movable(self, x: Array) -> Array:
         """The coordinates that are not fixed."""
@@ -93,32 +106,41 @@ class Objective:
         """Take stock at x, moving only the `free` coordinates if those are given."""
         value, gradient, curvature = self.expand(x, kind)
         scale, push = jnp.abs(diagonal(curvature)), jnp.zeros_like(x)
+        sharpness, leaving = scale if self.may_soar else None, 0.0
         if self.bounds is None and self.fixed is None:
             root, pivots = positive_inverse(curvature)
         else:
             if free is None:
-                free, push = self._face(x, gradient, scale)
+                free, push, leaving = self.face(x, gradient, diagonal(curvature))
             root, pivots = positive_inverse(restrict(curvature, free))
             root, scale = jnp.where(free[:, None], root, 0.0), jnp.where(free, scale, 0.0)
         noise = jnp.sum(scale * self.rounding(x) ** 2)
         # A held coordinate may have an infinite gradient.
         gradient = jnp.where((diagonal(root) == 0) & ~jnp.isfinite(gradient), 0.0, gradient)
         whitened = apply(root.T, gradient)
-        step, decrement = apply(root, whitened) + push, jnp.sum(whitened**2 + gradient * push)
-        return Point(x, value, gradient, step, decrement, noise, root, pivots)
+        decrement = jnp.sum(whitened**2 + gradient * push + leaving)
+        step = apply(root, whitened) + push
+        return Point(x, value, gradient, step, decrement, noise, root, pivots, sharpness)
 
-    def _face(self, x: Array, gradient: Array, scale: Array) -> tuple[Array, Array]:
-        """Hold each coordinate that its own Newton step would carry to a bound, and send it there.
+    def face(self, x: Array, gradient: Array, curvature: Array) -> tuple[Array, Array, Any]:
+        """The free coordinates, the steps of the others, and 1 for each that leaves a saddle.
 
-        This is the projected Newton method of Bertsekas (1982). The margin of a half lets
-        scoring reach a bound at which the expected information grows without limit.
+        A coordinate is held if its own Newton step would carry it to a bound, and is sent there.
+        This is the projected Newton method of Bertsekas (1982). The margin of a half lets scoring
+        reach a bound at which the expected information grows without limit. On a bound with no
+        slope, the `curvature` of the coordinate decides whether it stays.
         """
         if self.bounds is None:
-            return self.movable(x), jnp.zeros_like(x)
-        gap = jnp.where(gradient > 0, self.bounds[1], self.bounds[0]) - x
+            return self.movable(x), jnp.zeros_like(x), 0.0
+        lower, upper, is_open = self.bounds
+        scale, gap = jnp.abs(curvature), jnp.where(gradient > 0, upper, lower) - x
+        level = self.on_bound(x) & (gradient**2 < epsilon(x) ** 0.7 * scale) & (scale < jnp.inf)
         reached = (gap == 0) | (scale * jnp.abs(gap) < 1.5 * jnp.abs(gradient))
-        held = self.movable(x) & reached
-        return self.movable(x) & ~held, jnp.where(held, gap * (1 + 4 * epsilon(x)), 0.0)
+        held, saddle = self.movable(x) & (reached | level), level & (curvature < 0)
+        share = jnp.asarray(np.where(is_open, TOWARDS_OPEN_BOUND, 1 + 4 * epsilon(x)), x.dtype)
+        inwards = jnp.where(x <= lower, 1.0, -1.0) * jax.lax.rsqrt(jnp.where(saddle, scale, 1.0))
+        push = jnp.where(saddle, inwards, jnp.where(held & ~level, gap * share, 0.0))
+        return self.movable(x) & ~held, push, saddle.astype(x.dtype)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -9,14 +9,18 @@ from jax import Array
 
 from jaxmle.compiling.batching import select
 from jaxmle.numerics.linalg import diagonal
+from jaxmle.numerics.loop import code
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.objective import Point
+
+MOST_IDLE_STEPS = 1000
 
 
 class _Memory(NamedTuple):
     state: Any
     scale: Array
     step: Array
+    idle: Array
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Optax(Maximiser):
         curvature = jnp.abs(diagonal(problem.expand(x, "observed").curvature))
         scale = jnp.sqrt(curvature / problem.likelihood.observations())
         scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
-        return _Memory(self.optimizer.init(x * scale), scale, jnp.zeros_like(x))
+        return _Memory(self.optimizer.init(x * scale), scale, jnp.zeros_like(x), code(0))
 
     def propose(
         self, problem: Any, point: Point, memory: Any, accepted: Array
@@ -66,8 +70,11 @@ class Optax(Maximiser):
                 lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, memory.state
             )
             restart = (-slope, self.optimizer.init(position))
-            update, state = select(jnp.vdot(update, slope) < 0, (update, state), restart)
-            return _Memory(state, scale, jnp.where(free, update / scale, point.step))
+            # An optimizer may wait, in a warm-up or while it gathers gradients.
+            idle = jnp.where(jnp.any(update != 0), 0, memory.idle + 1)
+            sound = (jnp.vdot(update, slope) <= 0) & (idle < MOST_IDLE_STEPS)
+            update, state, idle = select(sound, (update, state, idle), (*restart, code(0)))
+            return _Memory(state, scale, jnp.where(free, update / scale, point.step), idle)
 
         memory = jax.lax.cond(accepted, advance, lambda: memory)
         return memory.step, memory

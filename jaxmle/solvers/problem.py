@@ -8,10 +8,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.custom import Rebased
+from jaxmle.likelihood.derivatives import Expansion, Kind, expand
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.total import LogLikelihood
 from jaxmle.models.data import Data
-from jaxmle.models.derivatives import Expansion, Kind, LogLikelihood, expand
-from jaxmle.models.model import Model
 from jaxmle.numerics.elimination import Affine, clean_product
 from jaxmle.numerics.linalg import (
     apply,
@@ -36,6 +36,8 @@ class Problem(Objective):
         data: The data in the user's own units.
         penalty: A function of w, subtracted from the log-likelihood.
         in_covariance: Whether the penalty's curvature counts as information.
+        is_rebased: Whether `to_params` changes a user's own parameters.
+        known: The likelihood's expansion, for a problem that is examined at one point only.
     """
 
     likelihood: LogLikelihood
@@ -45,17 +47,21 @@ class Problem(Objective):
     constraint: Affine | None = None
     penalty: Callable[[Array], Array] | None = None
     in_covariance: bool = True
+    is_rebased: bool = False
+    known: Expansion | None = None
 
     @property
     def model(self) -> Model:
         """The model being fitted."""
         return self.likelihood.model
 
+    @property
+    def may_soar(self) -> bool:
+        return not self.model.cells
+
     def with_model(self, model: Model) -> Self:
         """The same problem with another model's log-probability."""
-        return dataclasses.replace(
-            self, likelihood=model.bind(self.likelihood.layout, self.likelihood.rows)
-        )
+        return dataclasses.replace(self, likelihood=model.bind(self.likelihood.rows))
 
     def lift(self, x: Array) -> Array:
         """w from x."""
@@ -80,7 +86,7 @@ class Problem(Objective):
 
     def params(self, x: Array) -> Array:
         """The user's flat parameters at x."""
-        if not (self.likelihood.layout.columns or isinstance(self.model, Rebased)):
+        if not (self.model.layout.designs or self.is_rebased):
             return self.lift(x)
         if self.constraint is None:
             return apply(self.to_params, x)
@@ -93,7 +99,7 @@ class Problem(Objective):
         return w if self.constraint is None else jnp.where(self.constraint.solved, 0.0, w)
 
     def rounding(self, x: Array) -> Array:
-        if not isinstance(self.model, Rebased):
+        if not self.is_rebased:
             return super().rounding(x)
         return super().rounding(apply(jnp.abs(self.from_params), jnp.abs(self.params(x))))
 
@@ -103,7 +109,7 @@ class Problem(Objective):
         return self.complete_value(self.likelihood.kernel(w), w)
 
     def expand(self, x: Array, kind: Kind) -> Expansion:
-        return self.complete(self.likelihood.expand(self.lift(x), kind), x)
+        return self.complete(self.known or self.likelihood.expand(self.lift(x), kind), x)
 
     def complete_value(self, value: Array, w: Array) -> Array:
         """Apply the penalty to a function's value at w."""
@@ -115,7 +121,7 @@ class Problem(Objective):
         if self.penalty is not None:
             expansion = Expansion(*map(jnp.subtract, expansion, expand(self.penalty, w)))
         if self.constraint is None:
-            return expansion
+            return expansion._replace(value=self._within_bounds(expansion.value, w))
         # A parameter that the constraint pins may have infinite derivatives there.
         basis, pinned = self.constraint.basis, jnp.all(self.constraint.basis == 0, axis=1)
         gradient = matmul(jnp.where(pinned, 0.0, expansion.gradient), basis)
@@ -123,12 +129,13 @@ class Problem(Objective):
         return Expansion(self._within_bounds(expansion.value, w), gradient, curvature)
 
     def _within_bounds(self, value: Array, w: Array) -> Array:
-        """Clipping x cannot hold a bounded parameter that the constraint solves for."""
-        if self.constraint is None or self.bounds is None:
+        """Clipping x cannot keep an open bound, an order, or what the constraint solves for."""
+        if self.constraint is not None and self.bounds is not None:
+            nearest = jnp.clip(w, *self.bounds[:2])
+            w = jnp.where(jnp.abs(nearest - w) <= 8 * epsilon(w) * jnp.abs(w), nearest, w)
+        elif self.model.is_kept_by_clipping:
             return value
-        slack = 8 * epsilon(w) * jnp.abs(w)
-        inside = (w >= self.bounds[0] - slack) & (w <= self.bounds[1] + slack)
-        return jnp.where(jnp.all(inside), value, -jnp.inf)
+        return jnp.where(self.model.is_admissible(w), value, -jnp.inf)
 
     def clip(self, x: Array) -> Array:
         clipped = super().clip(x)

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.cells import LinkedModel
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.products import crossproduct
+from jaxmle.likelihood.rows import weighted
 from jaxmle.models.data import Data
-from jaxmle.models.derivatives import crossproduct
-from jaxmle.models.model import Model
-from jaxmle.models.rows import weighted
 from jaxmle.numerics.linalg import apply, congruent, gram, positive_inverse, restrict
-from jaxmle.solvers.mm import Minoriser, is_coefficient, step_in_extras
+from jaxmle.solvers.mm import Minoriser, is_coefficient, step_in_others
 from jaxmle.solvers.problem import Problem
 
 
@@ -31,14 +30,16 @@ class QLB(Minoriser):
     needs = 'Binomial("logit") or Donner("logit")'
 
     def suits(self, model: Model) -> bool:
-        return isinstance(model, LinkedModel) and model.is_logit
+        return (
+            model.is_logit and model.offers("curvature_bound") and not model.layout.blocks[0].shared
+        )
 
     def init(self, problem: Any, x: Array) -> Array:
         """The inverse of the bound."""
 
         def of_block(data: Data) -> Array:
             bounds = jax.vmap(problem.model.curvature_bound)(data)
-            return crossproduct(data.X, weighted(data, bounds))
+            return crossproduct(problem.model.layout.by_design(data.X)[0], weighted(data, bounds))
 
         bound = problem.likelihood.rows.reduce(of_block)
         bound = jnp.pad(bound, (0, len(x) - len(bound)))
@@ -53,4 +54,4 @@ class QLB(Minoriser):
         if self.fast:
             beyond = jax.jvp(problem.value, (x + 2 * step,), (step,))[1]
             step = jnp.where(beyond > -jnp.vdot(gradient, step) / 3, 2 * step, step)
-        return step_in_extras(problem, x + step)
+        return step_in_others(problem, x + step)

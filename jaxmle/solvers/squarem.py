@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.model import Model
+from jaxmle.likelihood.model import Model
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.solvers.mm import Minoriser
 from jaxmle.solvers.objective import Point

@@ -1,11 +1,15 @@
 """Whether a step is good enough, and what the point that it reaches amounts to."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.numerics.linalg import epsilon, singular_pivot
 from jaxmle.numerics.loop import Status, first_status
 from jaxmle.solvers.objective import Objective, Point
+
+LONG_ESCAPE = 5
 
 
 def improves(old: Point, new: Point, sufficient_gain: float) -> Array:
@@ -17,6 +21,26 @@ def improves(old: Point, new: Point, sufficient_gain: float) -> Array:
     hidden = (jnp.abs(gain) < blur) & (jnp.abs(before) < blur)
     at_rest = old.decrement < eps ** (7 / 8) + old.noise
     return jnp.where(hidden, ((before + after) / 2 >= needed) | at_rest, gain >= needed)
+
+
+def is_soaring(first: Any, new: Point, power: float) -> Any:
+    """Whether some curvature has grown from `first` by the machine precision to minus a power."""
+    if new.sharpness is None:
+        return False
+    return jnp.any((first > 0) & (new.sharpness * epsilon(new.x) ** power > first))
+
+
+def is_rough(old: Point, new: Point, drift: Array) -> Array:
+    """Whether a long escape has reached where rounding in the function hides what is left of it.
+
+    A difference of log-gammas does so long before the decrement vanishes. The sign of it is a gain
+    that the slopes at the two ends of the step do not account for.
+    """
+    move, size = new.x - old.x, epsilon(new.x) * (1 + jnp.abs(old.value))
+    before, after = jnp.sum(old.gradient * move), jnp.sum(new.gradient * move)
+    unexplained = jnp.abs(new.value - old.value - (before + after) / 2)
+    faint = old.decrement < size * epsilon(new.x) ** -0.65
+    return (drift >= LONG_ESCAPE) & faint & (unexplained > jnp.abs(before) / 4 + 100 * size)
 
 
 def judge(

@@ -1,4 +1,4 @@
-"""Run numbered replications in batches, on a machine's cores or over a mesh of devices."""
+"""Run numbered tasks in batches, on a machine's cores or over a mesh of devices."""
 
 import collections
 import functools
@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,37 +18,52 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmle.compiling.batching import batch_size_for
 from jaxmle.compiling.programs import Compiled
+from jaxmle.fitting.plan import whole_number
 
 PIECES_IN_A_BATCH = 16
 ACCELERATOR_ELEMENTS = 2**24
 
 
+Piece = Callable[[Array, Any, Any], Any]
+"""From some tasks' numbers, their own slices and the shared arrays, to their stacked results."""
+
+
+class Running(NamedTuple):
+    """How a user wants the work divided and shown."""
+
+    batch_size: int | None
+    mesh: Mesh | None
+    progress: bool | None
+
+
 @dataclass(frozen=True)
 class _Batch:
-    """`pieces` runs of `width` replications at once, on each device."""
+    """`pieces` runs of `width` tasks at once, on each device."""
 
-    replicate: Callable[[Array, Any], Any]
+    piece: Piece
     width: int
     pieces: int
     mesh: Mesh | None
-    key_kind: str
 
 
 @functools.partial(Compiled, one_core=True)
-def _run_batch(batch: _Batch, key_data: Array, first: Array, pieces: Array, arrays: Any) -> Any:
-    """Replications from `first` on. Only `pieces` pieces run, so one program suits any number."""
+def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
+    """Tasks from `first` on. Only `pieces` pieces run, so one program suits any number."""
 
-    def on_device(key_data: Array, first: Array, pieces: Array, arrays: Any) -> Any:
-        key = jax.random.wrap_key_data(key_data, impl=batch.key_kind)
+    def on_device(first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
+        earlier = jnp.zeros_like(pieces)
         if batch.mesh is not None:
-            first += (
-                jax.lax.axis_index(batch.mesh.axis_names).astype(first.dtype) * pieces * batch.width
-            )
+            earlier = jax.lax.axis_index(batch.mesh.axis_names).astype(first.dtype) * pieces
 
         @jax.jit
         def piece(i: Array) -> Any:
-            numbers = first + i * batch.width + jnp.arange(batch.width, dtype=first.dtype)
-            return jax.vmap(lambda r: batch.replicate(jax.random.fold_in(key, r), arrays))(numbers)
+            start = (earlier + i) * batch.width
+            own = jax.tree.map(
+                lambda x: jax.lax.dynamic_slice_in_dim(x, start, batch.width), slices
+            )
+            return batch.piece(
+                first + start + jnp.arange(batch.width, dtype=first.dtype), own, arrays
+            )
 
         def store(i: Array, results: Any) -> Any:
             return jax.tree.map(lambda rows, new: rows.at[i].set(new), results, piece(i))
@@ -66,42 +81,41 @@ def _run_batch(batch: _Batch, key_data: Array, first: Array, pieces: Array, arra
         on_device = jax.shard_map(
             on_device, mesh=batch.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
         )
-    return on_device(key_data, first, pieces, arrays)
+    return on_device(first, pieces, slices, arrays)
 
 
-def replicate_in_batches(
-    replicate: Callable[[Array, Any], Any],
-    key: Array,
-    arrays: Any,
-    count: int,
-    elements: int,
-    *,
-    batch_size: int | None,
-    mesh: Mesh | None,
-    progress: bool | None,
+def run_in_batches(
+    piece: Piece, sliced: Any, arrays: Any, count: int, elements: int, running: Running
 ) -> tuple[Any, int]:
-    """Stack `replicate(fold_in(key, r), arrays)` for r below `count`, as NumPy arrays.
+    """Stack the results of tasks 0 to `count - 1`, as NumPy arrays. Call it with float64 on.
 
-    `elements` is the size of one replication's working arrays. Also returns how many finished,
-    which is fewer than `count` after an interrupt.
+    Task r gets row r of each array in `sliced`. `elements` is the size of one task's working
+    arrays. Also returns how many finished, which is fewer than `count` after an interrupt.
     """
+    batch_size, mesh, progress = running
+    if batch_size is not None:
+        batch_size = whole_number(batch_size, "batch_size", 1)
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
     devices, threads = (1, _cores() if on_cpu else 1) if mesh is None else (mesh.size, 1)
     width = batch_size_for(elements) if on_cpu else max(ACCELERATOR_ELEMENTS // elements // 16, 1)
     most = width * PIECES_IN_A_BATCH if batch_size is None else -(-batch_size // devices)
-    batch = _Batch(
-        replicate, min(width, most), max(most // width, 1), mesh, str(jax.random.key_impl(key))
-    )
+    batch = _Batch(piece, min(width, most), max(most // width, 1), mesh)
     pieces = min(batch.pieces, -(-count // (batch.width * devices * threads)))
-    stride, key_data = pieces * batch.width * devices, np.asarray(jax.random.key_data(key))
+    stride, room = (number * batch.width * devices for number in (pieces, batch.pieces))
+    arrays = arrays if mesh is not None else jax.device_put(arrays)
+
+    def slices(first: int) -> Any:
+        """The last row fills the room that is left over."""
+        rows = np.minimum(np.arange(first, first + room), count - 1)
+        return jax.tree.map(lambda values: np.asarray(values[rows]), sliced)
 
     # An empty batch compiles the program once for all the threads.
-    empty, program = _run_batch.first_call(batch, key_data, np.uint32(0), np.uint32(0), arrays)
+    empty, program = _run_batch.first_call(batch, np.uint32(0), np.uint32(0), slices(0), arrays)
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), empty)
 
     def run(first: int, pieces: int) -> Any:
         with jax.enable_x64(True):  # the setting belongs to the thread
-            rows = program(key_data, np.uint32(first), np.uint32(pieces), arrays)
+            rows = program(np.uint32(first), np.uint32(pieces), slices(first), arrays)
             return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
 
     def fill(first: int) -> int:
@@ -147,4 +161,4 @@ def _progress_bar(total: int, progress: bool | None) -> Any:
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = (watched and jax.process_index() == 0) if progress is None else progress
-    return tqdm(total=total, unit=" replications", disable=not shown, delay=0 if progress else 2)
+    return tqdm(total=total, unit=" fits", disable=not shown, delay=0 if progress else 2)

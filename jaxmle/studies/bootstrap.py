@@ -1,5 +1,6 @@
 """The parametric bootstrap, and the bootstrap by cases (Efron 1979)."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,28 +16,31 @@ from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.result import Fit, flatten
-from jaxmle.fitting.staging import stage
-from jaxmle.models.binomial import Binomial
-from jaxmle.models.cells import CellModel
-from jaxmle.models.checks import conform, require_valid
-from jaxmle.models.custom import FreeForm
+from jaxmle.fitting.staging import without_weightless
+from jaxmle.likelihood.checks import require_valid
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.resolve import resolve
 from jaxmle.models.data import Data
-from jaxmle.models.model import Model
+from jaxmle.models.free_form import AnyModel
+from jaxmle.numerics.loop import Status
 from jaxmle.solvers.method import Method
+from jaxmle.studies.analysis import require_direct
+from jaxmle.studies.batches import Running
 from jaxmle.studies.sampling import Source, model_source, whole_counts
-from jaxmle.studies.simulate import named_options, require_direct, run_study
+from jaxmle.studies.simulate import named_options, run_study
 from jaxmle.studies.study import Study
 
 
 def bootstrap(
     key: Array | int,
-    model: Model,
+    model: AnyModel,
     data: Data,
     fit: Fit,
     *,
     replications: int,
     kind: str = "parametric",
     method: Method | None = None,
+    hypothesis: Any = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -46,7 +50,8 @@ def bootstrap(
 
     "parametric" draws from the model at `fit.params`. "cases" draws with replacement: whole
     clusters if the data have them, and otherwise individuals, also where a row counts many.
-    Give the `method` and any other `options` with which `fit` was made.
+    Give the `method` and any other `options` with which `fit` was made. A `hypothesis` is
+    tested on every resample, as in `simulate`.
     """
     require_direct("bootstrap")
     if kind not in ("parametric", "cases"):
@@ -56,26 +61,51 @@ def bootstrap(
     if fit._firth:
         options.setdefault("penalty", Firth())
     with precision():
-        data = conform(model, data)
-        require_valid(model, data)
+        resolved, data = resolve(model, data, fit.params)
+        require_valid(resolved, data)
         if method is None:
-            warn(_mismatch(model, data, fit, options))
+            warn(_mismatch(resolved, data, fit, options))
         source: Source
         if kind == "parametric":
             source, arrays = model_source(model, fit.params, data)
         else:
-            source, arrays = _case_source(model, stage(data, pad=False))
+            source, arrays = _case_source(resolved, without_weightless(data))
         named = {name: {**own, **options} for name, own in named_options(method).items()}
-        return run_study(
-            key, model, fit.params, source, arrays, named, replications,
-            batch_size=batch_size, mesh=mesh, progress=progress,
-        )  # fmt: skip
+        running = Running(batch_size, mesh, progress)
+        study = run_study(
+            key,
+            fit.params,
+            source,
+            arrays,
+            named,
+            replications,
+            running,
+            hypothesis,
+            {k: v for k, v in options.items() if k in ("penalty", "cov")},
+        )
+    if kind == "cases" and np.count_nonzero(arrays[1]) <= max(fit.rank, 1) and _never_varies(study):
+        warn("there are too few independent units, rows or clusters, to resample.")
+        fits = {name: _unsupported(own) for name, own in study.fits.items()}
+        return dataclasses.replace(study, fits=fits)
+    return study
+
+
+def _never_varies(study: Study) -> bool:
+    """Whether every resample with an estimate gave the original one."""
+    estimates = [flatten(fit.params, 1)[fit.converged] for fit in study.fits.values()]
+    return np.allclose(np.concatenate(estimates), flatten(study.truth), 1e-7, 0)
+
+
+def _unsupported(fit: Fit) -> Fit:
+    params, stderr, cov = jax.tree.map(lambda v: v * np.nan, (fit.params, fit.stderr, fit.cov))
+    status = np.full_like(fit.status, Status.SINGULAR)
+    return dataclasses.replace(fit, params=params, stderr=stderr, cov=cov, status=status)
 
 
 def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, Any]) -> str | None:
     """A `Fit` does not record how it was made, so check that the default method would make it."""
-    start = {"start": fit.params} if isinstance(model, FreeForm) else {}
-    again = fit_directly(*make_plan(model, data, **{**start, **options})).fit
+    start = {"start": fit.params} if model.needs_start else {}
+    again = fit_directly(*make_plan(model.spec, data, **{**start, **options})).fit
     gap = np.abs(flatten(again.params) - flatten(fit.params))
     if not np.any(gap > 1e-2 * flatten(again.stderr) + 1e-9 * np.abs(flatten(fit.params))):
         return None
@@ -111,19 +141,23 @@ class _Cases(Source):
 
 
 def _case_source(model: Model, data: Data) -> tuple[Source, Any]:
+    if not model.has_rows:
+        raise ValueError(
+            'the rows of a whole=True model cannot be resampled; use kind="parametric"'
+        )
     weights = np.ones(len(data.y)) if data.weights is None else data.weights
     if data.cluster is not None:
         labels, index = np.unique(data.cluster, return_inverse=True)
         units, counts = "clusters", np.ones(len(labels), int)
         data = data.replace(cluster=index.astype(float))
-    elif isinstance(model, Binomial) and data.trials is not None:
+    elif getattr(model.spec, "sums_trials", False) and data.trials is not None:
         table = np.column_stack([data.y, data.trials - data.y]) * weights[:, None]
         units, counts = "trials", whole_counts(table, "y and trials, times weights,")
-    elif isinstance(model, CellModel) and data.y.ndim > 1:
+    elif getattr(model, "is_table", False):
         units, counts = "table", whole_counts(data.y * weights[:, None], "y, times weights,")
     else:
         units, counts = "rows", whole_counts(weights, "weights")
     # Drawing individuals one by one is quicker, unless each unit holds many.
     few = counts.sum() <= 32 * counts.size
     individuals = np.repeat(np.arange(counts.size), counts.ravel()) if few else None
-    return _Cases(units), (data, counts.ravel().astype(float), individuals)
+    return _Cases(model, units), (data, counts.ravel().astype(float), individuals)

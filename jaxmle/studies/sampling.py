@@ -9,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.modes import deliver, is_direct, precision
+from jaxmle.compiling.modes import array_module, deliver, is_direct, precision
 from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.fitting.plan import whole_number
-from jaxmle.models.checks import conform, is_valid, require_valid
-from jaxmle.models.data import Data, DataError, array_module, row_count
-from jaxmle.models.layout import Layout
-from jaxmle.models.model import Model, Rule
-from jaxmle.models.rows import Rows
+from jaxmle.fitting.result import Fit
+from jaxmle.likelihood.checks import is_valid, require_valid
+from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.resolve import resolve, with_stand_in
+from jaxmle.models.data import Data, DataError, row_count
+from jaxmle.models.free_form import AnyModel
 
 Design = Data | Callable[[Array], Data] | int
 
 
-def sample(key: Array | int, model: Model, params: Any, design: Design) -> Data:
+def sample(key: Array | int, model: AnyModel, params: Any, design: Design) -> Data:
     """The design with a y drawn from the model.
 
     `design` is a `Data`, a function from a key to one, or a number of rows. If it has a y, a
-    table keeps its row totals and Weibull times keep their censoring scheme. A row of weight 3
+    table keeps its row totals and censored times keep their censoring scheme. A row of weight 3
     becomes three rows with draws of their own, so weights must be whole and not traced.
 
     >>> import jaxmle as jm
@@ -47,8 +48,11 @@ def as_key(key: Any) -> Array:
     raise TypeError(f"key must be one JAX key or an integer, not {key!r}")
 
 
+@dataclass(frozen=True)
 class Source:
     """Where a study's data sets come from. It is static, and its arrays are passed to it."""
+
+    model: Model
 
     def draw(self, key: Array, arrays: Any) -> Data:
         """One data set."""
@@ -74,8 +78,6 @@ def draw_one(source: Source, key: Array, arrays: Any) -> Data:
 class ModelSource(Source):
     """Draws from a model. Its arrays are the flat parameters and any fixed design."""
 
-    model: Model
-    layout: Layout
     has_y: bool
     fresh: Callable[[Array], Data] | None
 
@@ -83,47 +85,45 @@ class ModelSource(Source):
         flat, design = arrays
         if self.fresh is not None:
             design_key, key = jax.random.split(key)
-            design = _prepared(self.model, self.layout.unflatten(flat), self.fresh(design_key))
+            params, fresh = self.model.layout.unflatten(flat), self.fresh(design_key)
+            design = _prepared(self.model.spec, params, fresh)[1]
         flat = flat.astype(design.y.dtype)
-        drawn = self.model.draw(key, self.model.bind(self.layout, Rows(design)), flat, self.has_y)
-        sound = self.model.is_admissible(self.layout, flat) & is_valid(
-            self.model, design, _whole_counts(design)
-        )
-        return drawn.replace(y=jnp.where(sound, drawn.y, jnp.nan))
+        drawn = self.model.draw(key, design, flat, self.has_y)
+        valid = is_valid(self.model, design, _whole_counts(design), self.has_y)
+        return drawn.replace(y=jnp.where(valid & self.model.is_admissible(flat), drawn.y, jnp.nan))
 
 
-def model_source(model: Model, params: Any, design: Design) -> tuple[ModelSource, Any]:
+def model_source(spec: AnyModel, params: Any, design: Design) -> tuple[ModelSource, Any]:
     """Check the parameters and the design, and split them into a source and its arrays."""
     fresh = design if callable(design) else None
     example = design(jax.random.key(0)) if callable(design) else design
-    data = _prepared(model, params, example)
-    layout = model.layout(data, params)
-    flat = layout.flatten(params, data.y.dtype)
-    if is_direct():
-        require_valid(model, data, _whole_counts(data))
-        if not model.is_admissible(layout, flat):
-            raise ValueError(f"the parameters {flat} are outside the range of {model}")
+    params = params.params if isinstance(params, Fit) else params
+    model, data = _prepared(spec, params, example)
+    flat = model.layout.flatten(params, data.y.dtype)
     has_y = isinstance(example, Data) and example.y is not None
-    return ModelSource(model, layout, has_y, fresh), (flat, None if fresh else data)
+    if is_direct():
+        require_valid(model, data, _whole_counts(data), has_y=has_y)
+        if not model.is_admissible(flat):
+            raise ValueError(f"the parameters {flat} are outside the range of {spec}")
+    return ModelSource(model, has_y, fresh), (flat, None if fresh else data)
 
 
-def _prepared(model: Model, params: Any, design: Any) -> Data:
+def _prepared(spec: AnyModel, params: Any, design: Any) -> tuple[Model, Data]:
     """The design with a stand-in for a missing y, and a row for each copy that a weight means."""
     if not isinstance(design, Data):
         count = whole_number(design, "design, if not a Data or a function that returns one,", 1)
         design = Data(None)
     else:
         count = row_count(design)
-    if design.y is None and isinstance(model, Model):
+    if design.y is None:
         if design.event is not None:
             raise DataError(
                 "a design with an event column needs the times y, to show the censoring"
             )
-        blank = model.blank(params, None if design.X is None else design.X[0])
-        design = design.replace(y=np.broadcast_to(blank, (count, *np.shape(blank))))
-    if design.weights is not None:
+        design = with_stand_in(spec, design, count)
+    if design.weights is not None and not getattr(spec, "whole", False):
         design = _expanded(design, count)
-    return conform(model, design, params)
+    return resolve(spec, design, params)
 
 
 def _expanded(design: Data, count: int) -> Data:

@@ -1,6 +1,5 @@
 """Draw, fit and test many data sets in one compiled program."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,31 +9,29 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmle.compiling.modes import is_direct, precision
+from jaxmle.compiling.modes import precision
 from jaxmle.fitting.penalty import Firth
-from jaxmle.fitting.plan import (
-    Inputs,
-    Plan,
-    as_constraint,
-    make_plan,
-    split_constraint,
-    whole_number,
-)
-from jaxmle.fitting.program import counted, fit_unchecked
+from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit
-from jaxmle.inference.hypothesis import Tests, compare
-from jaxmle.models.checks import require_rules
-from jaxmle.models.custom import FreeForm
+from jaxmle.inference.hypothesis import Tests
+from jaxmle.likelihood.checks import require_rules
 from jaxmle.models.data import Data
-from jaxmle.models.model import Model
-from jaxmle.studies.batches import replicate_in_batches
+from jaxmle.models.free_form import AnyModel
+from jaxmle.studies.analysis import (
+    Analysis,
+    plan_analysis,
+    require_direct,
+    warn_if_interrupted,
+    working_elements,
+)
+from jaxmle.studies.batches import Running, run_in_batches
 from jaxmle.studies.sampling import Design, Source, as_key, draw_one, model_source
 from jaxmle.studies.study import Study
 
 
 def simulate(
     key: Array | int,
-    model: Model,
+    model: AnyModel,
     truth: Any,
     design: Design,
     *,
@@ -58,7 +55,7 @@ def simulate(
         replications: How many data sets.
         methods: A method, a list of them, or a dict of them by name. In place of a method, None
             is the default one, named "mle", and a dict holds any options of `fit`.
-        hypothesis: `C` or `(C, d)`, to test on every data set.
+        hypothesis: `C`, `(C, d)` or equations by name, to test on every data set.
         batch_size: The most replications that one call of the program holds.
         mesh: Devices to spread the replications over. Every process gets all the results.
         progress: Whether to show a bar. By default long runs do, in a terminal or a notebook.
@@ -71,19 +68,9 @@ def simulate(
     require_direct("simulate")
     with precision():
         source, arrays = model_source(model, truth, design)
-        truth = source.layout.unflatten(np.asarray(arrays[0]))
-        return run_study(
-            key, model, truth, source, arrays, named_options(methods), replications, hypothesis,
-            batch_size=batch_size, mesh=mesh, progress=progress,
-        )  # fmt: skip
-
-
-def require_direct(name: str) -> None:
-    """Raise inside a JAX transformation."""
-    if not is_direct():
-        raise TypeError(
-            f"{name} compiles and batches itself; inside jit or vmap use sample and fit"
-        )
+        truth = source.model.layout.unflatten(np.asarray(arrays[0]))
+        running, options = Running(batch_size, mesh, progress), named_options(methods)
+        return run_study(key, truth, source, arrays, options, replications, running, hypothesis)
 
 
 def named_options(methods: Any) -> dict[str, dict[str, Any]]:
@@ -106,68 +93,51 @@ def named_options(methods: Any) -> dict[str, dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class _Replication:
+class _Replications:
     source: Source
-    plans: tuple[Plan, ...]
-    testing: Plan | None
+    analysis: Analysis
+    key_kind: str
 
-    def __call__(self, key: Array, arrays: Any) -> tuple[list[Fit], Tests | None]:
-        drawn_from, options, test_options = arrays
-        data = self.source.draw(key, drawn_from)
-        inputs = [own._replace(data=data) for own in options]
-        fits = [fit_unchecked(plan, own) for plan, own in zip(self.plans, inputs, strict=True)]
-        if self.testing is None:
-            return fits, None
-        null = test_options._replace(data=data)
-        same = [
-            fit
-            for fit, plan, own in zip(fits, self.plans, inputs, strict=True)
-            if plan == self.testing and own.constraint is None
-        ]
-        full = same[0] if same else fit_unchecked(self.testing, null._replace(constraint=None))
-        return fits, compare(self.testing, counted(null), full, fit_unchecked(self.testing, null))
+    def __call__(self, numbers: Array, _: None, arrays: Any) -> tuple[list[Fit], Tests | None]:
+        key_data, drawn_from, options = arrays
+        key = jax.random.wrap_key_data(key_data, impl=self.key_kind)
+
+        def draw(number: Array) -> Data:
+            return self.source.draw(jax.random.fold_in(key, number), drawn_from)
+
+        if self.key_kind == "threefry2x32":
+            return jax.vmap(lambda number: self.analysis(draw(number), options))(numbers)
+        # Under vmap other generators draw a whole batch from its first key.
+        return jax.vmap(self.analysis, (0, None))(jax.lax.map(draw, numbers), options)
 
 
 def run_study(
     key: Array | int,
-    model: Model,
     truth: Any,
     source: Source,
     arrays: Any,
     options: dict[str, dict[str, Any]],
     replications: int,
+    running: Running,
     hypothesis: Any = None,
-    **running: Any,
+    test_options: dict[str, Any] | None = None,
 ) -> Study:
     """Check the methods against one data set, and run the replications."""
-    count = whole_number(replications, "replications", 1)
-    if running["batch_size"] is not None:
-        running["batch_size"] = whole_number(running["batch_size"], "batch_size", 1)
-    key = as_key(key)
+    count, key, model = whole_number(replications, "replications", 1), as_key(key), source.model
     example = draw_one(source, key, arrays)
-    start = {"start": truth} if isinstance(model, FreeForm) else {}
-
-    def planned(own: dict[str, Any]) -> tuple[Plan, Inputs]:
-        plan, inputs = make_plan(model, example, **{**start, **own})
-        require_rules(plan.rules(inputs.data), inputs.data)
-        return plan, inputs._replace(data=Data(None))
-
-    plans, inputs = zip(*map(planned, options.values()), strict=True)
-    testing = test_inputs = None
-    if hypothesis is not None:
-        testing, test_inputs = planned({})
-        constraint = as_constraint(*split_constraint(hypothesis), testing.layout, float)
-        test_inputs = test_inputs._replace(constraint=constraint)
-    elements = max(leaf.size for leaf in jax.tree.leaves(example.replace(X=None)))
-    (fits, tests), done = replicate_in_batches(
-        _Replication(source, plans, testing),
-        key,
-        (arrays, inputs, test_inputs),
-        count,
-        elements,
-        **running,
+    start = {"start": truth} if model.needs_start else {}
+    analysis, inputs = plan_analysis(
+        model.spec,
+        example,
+        [start | own for own in options.values()],
+        hypothesis,
+        start | (test_options or {}),
     )
-    if done < count:
-        message = f"interrupted: the study holds the first {done} of {count} replications"
-        warnings.warn(message, stacklevel=3)
+    for plan in analysis.plans:
+        require_rules(plan.rules(example), example)
+    piece = _Replications(source, analysis, str(jax.random.key_impl(key)))
+    arrays = np.asarray(jax.random.key_data(key)), arrays, inputs
+    elements = working_elements(analysis.plans[0], example)
+    (fits, tests), done = run_in_batches(piece, None, arrays, count, elements, running)
+    warn_if_interrupted(done, count)
     return Study(dict(zip(options, fits, strict=True)), tests, truth, done, count)

@@ -10,7 +10,8 @@ import numpy as np
 from jaxmle.fitting.diagnosis import FitWarning
 from jaxmle.fitting.result import Fit, count_statuses
 from jaxmle.inference.hypothesis import Tests
-from jaxmle.inference.intervals import Interval, require_level
+from jaxmle.inference.intervals import Interval
+from jaxmle.numerics.laws import require_level
 from jaxmle.studies.summary import Summary, summarise
 
 

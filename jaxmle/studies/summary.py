@@ -1,14 +1,16 @@
 """Monte Carlo summaries, with the standard errors of Morris, White and Crowther (2019)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmle.fitting.result import Fit, align, count_statuses, flatten
+from jaxmle.fitting.pages import Page
+from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Tests
-from jaxmle.inference.intervals import critical_value
+from jaxmle.numerics.laws import critical_value
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,26 +48,29 @@ class Summary:
         return frame.rename_axis(["method", "parameter"] if part == "estimates" else "test")
 
     def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self._pages()))
+
+    def _repr_html_(self) -> str:
+        return "".join(page._repr_html_() for page in self._pages())
+
+    def _pages(self) -> Iterator[Page]:
         rows = [["method", "parameter", "truth", *MEASURES]]
         for labels, figures in self.estimates.items():
             rows.append([*labels, *(_text(figures[name], ".4g") for name in ("truth", *MEASURES))])
             rows.append(
                 ["", "", "", *(_text(figures[f"{m}_mcse"], ".2g", "({})") for m in MEASURES)]
             )
-        lines = [
-            f"{self.title}, {100 * self.level:g}% intervals, Monte Carlo errors in brackets",
-            align(rows, labels=2),
-            *(f"{name}: {counts}" for name, counts in self.statuses.items()),
-        ]
+        title = f"{self.title}, {100 * self.level:g}% intervals, Monte Carlo errors in brackets"
+        lines = [f"{name}: {counts}" for name, counts in self.statuses.items()]
         if any(figures["failed"] for figures in self.estimates.values()):
             lines.append("Failed fits are left out of the figures, which can flatter a method.")
+        yield Page([title], rows, lines, labels=2, spaced=False)
         if self.tests:
             rows = [["test", f"rejected at {100 * (1 - self.level):g}%", "used", "failed"]]
             for name, test in self.tests.items():
                 rate = f"{test['rejected']:.4f} ({test['rejected_mcse']:.2g})"
                 rows.append([name, rate, str(test["used"]), str(test["failed"])])
-            lines += ["", align(rows)]
-        return "\n".join(lines)
+            yield Page([], rows, [])
 
 
 def _text(value: float, style: str, frame: str = "{}") -> str:
@@ -76,9 +81,10 @@ def summarise(
     fits: dict[str, Fit], tests: Tests | None, truth: Any, level: float, title: str
 ) -> Summary:
     """Summarise batched fits and tests."""
-    z, estimates, rates = critical_value(level), {}, {}
+    estimates, rates = {}, {}
     for method, fit in fits.items():
         params, stderr, usable = flatten(fit.params, 1), flatten(fit.stderr, 1), fit.converged
+        z = np.broadcast_to(critical_value(level, fit.df), usable.shape)[usable]
         for j, (name, true) in enumerate(zip(fit.names, flatten(truth), strict=True)):
             figures = _performance(params[usable, j], stderr[usable, j], float(true), z)
             estimates[method, name] = {**figures, "failed": int(np.sum(~usable))}
@@ -92,7 +98,7 @@ def summarise(
 
 
 def _performance(
-    values: np.ndarray, errors: np.ndarray, truth: float, z: float
+    values: np.ndarray, errors: np.ndarray, truth: float, z: np.ndarray
 ) -> dict[str, float]:
     known = np.isfinite(errors)
     mean, mean_stderr = _mean(values), _mean(errors[known])
@@ -104,7 +110,7 @@ def _performance(
         _mean((values - truth) ** 2),
         mean_stderr,
         _mean((np.abs(values - truth) <= z * errors)[known]),
-        (2 * z * mean_stderr[0], 2 * z * mean_stderr[1]),
+        _mean((2 * z * errors)[known]),
     ]
     figures = {"truth": truth}
     for name, (value, error) in zip(MEASURES, measures, strict=True):

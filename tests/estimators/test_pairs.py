@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 import jaxmle as jm
+from jaxmle.compiling.options import with_known
 from tests.cases import *
 
 LOGIT, PROBIT = jm.Binomial(), jm.Binomial("probit")
@@ -132,7 +133,9 @@ def test_a_tie_in_z_is_exact_however_the_mean_of_z_rounds(x64):
 
     # Only optimised code fuses the mean's multiplication into one subtraction and not another.
     options = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": True}
-    fits, tables = jax.jit(jax.vmap(run), compiler_options=options)(y, z)
+    fits, tables = with_known(
+        options, lambda known: jax.jit(jax.vmap(run), compiler_options=known)(y, z)
+    )
     first, second = tables.groups[0].T
     assert np.array_equal(np.isnan(tables.criterion), z[:, first] == z[:, second])
     assert fits.converged.all()

@@ -8,6 +8,7 @@ from scipy import special
 import jaxmle as jm
 from jaxmle.estimators.groups import Groups
 from jaxmle.estimators.ranking import Ranking
+from jaxmle.likelihood.resolve import resolve
 from tests.cases import close
 
 LOGIT, STEPS = jm.Binomial(), 40
@@ -72,7 +73,7 @@ def test_no_pair_moves_further_than_the_bound(x64):
     new = old + rng.normal(0, [1, 0.2], (2000, 2)) * 10 ** rng.uniform(-5, 0.5, (2000, 1))
 
     def bound(data, old, new):
-        groups = Groups.of(LOGIT, data)
+        groups = Groups.of(*resolve(LOGIT, data))
         return Ranking.of(groups, "I").movement(groups.line(old), groups.line(new))
 
     shares = []

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import jaxmle as jm
-from jaxmle.models.rows import WHOLE_ROWS
+from jaxmle.likelihood.rows import WHOLE_ROWS
 from tests.cases import *
 
 
@@ -81,12 +81,12 @@ def test_the_separation_status_agrees_with_a_linear_program(x64, model):
     Xs = np.concatenate([np.ones((150, 12, 1)), rng.integers(-2, 3, (150, 12, 2))], axis=2)
     Xs[:75, :, 1] = rng.normal(size=(75, 12))
     ys = np.clip(
-        np.round(Xs[:, :, 1] / 2 + rng.normal(model.cells / 2 - 0.5, 0.7, (150, 12))),
+        np.round(Xs[:, :, 1] / 2 + rng.normal(len(model.support) / 2 - 0.5, 0.7, (150, 12))),
         0,
-        model.cells - 1,
+        len(model.support) - 1,
     ).astype(int)
     expected = [
-        0 if overlap(X, y, model.cells) else jm.Status.UNBOUNDED
+        0 if overlap(X, y, len(model.support)) else jm.Status.UNBOUNDED
         for X, y in zip(Xs, ys, strict=True)
     ]
     assert 20 < expected.count(0) < 130

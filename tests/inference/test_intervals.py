@@ -12,6 +12,13 @@ GROUPED = jm.Data(TABLE.s, TABLE_X, trials=TABLE.m)
 CRITICAL = stats.chi2.ppf(0.95, 1)
 
 
+def critical(fit, data):
+    """With an estimated variance, the likelihood ratio at which the F test rejects."""
+    if fit.df is None:
+        return CRITICAL
+    return len(data.y) * np.log1p(stats.f.ppf(0.95, 1, fit.df) / fit.df)
+
+
 def profile(model, data, **options):
     fit = jm.fit(model, data, **options)
     return fit, np.array(jm.confint(model, data, fit, kind="profile"))
@@ -49,7 +56,7 @@ def test_each_limit_is_where_the_likelihood_ratio_is_critical(model, data, optio
             return -jm.loglik(model, np.insert(others, j, limit), data)
 
         found = optimize.minimize(loss, np.delete(fit.params, j), method="Nelder-Mead", tol=1e-6)
-        close(2 * (fit.loglik + found.fun), CRITICAL, 1e-5)
+        close(2 * (fit.loglik + found.fun), critical(fit, data), 1e-5)
 
 
 def test_a_profile_stops_at_a_bound():
@@ -65,7 +72,7 @@ def test_a_profile_that_is_open_on_one_side():
     assert np.all(limits[1] == np.inf)
     shape = x / (limits[0, 1] + x)  # given the second parameter, the first is linear
     least = jm.loglik(model, [shape @ y / (shape @ shape), limits[0, 1]], jm.Data(y, x))
-    close(2 * (fit.loglik - least), CRITICAL)
+    close(2 * (fit.loglik - least), critical(fit, jm.Data(y)))
 
 
 def test_a_profile_needs_the_maximum():

@@ -5,8 +5,8 @@ import optax
 import pytest
 
 import jaxmle as jm
-from jaxmle.models.checks import conform
-from jaxmle.models.rows import Rows
+from jaxmle.likelihood.resolve import resolve
+from jaxmle.likelihood.rows import Rows
 from tests.cases import *
 
 LBFGS = jm.Optax(optax.lbfgs())
@@ -33,17 +33,18 @@ def four_classes(seed):
     ids=lambda value: getattr(value, "__name__", repr(value)),
 )
 def test_each_surrogate_lies_below_the_likelihood_and_touches_it(x64, model, draw):
-    layout = model.layout(conform(model, draw(0)), None)
+    model, _ = resolve(model, draw(0))
+    layout = model.layout
 
     @jax.jit
     def gaps(data, point, current):
-        likelihood = model.bind(layout, Rows(data))
+        likelihood = model.bind(Rows(data))
 
         def below(point):
-            return likelihood.kernel(point) - likelihood.total(model.minorant, point, current)
+            return likelihood.kernel(point) - likelihood.total(model.surrogate, point, current)
 
         bounded = jnp.inf
-        if getattr(model, "is_logit", False):
+        if model.is_logit:
             step = (point - current)[:2]
             bound = jax.vmap(model.curvature_bound)(data) @ (data.X @ step) ** 2
             value, slope = jax.jvp(likelihood.kernel, (current,), (point - current,))
@@ -58,7 +59,7 @@ def test_each_surrogate_lies_below_the_likelihood_and_touches_it(x64, model, dra
     for seed in range(50):
         rng = np.random.default_rng(seed)
         point, current = rng.normal(0, 0.5, (2, layout.size))
-        if model.extras:
+        if len(layout.blocks) > 1:
             point[-1] = current[-1] = rng.choice([0, rng.random()])
         below, bounded, touch, slope = gaps(draw(seed), point, current)
         assert min(below, bounded) > -1e-10

@@ -34,7 +34,12 @@ def test_weighted_rows_and_clusters_give_the_exact_bootstrap_variance_of_a_mean(
     close(study.stderr(), np.repeat(y, weights).std() / 3, 0.03)
     data = jm.Data(y, cluster=list("aabbccddee"))
     study = jm.bootstrap(
-        0, MEAN, data, jm.fit(MEAN, data, start=0.0), replications=8000, kind="cases"
+        0,
+        MEAN,
+        data,
+        jm.fit(MEAN, data, start=0.0, cov="sandwich"),
+        replications=8000,
+        kind="cases",
     )
     close(study.stderr(), y.reshape(5, 2).mean(axis=1).std() / np.sqrt(5), 0.03)
 

@@ -1,6 +1,7 @@
 import _thread
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -106,6 +107,7 @@ def test_an_interrupt_keeps_what_has_finished(estimates, monkeypatch):
             if self.n == 14:
                 _thread.interrupt_main()
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     monkeypatch.setattr(batches, "_progress_bar", lambda *_: Impatient(disable=True))
     with pytest.warns(UserWarning, match="interrupted"):
         study = distributed.run(10**6, batch_size=7)
@@ -123,3 +125,11 @@ def test_mistakes_are_named_before_the_run():
         run(CORNFIELD.replace(X=CORNFIELD.X.cumsum(axis=0)), methods=jm.PGSC())
     with pytest.raises(TypeError, match="inside jit"):
         jax.jit(lambda x: run())(jnp.ones(1))
+
+
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_other_generators_give_the_same_replications_in_any_batch(kind):
+    key = jax.random.key(3, impl=kind)
+    study = jm.simulate(key, NORMAL, 0.0, 16, replications=9, batch_size=4)
+    expected = [jm.sample(jax.random.fold_in(key, r), NORMAL, 0.0, 16).y.mean() for r in range(9)]
+    close(study.fits["mle"].params, expected)

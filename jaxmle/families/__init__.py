@@ -1,0 +1,1 @@
+"""The built-in families, each written as a user would write it."""

@@ -1,0 +1,80 @@
+"""The Weibull distribution of lifetimes, with right censoring and covariates."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.families.location_scale import LocationScale, Sample, Stretch, usable_spread
+from jaxmle.models.domains import Positive
+from jaxmle.numerics.logs import safe_exp
+
+
+@dataclass(frozen=True)
+class Weibull(LocationScale):
+    """Times that exceed t with probability exp(-(t / scale) ** shape).
+
+    `event` is 1 for a failure, the default, and 0 for a right-censored time. The parameters are
+    (scale, shape). With X they are b and then the shape, where log scale = x'b + offset.
+
+    >>> import jaxmle as jm
+    >>> jm.fit(Weibull(), jm.Data([2.0, 3.5, 4.1, 6.0, 7.7])).params.round(3)
+    array([5.269, 2.566])
+    """
+
+    parameters = {"scale": Positive(logs=True), "shape": Positive()}
+    samples_columns = True
+    ratio = "time"
+    standard_mean = -np.euler_gamma
+    standard_variance = math.pi**2 / 6
+    plots_quantiles_on_values = True
+
+    def log_prob(self, y: Array, scale: Array, shape: Array) -> Array:
+        z = _log_cumulative_hazard(y, scale, shape)
+        return jnp.log(shape) + z - safe_exp(z) - jnp.log(y)
+
+    def log_survival(self, y: Array, scale: Array, shape: Array) -> Array:
+        return -safe_exp(_log_cumulative_hazard(y, scale, shape))
+
+    def mean(self, scale: Array, shape: Array) -> Array:
+        return jnp.exp(scale + jax.lax.lgamma(1 + 1 / shape))
+
+    def sample(self, key: Array, scale: Array, shape: Array) -> Array:
+        return jnp.exp(scale - jax.random.gumbel(key, scale.shape, scale.dtype) / shape)
+
+    def response(self, scale: Array) -> Array:
+        return jnp.exp(scale)
+
+    def requires(self, y: Any) -> dict[str, Any]:
+        return {"y must be a positive time": y > 0}
+
+    def start(
+        self, y: Array, weights: Array, X: Any = None, offset: Any = None, event: Any = None
+    ) -> dict[str, Array]:
+        return self.by_line(self._flattened_plot, y, weights, X, offset, event)
+
+    def _flattened_plot(self, sample: Sample) -> Stretch:
+        """The probability plot, flattened where it would make some time all but impossible."""
+        plot, spare = self.probability_plot(sample), self.moments(sample)
+        location, scale = jnp.where(plot.scale > 0, jnp.stack(plot), jnp.stack(spare))
+        longest = jnp.max(jnp.where(sample.weights > 0, sample.values, -jnp.inf)) - location
+        return Stretch(
+            location, usable_spread(jnp.maximum(scale, longest / 10), jnp.ones_like(scale))
+        )
+
+    def standard_quantile(self, u: Array) -> Array:
+        return jnp.log(-jnp.log1p(-u))
+
+    def straightened(self, y: Array) -> Array:
+        return jnp.log(y)
+
+    def from_line(self, line: Stretch) -> dict[str, Array]:
+        return {"scale": jnp.exp(line.location), "shape": 1 / line.scale}
+
+
+def _log_cumulative_hazard(time: Array, log_scale: Array, shape: Array) -> Array:
+    return shape * (jnp.log(time) - log_scale)

@@ -1,0 +1,87 @@
+"""The entry points for data frames. They import pandas only when called."""
+
+import collections
+import sys
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from jaxmle.compiling.importing import collection_paused
+from jaxmle.families.binomial import Binomial
+from jaxmle.fitting.diagnosis import warn
+from jaxmle.models.free_form import AnyModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxmle.plots.regression import Regression
+
+_LOGIT = Binomial()
+
+
+def regress(
+    formula: str,
+    frame: Any,
+    model: AnyModel = _LOGIT,
+    *,
+    formulas: Mapping[str, str] | None = None,
+    trials: str | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
+    event: str | None = None,
+    cluster: str | None = None,
+    subject: str | None = None,
+    precision: str | None = None,
+    **fit_options: Any,
+) -> "Regression":
+    """Fit a formula to a pandas or polars frame, or a dict of columns.
+
+    `formulas` gives terms to further parameters, as in {"sigma": "group"}. The other keywords name
+    columns, and the remaining options are those of `fit`; a `constraint` may also be written as
+    in `Regression.test`. `cluster` makes the sandwich the default covariance.
+    `subject` pairs rows that hold one organ each, for `Donner`. Rows with a missing value are
+    dropped, and so is a column that depends on earlier ones.
+
+    A formula can run any Python, and sees the caller's variables. Never take one from a source
+    that you do not trust.
+
+    >>> import jaxmle as jm
+    >>> heart = regress("disease ~ pressure", jm.datasets.cornfield(), trials="total")
+    >>> heart.params.round(5).to_dict()
+    {'Intercept': -6.08203, 'pressure': 0.02434}
+    """
+    with collection_paused():
+        from jaxmle.frames.prepare import Request, prepare
+        from jaxmle.plots.regression import Regression
+
+    caller = sys._getframe(1)
+    scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)
+    roles = {
+        "trials": trials,
+        "weights": weights,
+        "offset": offset,
+        "event": event,
+        "cluster": cluster,
+        "subject": subject,
+        "precision": precision,
+    }
+    result = Regression(
+        prepare(Request(formula, model, roles, formulas, scope), frame), fit_options
+    )
+    warn(*result.problems)
+    return result
+
+
+def compare(*results: "Regression") -> "pd.DataFrame":
+    """Compare regressions on the same rows, from the smallest model to the largest.
+
+    Each row has the `loglik`, the parameters as `df`, `aic` and `bic`, and the likelihood-ratio
+    `statistic` and its `p` against the row before. Where the smaller model puts a parameter on
+    its bound, as Poisson does the negative binomial's dispersion, p is about twice too large.
+    """
+    from jaxmle.frames import regression, tables
+
+    if len(results) < 2 or not all(isinstance(own, regression.Regression) for own in results):
+        raise TypeError("compare takes two or more results of regress")
+    table, troubles = tables.compare([result._fitted for result in results])
+    warn(*troubles)
+    return table

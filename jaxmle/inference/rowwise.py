@@ -1,0 +1,104 @@
+"""A quantity of each row at an estimate, and its slopes in the parameters, in a direct call.
+
+Only the row's own function is compiled, on a fixed number of rows. The chain rule through the
+designs is left to NumPy, so that one program serves every formula and every frame.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.compiling.modes import precision, to_host
+from jaxmle.compiling.programs import quickly_compiled
+from jaxmle.likelihood.derivatives import jacobians
+from jaxmle.likelihood.layout import Blocks, Layout
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.products import chain_rows
+from jaxmle.models.data import Data
+
+CHUNK_ROWS = (256, 16_384)
+
+Quantity = Callable[..., Array]
+"""From a model, a row and its arguments to a number or a vector."""
+
+
+class Rowwise(NamedTuple):
+    """Values of shape (entries, rows), and for each argument slopes of (entries, size, rows)."""
+
+    values: Any
+    slopes: Any
+
+    def chained(self, designs: Sequence[Any]) -> np.ndarray:
+        """The slopes in the flat parameters, of shape (entries, rows, parameters)."""
+        pairs = list(itertools.zip_longest(self.slopes, designs))
+        return np.array(
+            [
+                np.hstack([chain_rows(own[k], X) for own, X in pairs])
+                for k in range(len(self.values))
+            ]
+        )
+
+
+@quickly_compiled
+def _of_rows(
+    static: tuple[Quantity, Model, bool], data: Data, arguments: Blocks, tangents: Any
+) -> Any:
+    quantity, model, with_slopes = static
+
+    def values(row: Data, *arguments: Any) -> Array:
+        return jnp.asarray(quantity(model, row, *arguments), row.y.dtype).ravel()
+
+    def of_row(row: Data, *arguments: Any) -> Rowwise:
+        value, slopes = (
+            values(row, *arguments),
+            jacobians(functools.partial(values, row), arguments),
+        )
+        return Rowwise(value, [slope.reshape(len(value), -1) for slope in slopes])
+
+    if not with_slopes:
+        return Rowwise(model.over_rows(values, data, arguments), []), None
+    return jax.jvp(
+        lambda X, arguments: model.over_rows(of_row, data.replace(X=X), arguments),
+        (data.X, arguments),
+        tangents,
+    )
+
+
+def row_values(
+    quantity: Quantity,
+    model: Model,
+    data: Data,
+    arguments: Blocks,
+    slopes: bool = False,
+    along: Any = None,
+) -> tuple[Rowwise, Any]:
+    """The quantity at each row's arguments. With `slopes`, also its rate of change `along` a pair.
+
+    The pair is a change in a free-form model's X, and a change in the arguments.
+    """
+    count, designs = len(data.y), len(model.layout.designs)
+    data = data.replace(weights=None, offset=None, cluster=None, group=None)
+    if model.layout.blocks:
+        blocks = (block._replace(columns=min(block.columns, 1)) for block in model.layout.blocks)
+        model = dataclasses.replace(model, layout=Layout.of_blocks(*blocks))
+        data = data.replace(X=None)
+    along = along or jax.tree.map(np.zeros_like, (data.X, arguments))
+    size, parts = CHUNK_ROWS[count > 16 * CHUNK_ROWS[0]], []
+    for first in range(0, max(count, 1), size):
+        rows = np.minimum(np.arange(first, first + size), count - 1)
+
+        def chunk(data: Any, arguments: Blocks, rows: Any = rows) -> tuple[Any, Blocks]:
+            own = (a[..., rows] if i < designs else a for i, a in enumerate(arguments))
+            return jax.tree.map(lambda column: column[rows], data), tuple(own)
+
+        with precision():
+            static = quantity, model, slopes
+            parts.append(to_host(_of_rows(static, *chunk(data, arguments), chunk(*along))))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1)[..., :count], *parts)

@@ -1,0 +1,161 @@
+"""Sums over the rows of the data, with no temporary of the size of X."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.compiling.batching import by_platform, is_sharded, varying
+from jaxmle.models.data import Data, row_weights
+from jaxmle.numerics.linalg import matmul
+
+BLOCK_ROWS = 2048
+WHOLE_ROWS = 8 * BLOCK_ROWS
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Data whose design is read as `(X - shift) @ whitener`.
+
+    Where X is a dict of designs, so are those two. `benign` says that `X - shift` is conditioned
+    well enough to be summed over as it is.
+    """
+
+    source: Data
+    shift: Any = None
+    whitener: Any = None
+    benign: Array | None = None
+
+    def __post_init__(self) -> None:
+        _ = self.whole  # computed here, outside any loop, and dropped if only blocks are read
+
+    @cached_property
+    def whole(self) -> Data:
+        """All the rows at once."""
+        return self._at_once()
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether a CPU sums over blocks of rows."""
+        return len(self.source.y) > WHOLE_ROWS and not any(
+            map(is_sharded, jax.tree.leaves(self.source))
+        )
+
+    def _design(self, read: Callable[[], Any]) -> Any:
+        return _changed(read(), self.shift, self.whitener)
+
+    def deferred(self) -> tuple["Rows", Any] | None:
+        """Rows that leave the whitening to the coefficients if they can, and the matrix for that.
+
+        For a large design, whitening each block again costs more than the rest of a pass.
+        """
+        if self.benign is None or self.whitener is None or not self.is_blocked:
+            return None
+        benign = self.benign
+        rows = _Deferred(self.source, self.shift, self.whitener, self.benign)
+        return rows, jax.tree.map(
+            lambda matrix: jnp.where(benign, matrix, jnp.eye(len(matrix), dtype=matrix.dtype)),
+            self.whitener,
+        )
+
+    def thinned(self, count: int) -> "Rows":
+        """Some rows from all along the data. The stride is irrational, so no period aliases it."""
+        places = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
+        chosen = np.sort((places * len(self.source.y)).astype(int))
+        return Rows(
+            jax.tree.map(lambda column: column[chosen], self.source), self.shift, self.whitener
+        )
+
+    def reduce(self, function: Callable[[Data], Any]) -> Any:
+        """Sum `function(block)` over blocks of rows. It must honour `block.weights`."""
+        if not self.is_blocked:
+            return function(self.whole)
+        return by_platform(lambda: self._in_blocks(function), lambda: function(self._at_once()))
+
+    def _at_once(self) -> Data:
+        return self.source.replace(X=self._design(lambda: self.source.X))
+
+    def _in_blocks(self, function: Callable[[Data], Any]) -> Any:
+        count = len(self.source.y)
+
+        def of_block(first: Array) -> Any:
+            # The last block overlaps the one before it, and gives those rows no weight.
+            start = jnp.minimum(first, count - BLOCK_ROWS)
+
+            def read(columns: Any) -> Any:
+                return jax.tree.map(
+                    lambda c: jax.lax.dynamic_slice_in_dim(c, start, BLOCK_ROWS), columns
+                )
+
+            block = read(self.source)
+            weights = jnp.where(start + jnp.arange(BLOCK_ROWS) >= first, row_weights(block), 0.0)
+            return function(
+                block.replace(weights=weights, X=self._design(lambda: read(self.source.X)))
+            )
+
+        def accumulate(total: Any, first: Array) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, total, jax.checkpoint(of_block)(first)), None
+
+        firsts = jnp.arange(0, count, BLOCK_ROWS)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, firsts[0]))
+        return jax.lax.scan(accumulate, varying(zeros), firsts)[0]
+
+
+class _Deferred(Rows):
+    def __post_init__(self) -> None:
+        """Only blocks are read."""
+
+    def deferred(self) -> None:
+        return None
+
+    def _design(self, read: Callable[[], Any]) -> Any:
+        return jax.lax.cond(
+            self.benign,
+            lambda: _changed(read(), self.shift, None),
+            lambda: _changed(read(), self.shift, self.whitener),
+        )
+
+
+def _changed(X: Any, shift: Any, whitener: Any) -> Any:
+    if shift is not None:
+        X = jax.tree.map(lambda X, shift: X - jnp.broadcast_to(shift, X.shape), X, shift)
+    return X if whitener is None else jax.tree.map(matmul, X, whitener)
+
+
+def weighted(data: Data, values: Array) -> Array:
+    """Values with the rows on the last axis, times the weights."""
+    if data.weights is None:
+        return values
+    return values * jnp.broadcast_to(data.weights, values.shape)
+
+
+def first_row(column: Array, among: Array) -> Array:
+    """The first of the marked rows, found without gathering a column that is sharded."""
+    among = jax.lax.optimization_barrier(among)  # XLA is very slow to fold a long constant
+    if not is_sharded(column):
+        return column[jnp.argmax(among)]
+    chosen = jnp.arange(len(among)) == jnp.argmax(among)
+    kept = jnp.where(_as_rows(chosen, column), column, np.zeros((), column.dtype))
+    return jnp.sum(kept, axis=0).astype(column.dtype)
+
+
+def _as_rows(flags: Array, column: Array) -> Array:
+    return jnp.expand_dims(flags, tuple(range(1, column.ndim)))
+
+
+def keep_rows(data: Data, keep: Array) -> Data:
+    """Replace the other rows by copies of one that counts, so that no NaN meets a zero weight."""
+    if data.weights is None:
+        return data
+
+    def masked(column: Array) -> Array:
+        spare = jax.lax.stop_gradient(first_row(column, data.weights > 0))
+        return jnp.where(_as_rows(keep, column), column, spare[None])
+
+    return jax.tree.map(masked, data.replace(weights=None)).replace(weights=data.weights)

@@ -1,0 +1,153 @@
+"""Where a family's parameter lies, and how a linear predictor gets it there."""
+
+import math
+import operator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.models.links import Link, as_link
+from jaxmle.numerics.vectorised import sigmoid
+
+
+class Domain:
+    """A range, and a link from the real line onto it."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    size: int | None = None
+
+    is_closed: ClassVar[bool] = False
+    """Whether a constant may lie on a bound."""
+
+    def value(self, eta: Array) -> Array:
+        """The parameter at a linear predictor."""
+        return eta
+
+    def predictor(self, value: Array) -> Array:
+        """The linear predictor that gives this value."""
+        return value
+
+    def from_predictor(self, eta: Array) -> Any:
+        """What a family's members receive at a linear predictor."""
+        return self.value(eta)
+
+    def from_constant(self, value: Array) -> Any:
+        """What they receive for a constant."""
+        return value
+
+
+def _require_size(domain: Domain) -> None:
+    if isinstance(domain.size, bool) or operator.index(cast(int, domain.size)) < 1:
+        raise ValueError(f"the size of {type(domain).__name__} must be at least 1")
+    vars(domain)["size"] = operator.index(cast(int, domain.size))
+
+
+@dataclass(frozen=True)
+class Real(Domain):
+    """Any number, by the identity link. With a `size`, that many predictors on one X."""
+
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            _require_size(self)
+
+
+@dataclass(frozen=True)
+class Positive(Domain):
+    """A number above 0, by the log link. With `logs`, it arrives as its logarithm."""
+
+    logs: bool = False
+
+    lower = 0.0
+
+    def value(self, eta: Array) -> Array:
+        return jnp.exp(eta)
+
+    def predictor(self, value: Array) -> Array:
+        return jnp.log(value)
+
+    def from_predictor(self, eta: Array) -> Any:
+        return eta if self.logs else self.value(eta)
+
+    def from_constant(self, value: Array) -> Any:
+        return jnp.log(value) if self.logs else value
+
+
+@dataclass(frozen=True)
+class Probability(Domain):
+    """A number p in (0, 1), by any link. With `logs`, it arrives as (log p, log(1 - p))."""
+
+    link: str | Link = "logit"
+    logs: bool = False
+
+    lower, upper = 0.0, 1.0
+
+    def __post_init__(self) -> None:
+        as_link(self.link)
+
+    def value(self, eta: Array) -> Array:
+        return sigmoid(eta) if self.link == "logit" else as_link(self.link).cdf(eta)
+
+    def predictor(self, value: Array) -> Array:
+        return as_link(self.link).inverse(value)
+
+    def from_predictor(self, eta: Array) -> Any:
+        return tuple(as_link(self.link).logs(eta)) if self.logs else self.value(eta)
+
+    def from_constant(self, value: Array) -> Any:
+        return (jnp.log(value), jnp.log1p(-value)) if self.logs else value
+
+
+@dataclass(frozen=True)
+class Between(Domain):
+    """A number in a range, by the logit of the range, or by a log if one end is infinite.
+
+    As a constant it may reach a bound, which is reported as `BOUNDARY`. With `gaps`, it arrives
+    as (value - lower, upper - value), neither of which is rounded away near its bound.
+    """
+
+    lower: float = field()
+    upper: float = math.inf
+    gaps: bool = field(default=False, kw_only=True)
+
+    is_closed = True
+
+    def __post_init__(self) -> None:
+        vars(self).update(lower=float(self.lower), upper=float(self.upper))
+        if not self.lower < self.upper or (math.isinf(self.lower) and math.isinf(self.upper)):
+            raise ValueError(f"Between needs lower < upper, and one of them finite, not {self}")
+
+    def _gaps(self, eta: Array) -> tuple[Array, Array]:
+        width = self.upper - self.lower
+        if math.isfinite(width):
+            return width * sigmoid(eta), width * sigmoid(-eta)
+        endless = jnp.full_like(eta, jnp.inf)
+        return (jnp.exp(eta), endless) if math.isinf(self.upper) else (endless, jnp.exp(-eta))
+
+    def value(self, eta: Array) -> Array:
+        above, below = self._gaps(eta)
+        return self.upper - below if math.isinf(self.lower) else self.lower + above
+
+    def predictor(self, value: Array) -> Array:
+        above = 1.0 if math.isinf(self.lower) else value - self.lower
+        return jnp.log(above / (1.0 if math.isinf(self.upper) else self.upper - value))
+
+    def from_predictor(self, eta: Array) -> Any:
+        return self._gaps(eta) if self.gaps else self.value(eta)
+
+    def from_constant(self, value: Array) -> Any:
+        return (value - self.lower, self.upper - value) if self.gaps else value
+
+
+@dataclass(frozen=True)
+class Increasing(Domain):
+    """A constant vector in increasing order, such as cut points. It replaces an intercept."""
+
+    size: int = field()
+
+    def __post_init__(self) -> None:
+        _require_size(self)

@@ -1,0 +1,23 @@
+"""Matplotlib, imported only when a picture is drawn."""
+
+import re
+from typing import Any
+
+
+def pyplot() -> Any:
+    """matplotlib's pyplot, or advice on installing it."""
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError('plots need matplotlib: pip install ".[plot]" in the checkout') from None
+    return pyplot
+
+
+def axes(ax: Any) -> Any:
+    """The given axes, or new ones."""
+    return pyplot().subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+
+
+def plain(label: Any) -> str:
+    """A user's label as text: matplotlib reads $ as mathematics, and hides a leading underscore."""
+    return re.sub("^_", "\u200a_", str(label).replace("$", r"\$"))

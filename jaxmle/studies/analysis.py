@@ -1,0 +1,93 @@
+"""What a study does with each data set: its fits and its tests."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmle.compiling.modes import is_direct
+from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
+from jaxmle.fitting.program import as_fit, fit_unchecked
+from jaxmle.fitting.result import Fit
+from jaxmle.inference.hypothesis import Tests, both_fits, compare
+from jaxmle.models.data import Data
+from jaxmle.models.free_form import AnyModel
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The static part. Its arrays are each plan's `Inputs` with no data, the test's last.
+
+    Attributes:
+        shared: Which of the plans is the full fit of the test, if one is.
+    """
+
+    plans: tuple[Plan, ...]
+    testing: Plan | None
+    shared: int | None
+
+    @property
+    def pads(self) -> bool:
+        """Whether weightless rows may be added."""
+        return all(plan.pads for plan in self.plans)
+
+    def __call__(self, data: Data, options: Any) -> tuple[list[Fit], Tests | None]:
+        inputs, tests, outcomes = [own._replace(data=data) for own in options], None, {}
+        if self.testing is not None:
+            full, null = both_fits(fit_unchecked, self.testing, inputs[-1])
+            tests, outcomes[self.shared] = compare(self.testing, full, null), full
+        return [
+            as_fit(plan, outcomes.get(i) or fit_unchecked(plan, inputs[i]))
+            for i, plan in enumerate(self.plans)
+        ], tests
+
+
+def plan_analysis(
+    spec: AnyModel,
+    example: Data,
+    options: Sequence[dict[str, Any]],
+    hypothesis: Any,
+    test_options: dict[str, Any],
+) -> tuple[Analysis, list[Inputs]]:
+    """Check some options of `fit`, and those of the test, against one data set."""
+
+    def planned(own: dict[str, Any]) -> tuple[Plan, Inputs]:
+        plan, inputs = make_plan(spec, example, **own)
+        return plan, inputs._replace(data=Data(None))
+
+    plans, inputs = (list(part) for part in zip(*map(planned, options), strict=True))
+    if hypothesis is None:
+        return Analysis(tuple(plans), None, None), inputs
+    testing, own = planned(test_options)
+    require_maximiser(testing.method, "a hypothesis test")
+    if own.constraint is not None:
+        raise ValueError("a hypothesis cannot be tested on fits that have a constraint")
+    same = [
+        plan == testing and other.constraint is None and np.array_equal(other.start, own.start)
+        for plan, other in zip(plans, inputs, strict=True)
+    ]
+    own = own._replace(constraint=as_constraint(hypothesis, testing.layout, float))
+    return Analysis(tuple(plans), testing, same.index(True) if any(same) else None), [*inputs, own]
+
+
+def working_elements(plan: Plan, data: Data) -> int:
+    """The size of the arrays that one fit works on, leaving out a design, which may be shared."""
+    return max(leaf.size for leaf in jax.tree.leaves(data.replace(X=None))) * plan.model.effort
+
+
+def require_direct(name: str) -> None:
+    """Raise inside a JAX transformation."""
+    if not is_direct():
+        raise TypeError(
+            f"{name} compiles and batches itself; inside jit or vmap use sample and fit"
+        )
+
+
+def warn_if_interrupted(done: int, count: int) -> None:
+    """Warn the caller of the public function that ran them."""
+    if done < count:
+        message = f"interrupted: the result holds the first {done} of {count} data sets"
+        warnings.warn(message, stacklevel=4)
