@@ -17,7 +17,9 @@ with _importing.collection_paused():
     from jaxmle.families.negative_binomial import NegativeBinomial
     from jaxmle.families.normal import Normal
     from jaxmle.families.ordinal import Ordinal
+    from jaxmle.families.palmgren import Palmgren
     from jaxmle.families.poisson import Poisson
+    from jaxmle.families.random_intercept import RandomIntercept
     from jaxmle.families.weibull import Weibull
     from jaxmle.families.zero_inflated import ZeroInflated
     from jaxmle.fitting.diagnosis import FitWarning
@@ -52,6 +54,7 @@ with _importing.collection_paused():
     from jaxmle.solvers.qlb import QLB
     from jaxmle.solvers.squarem import Squarem
     from jaxmle.studies.bootstrap import bootstrap
+    from jaxmle.studies.many import fit_many
     from jaxmle.studies.sampling import sample
     from jaxmle.studies.simulate import simulate
     from jaxmle.studies.study import Study
@@ -90,11 +93,13 @@ __all__ = [
     "Normal",
     "Optax",
     "Ordinal",
+    "Palmgren",
     "Poisson",
     "PooledPairs",
     "Positive",
     "Probability",
     "ProbabilityPlot",
+    "RandomIntercept",
     "Real",
     "Squarem",
     "Status",
@@ -109,6 +114,7 @@ __all__ = [
     "delta",
     "exact_pair",
     "fit",
+    "fit_many",
     "goodness",
     "hessian",
     "hypothesis_test",

@@ -9,6 +9,7 @@ from jaxmle.compiling.importing import collection_paused
 from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.models.free_form import AnyModel
+from jaxmle.studies.batches import Running
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,8 +32,9 @@ def regress(
     cluster: str | None = None,
     subject: str | None = None,
     precision: str | None = None,
+    by: str | None = None,
     **fit_options: Any,
-) -> "Regression":
+) -> Any:
     """Fit a formula to a pandas or polars frame, or a dict of columns.
 
     `formulas` gives terms to further parameters, as in {"sigma": "group"}. The other keywords name
@@ -40,6 +42,9 @@ def regress(
     in `Regression.test`. `cluster` makes the sandwich the default covariance.
     `subject` pairs rows that hold one organ each, for `Donner`. Rows with a missing value are
     dropped, and so is a column that depends on earlier ones.
+
+    The result is a `Regression`. With `by`, each group of rows gets its own fit, as in `fit_many`,
+    and the result is a `Regressions`.
 
     A formula can run any Python, and sees the caller's variables. Never take one from a source
     that you do not trust.
@@ -51,6 +56,7 @@ def regress(
     """
     with collection_paused():
         from jaxmle.frames.prepare import Request, prepare
+        from jaxmle.frames.separate import Regressions
         from jaxmle.plots.regression import Regression
 
     caller = sys._getframe(1)
@@ -63,10 +69,15 @@ def regress(
         "cluster": cluster,
         "subject": subject,
         "precision": precision,
+        "by": by,
     }
-    result = Regression(
-        prepare(Request(formula, model, roles, formulas, scope), frame), fit_options
-    )
+    prepared = prepare(Request(formula, model, roles, formulas, scope), frame)
+    result: Regression | Regressions
+    if by is None:
+        result = Regression(prepared, fit_options)
+    else:
+        running = Running(*(fit_options.pop(name, None) for name in Running._fields))
+        result = Regressions(prepared, fit_options, running, Regression)
     warn(*result.problems)
     return result
 

@@ -39,7 +39,7 @@ def differences(function, x, step=1e-4):
     slopes = [
         (np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * step) for h in steps
     ]
-    return np.stack(slopes, axis=-1).reshape(*slopes[0].shape, *x.shape)
+    return np.stack(slopes, axis=-1).reshape(slopes[0].shape + x.shape)
 
 
 def random_binomial(seed, groups=9, columns=2):

@@ -54,6 +54,10 @@ MODELS = {
     "gamma": Case(jm.Gamma(), [1.0, 0.3, 2.0]),
     "ordinal": Case(jm.Ordinal(4), [0.8, -1.0, 0.0, 1.0], X[:, 1:]),
     "zero-inflated": Case(jm.ZeroInflated(users.Counts()), [1.5, 0.3, 0.3]),
+    "palmgren": Case(jm.Palmgren(), [0.5, -0.5, 3.0], STACKED[:, :2]),
+    "random intercept": Case(
+        jm.RandomIntercept(users.Counts(), 7), [1.0, 0.3, 0.6], X, {"group": np.arange(ROWS) % 15}
+    ),
     "beta": Case(users.BetaRegression(), [0.3, 0.5, 6.0]),
     "student": Case(users.Student(), [100.0, 20.0, 5.0, 2.0]),
     "log-logistic": Case(users.LogLogistic(), [1.0, 0.3, 2.0], X, CENSORED),

@@ -1,208 +1,111 @@
-"""Find the table in a CSV, TSV or xlsx file, as people save them."""
+"""Open a table file: its size, its kind and its encoding."""
 
 import codecs
 import contextlib
-import csv
-import functools
+import gzip
 import io
-import itertools
 import re
-import unicodedata
-import warnings
-import zipfile
-from collections.abc import Callable, Iterable, Iterator
+import sys
+import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxmle.models.data import DataError
 
 MOST_BYTES = 250_000_000
 MOST_UNPACKED_BYTES = 1_000_000_000
-HEADER_WITHIN = 100
-DELIMITERS = ",;\t|"
+STANDARD_INPUT = "-"
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-
-Row = tuple[int, list[Any]]
-"""A row's number in its file, and its cells."""
-
-
-class Cells(NamedTuple):
-    """A table as it was written: text, or a spreadsheet's own values."""
-
-    header: list[str]
-    rows: list[Row]
-    delimiter: str | None
-    notes: list[str]
-
-
-def read_cells(
-    path: Path, wanted: list[str], encoding: str | None = None, sheet: str | None = None
-) -> Cells:
-    """The table under the first row that names the `wanted` columns.
-
-    Looking for those names settles the delimiter, the sheet, and where any title ends.
-    """
-    with path.open("rb") as file:
-        content = b"" if (size := path.stat().st_size) > MOST_BYTES else file.read(MOST_BYTES + 1)
-    if max(size, len(content)) > MOST_BYTES:
-        raise DataError(f"{path} is larger than {MOST_BYTES // 10**6} MB; use jaxmle.regress")
-    notes: list[str] = []
-    is_workbook = content.startswith(b"PK\x03\x04")
-    readers = (
-        _sheets(content, sheet) if is_workbook else _splits(_decoded(content, encoding, notes))
-    )
-    headers = {key: _best_header(read(), wanted) for key, read in readers.items()}
-    key = max(headers, key=lambda key: headers[key][0])
-    (found, _), number, header = headers[key]
-    if not header:
-        raise DataError(f"{path} is empty")
-    header = _as_wanted(header, wanted)
-    rivals = [other for other in headers if headers[other][0][0] == found]
-    if is_workbook and found and len(rivals) > 1:
-        raise DataError(f"the sheets {rivals} all have these columns; choose one with --sheet")
-    if not found:
-        raise DataError(
-            f"no row of {path} names any of {wanted}; its widest first row is {header[:30]}"
-            + "".join(f"; {note}" for note in notes)
-        )
-    rows = [row for row in readers[key]() if row[0] > number and any(cell != "" for cell in row[1])]
-    return Cells(
-        header, list(_fitted(rows, header, is_workbook)), None if is_workbook else key, notes
-    )
+_KINDS = {
+    rb"PK\x03\x04": "xlsx",
+    rb"PAR1.*PAR1\Z": "Parquet",
+    rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00": "Stata",
+    rb"\$FL[23]": "SPSS",
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": "SAS",
+    rb"\xd0\xcf\x11\xe0": "xls or an encrypted workbook",
+    rb"%PDF": "PDF",
+    rb"ARROW1|FEA1": "Feather",
+    rb"RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]": "R data",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, but not by gzip",
+}
 
 
-def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    if content.startswith((b"\xd0\xcf\x11\xe0", b"%PDF", b"\x1f\x8b", b"PAR1")):
-        raise DataError("this is not a text file or an xlsx workbook; save it as one")
+def read_bytes(path: Path) -> bytes:
+    """A file's content, unzipped if it is gzip. No more than the limit is ever held."""
+    too_large = DataError(f"{path} is larger than {MOST_BYTES // 10**6} MB; use jaxmle.regress")
+    if str(path) != STANDARD_INPUT and path.stat().st_size > MOST_BYTES:
+        raise too_large
+    with (
+        contextlib.nullcontext(sys.stdin.buffer)
+        if str(path) == STANDARD_INPUT
+        else path.open("rb") as file
+    ):
+        content = _up_to_limit(file)
+    if content.startswith(b"\x1f\x8b") and len(content) <= MOST_BYTES:
+        try:
+            content = _up_to_limit(gzip.GzipFile(fileobj=io.BytesIO(content)))
+        except (OSError, EOFError, zlib.error) as error:
+            raise DataError(f"{path} is not a complete gzip file: {error}") from None
+    if len(content) > MOST_BYTES:
+        raise too_large
+    return content
+
+
+def _up_to_limit(file: Any) -> bytes:
+    content = io.BytesIO()
+    while content.tell() <= MOST_BYTES and (piece := file.read(2**20)):
+        content.write(piece)
+    return content.getvalue()
+
+
+def kind_of(content: bytes) -> str:
+    """The format that a file's first bytes announce: "text", or one of those that are read."""
+    ends = content[:64] + content[-4:]
+    kind = next((kind for mark, kind in _KINDS.items() if re.match(mark, ends, re.DOTALL)), "text")
+    if kind not in ("text", "xlsx", "Parquet", "Stata"):
+        raise DataError(f"this file is {kind}, which is not read; save it as CSV, xlsx or Parquet")
+    return kind
+
+
+def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """Text in any encoding, as UTF-8 with no byte-order marks."""
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and content[:400].count(0) > len(content[:400]) // 4:
-        encoding = (
-            "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
-        )
+        is_little = content[1:400:2].count(0) > content[:400:2].count(0)
+        encoding = "utf-16-le" if is_little else "utf-16-be"
     try:
-        text = content.decode(encoding or "utf-8")
+        if encoding is not None or not content.isascii():
+            content = _recoded(content, encoding or "utf-8", "strict")
     except LookupError:
         raise DataError(f"there is no encoding called {encoding!r}") from None
-    except UnicodeDecodeError as error:
+    except UnicodeError as error:
         if encoding is not None:
-            raise DataError(f"the file is not valid {encoding}: {error}") from None
+            raise DataError(
+                f"the file is not valid {encoding}, and may be binary: {error}"
+            ) from None
         # Another code page changes how labels look, but keeps them apart, so the fit is the same.
-        text = content.decode("cp1252", "backslashreplace")
+        content = _recoded(content, "cp1252", "backslashreplace")
         notes.append(
             "the file is not UTF-8 and was read as Windows-1252; if labels look wrong, "
             "give --encoding"
         )
-    text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
+    content = content.rstrip(b"\x00\x1a")
+    if b"\x00" in content:
         raise DataError("the file holds binary data; save it as CSV or xlsx, or give --encoding")
-    return text.replace("\ufeff", "")
+    return content
 
 
-def _splits(text: str) -> dict[str, Callable[[], Iterator[Row]]]:
-    def rows(delimiter: str) -> Iterator[Row]:
-        # A quote that is left open would silently swallow the rows after it, and this last one.
-        lines = io.StringIO(text + "\n\x1a", newline=None)
-        reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
-        with contextlib.suppress(csv.Error):
-            for cells in reader:
-                if cells == ["\x1a"]:
-                    return
-                if reader.line_num > number and any(
-                    _holds_rows(c, delimiter, len(cells)) for c in cells
-                ):
-                    break
-                yield number, [_tidy(cell) for cell in cells]
-                number = reader.line_num + 1
-        raise DataError(f"a quote in row {number} is not closed")
-
-    return {delimiter: functools.partial(rows, delimiter) for delimiter in DELIMITERS}
-
-
-def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
-    return "\x1a" in cell or 0 < max(width - 1, 1) * cell.count("\n") <= cell.count(delimiter)
-
-
-@contextlib.contextmanager
-def _reading_workbook() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise DataError(f"the file is not a readable xlsx workbook: {error}") from None
-
-
-def _sheets(content: bytes, chosen: str | None) -> dict[str, Callable[[], Iterator[Row]]]:
-    import openpyxl
-
-    with _reading_workbook(), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        unpacked = sum(part.file_size for part in archive.infolist())
-    if unpacked > MOST_UNPACKED_BYTES:
-        raise DataError(f"the workbook unpacks to more than {MOST_UNPACKED_BYTES // 10**9} GB")
-    with _reading_workbook(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles, which do not matter here
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    names = [sheet.title for sheet in book.worksheets]
-    if chosen is not None and chosen not in names:
-        raise DataError(f"there is no sheet {chosen!r}; the sheets are {names}")
-
-    def rows(name: str) -> Iterator[Row]:
-        book[name].reset_dimensions()  # some programs record them wrongly
-        with _reading_workbook():
-            for number, cells in enumerate(book[name].iter_rows(values_only=True), 1):
-                yield (
-                    number,
-                    [
-                        c if type(c) in (int, float) else _tidy("" if c is None else str(c))
-                        for c in cells
-                    ],
-                )
-
-    return {name: functools.partial(rows, name) for name in ([chosen] if chosen else names)}
-
-
-def _tidy(cell: str) -> str:
-    if cell.isascii():
-        return " ".join(cell.split())
-    return " ".join(unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f]", "", cell)).split())
-
-
-def _best_header(rows: Iterable[Row], wanted: list[str]) -> tuple[tuple[int, int], int, list[str]]:
-    """The first row with the most wanted names and then the most cells; and those two counts."""
-    folded = {_tidy(name).casefold() for name in wanted}
-    best: tuple[tuple[int, int], int, list[str]] = (0, 0), 0, []
-    with contextlib.suppress(DataError):  # a wrong delimiter misplaces the quotes
-        for number, cells in itertools.islice(rows, HEADER_WITHIN):
-            names = [str(cell) for cell in cells]
-            found = len(folded & {name.casefold() for name in names})
-            if (merit := (found, sum(map(bool, names)))) > best[0]:
-                best = merit, number, names
-                if found == len(folded) > 1:
-                    break
-    return best
-
-
-def _as_wanted(header: list[str], wanted: list[str]) -> list[str]:
-    """The header, spelt as in the formula where only letter case or spacing differs."""
-    spelling = {_tidy(name).casefold(): name for name in wanted if name not in header}
-    return [name if name in wanted else spelling.get(name.casefold(), name) for name in header]
-
-
-def _fitted(rows: list[Row], header: list[str], is_workbook: bool) -> Iterator[Row]:
-    """The rows at the header's width. One that does not fit it may be misaligned, so is refused."""
-    width = max(i for i, name in enumerate(header, 1) if name)
-    folded = [name.casefold() for name in header[:width]]
-    for number, cells in rows:
-        if not is_workbook and (len(cells) < width or any(cells[width:])):
-            raise DataError(
-                f"row {number} has {len(cells)} cells, but the header has {width}: {cells[:8]}. "
-                "Remove any notes, and quote a cell that holds the delimiter"
-            )
-        words = [str(cell).casefold().rstrip(":") for cell in cells[:width]]
-        if number == rows[-1][0] and {"total", "totals", "sum", "grand total"} & set(words):
-            raise DataError(f"row {number} looks like a total, not an observation; remove it")
-        if words != folded:  # files joined end to end repeat their header
-            yield number, cells + [""] * (len(header) - len(cells))
+def _recoded(content: bytes, encoding: str, errors: str) -> bytes:
+    """A piece at a time, since Python's text can take four bytes a character."""
+    text, recoded = (
+        io.TextIOWrapper(io.BytesIO(content), encoding, errors, newline=""),
+        io.BytesIO(),
+    )
+    while piece := text.read(2**20):
+        recoded.write(piece.replace("\ufeff", "").encode())
+    return recoded.getvalue()

@@ -113,3 +113,12 @@ def by_platform(cpu: Callable[[], Any], other: Callable[[], Any]) -> Any:
 def is_symbolic(count: Any) -> bool:
     """Whether a size is left open, as in an export for any batch size."""
     return not isinstance(count, int)
+
+
+def where_needed(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+    """`function()` if `needed`. A batched `cond` would run it even if no member needed it."""
+    return jax.lax.cond(
+        for_any_member(needed),
+        lambda: varying(select(needed, function(), otherwise)),
+        lambda: varying(otherwise),
+    )

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 
+from jaxmle.compiling.batching import varying
 from jaxmle.compiling.mending import explaining_missing_derivatives
 from jaxmle.compiling.modes import HASTY, is_direct
 from jaxmle.compiling.options import ONE_CORE, QUICK, Options, with_known
@@ -55,7 +56,9 @@ def _program(recipe: _Recipe, options: tuple[tuple[str, Any], ...]) -> Callable[
 
         static = with_functions(recipe.static, lambda number: functools.partial(replay, number))
         with HASTY("xla_backend_optimization_level" in dict(options)):
-            return _sharded_by_compiler(functools.partial(recipe.function, static), arguments)
+            return _sharded_by_compiler(
+                functools.partial(recipe.function, static), varying(arguments)
+            )
 
     run.__name__ = recipe.function.__name__
     return jax.jit(run, compiler_options=dict(options))

@@ -107,13 +107,19 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
 def _running_off(model: Model, data: Data, outcome: Outcome) -> np.ndarray:
     """The parameters that promise most of the gain; in a design, those that move the predictor."""
     layout, promise = model.layout, np.nan_to_num(outcome.symptoms.promise)
+    params, heading = outcome.figures.params, outcome.symptoms.heading
+    if (bounds := model.bounds()) is not None:
+        gap = np.abs(np.where(heading > 0, bounds.upper, bounds.lower) - params)
+        if (to_bound := (promise > 0) & (np.abs(heading) > 0.1 * gap) & (gap > 0)).any():
+            return to_bound
+    # In a collapse, rounding in what stays put promises as much as the spread that vanishes.
+    promise = np.where(np.abs(heading) > 1e-6 * np.abs(params), promise, 0.0)
     running = promise > 0.2 * promise.max()
     for X, place in zip(layout.by_design(data.X), layout.places(), strict=False):
         X = np.asarray(X)[np.asarray(counted_rows(model, data))].reshape(-1, X.shape[-1])
-        heading = np.abs(outcome.symptoms.heading[place])
-        moved = heading * np.resize(np.ptp(X, axis=0), len(heading))
+        moved = np.abs(heading[place]) * np.resize(np.ptp(X, axis=0), len(heading[place]))
         if not moved.max() > 1e-3:  # only an intercept moves
-            moved = heading
+            moved = np.abs(heading[place])
         running[place] = running[place].any() & (moved > 0.05 * moved.max())
     return running
 

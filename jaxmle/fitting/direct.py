@@ -1,29 +1,37 @@
 """A direct call: check the values, run a compiled program, and look into any failure."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jaxmle.compiling.modes import Packed, array_module
 from jaxmle.compiling.programs import quickly_compiled
+from jaxmle.families.random_intercept import MOST_NODES
 from jaxmle.fitting.diagnosis import explain, missing_errors
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.probing import Labels, label, require_sound_model
 from jaxmle.fitting.program import Outcome, as_fit, completed, estimate
+from jaxmle.fitting.refinement import needs_refining
 from jaxmle.fitting.result import Fit
 from jaxmle.fitting.second_attempt import with_basis, with_emphasis
 from jaxmle.fitting.separation import Separation, can_separate, separation_in
 from jaxmle.fitting.staging import narrowed, staged, widened
 from jaxmle.likelihood.checks import require_valid
+from jaxmle.likelihood.model import Model
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.ascent import Maximiser
 
 SUSPECT_DOUBT = 1e8
 SUSPECT_PIVOT = 1e-8
 MAX_RESUMPTIONS = 3
+STILL_ROUGH = (
+    "with {} quadrature nodes the result still moves when more are added, so do not trust it; the "
+    "sd may have no finite estimate, as when the rows of each group all agree."
+)
 
 
 @quickly_compiled
@@ -47,11 +55,20 @@ def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Re
     outcome, separation = run_staged(plan, inputs), None
     if outcome.status in (Status.INVALID_DATA, Status.NOT_FINITE):
         require_sound_model(plan, given, outcome, labels)
+    while is_rough := is_usable(outcome.status) and needs_refining(
+        plan.model, inputs.data, outcome.figures
+    ):
+        if (finer := cast(Model, plan.model.refined())).effort > MOST_NODES:
+            break
+        plan, earlier = dataclasses.replace(plan, model=finer), outcome
+        outcome = _joined(earlier, run_staged(plan, inputs._replace(start=earlier.figures.params)))
     if array_module(given.data) is np:
         outcome, separation = _looked_into(plan, inputs, outcome)
     if outcome.history is not None:
         outcome = outcome._replace(history=_first(outcome.history, outcome.steps + 1))
     fit = as_fit(plan, outcome._replace(status=Status(outcome.status)))
+    if is_rough:
+        return Report(fit, outcome, STILL_ROUGH.format(plan.model.effort), plan)
     if fit.converged:
         return Report(fit, outcome, missing_errors(plan, outcome), plan)
     return Report(
@@ -134,7 +151,12 @@ def _carried_on(
         or (better := prepare(plan, inputs._replace(start=start))) is None
     ):
         return None
-    further, earlier = run_staged(plan, better), _first(outcome.history, outcome.steps)
+    return _joined(outcome, run_staged(plan, better))
+
+
+def _joined(outcome: Outcome, further: Outcome) -> Outcome:
+    """A further attempt, with the steps and the history of the one before it."""
+    earlier = _first(outcome.history, outcome.steps)
     history = jax.tree.map(lambda *rows: np.concatenate(rows), earlier, further.history)
     return further._replace(steps=outcome.steps + further.steps, history=history)
 

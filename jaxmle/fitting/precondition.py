@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import select
+from jaxmle.compiling.batching import select, where_needed
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, first_row
 from jaxmle.models.data import Data
@@ -90,7 +90,7 @@ def precondition(X: Array, mass: Array, centred: Array | None = None) -> Precond
         return matmul(once, root), ~(pivots > rounding(once))
 
     enough = jnp.all(pivots > epsilon(pivots) ** 0.4) & jnp.all(rounding(once) < 1)
-    whitener, dependent = jax.lax.cond(enough, lambda: (once, jnp.zeros(size, bool)), again)
+    whitener, dependent = where_needed(~enough, again, (once, jnp.zeros(size, bool)))
     return Preconditioner(
         shift,
         unshift,

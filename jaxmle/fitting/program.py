@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import varying
+from jaxmle.compiling.batching import where_needed
 from jaxmle.compiling.modes import array_module
 from jaxmle.compiling.statics import is_ours
 from jaxmle.fitting.covariance import (
@@ -140,9 +140,9 @@ def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
 
     def default() -> Array:
         own = _own_start(plan, problem)
-        return varying(default_start(problem) if own is None else own)
+        return default_start(problem) if own is None else own
 
-    return jax.lax.cond(jnp.isnan(inputs.start[0]), default, lambda: varying(given))
+    return where_needed(jnp.isnan(inputs.start[0]), default, given)
 
 
 def _own_start(plan: Plan, problem: Problem) -> Array | None:

@@ -20,6 +20,7 @@ from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
 from jaxmle.models.domains import Real
+from jaxmle.numerics.logs import is_log_zero
 
 FAR = 15.0
 """A linear predictor at which a probability or a mean has all but reached its limit."""
@@ -76,10 +77,13 @@ def _pulls(model: CellModel, data: Data, flat: Array) -> tuple[Array, Array]:
 
         seen = jnp.hstack(model.counts(row)) > 0 if model.cells else True
         eta = 0 * eta if model.cells else eta
-        high, low = (
-            jax.jacfwd(log_probs)(x) for x in (jnp.maximum(eta, 0) + FAR, jnp.minimum(eta, 0) - FAR)
-        )
-        return jnp.stack([jnp.any(seen & ~(high > -1e-3)), jnp.any(seen & ~(low < 1e-3))])
+
+        def falls(sign: float) -> Array:
+            far = sign * (jnp.maximum(sign * eta, 0) + FAR)
+            value, slope = jax.jvp(log_probs, (far,), (jnp.full_like(far, sign),))
+            return jnp.any(seen & (~(slope > -1e-3) | is_log_zero(value)))
+
+        return jnp.stack([falls(1.0), falls(-1.0)])
 
     return model.by_row(of_row, data, flat), jnp.array([[0.0], [1.0]], flat.dtype)
 

@@ -11,8 +11,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmle.compiling.modes import precision, to_host
 from jaxmle.compiling.programs import Compiled
-from jaxmle.frames.fitted import Fitted
-from jaxmle.frames.prediction import log_survival_of, response_of
+from jaxmle.frames.fitted import Fitted, View
+from jaxmle.frames.intercepts import intercepts
+from jaxmle.frames.prediction import log_survival_of, response_of, with_intercepts
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
 from jaxmle.likelihood.cells import CellModel
 from jaxmle.likelihood.model import Model
@@ -26,7 +27,7 @@ SIMULATED = 1000
 
 def _observed(model: Model, row: Data, *arguments: Any) -> Array:
     """The row's y on the scale of the predictions."""
-    if hasattr(model.spec, "classes"):
+    if hasattr(model.family, "classes"):
         counts = jnp.hstack(cast(CellModel, model).counts(row))
         return counts / jnp.sum(counts)
     if model.cells:
@@ -49,7 +50,7 @@ def _signed_root(square: Array, model: Model, row: Data, *arguments: Any) -> Arr
 
 
 def _pearson(model: Model, row: Data, *arguments: Any) -> Array:
-    if hasattr(model.spec, "classes"):
+    if hasattr(model.family, "classes"):
         size = jnp.sum(jnp.hstack(cast(CellModel, model).counts(row)))
         return _gap(model, row, *arguments) * jnp.sqrt(size / response_of(model, row, *arguments))
     return _signed_root(model.pearson(row, *arguments), model, row, *arguments)
@@ -67,9 +68,11 @@ def _deviance(model: Model, row: Data, *arguments: Any) -> Array:
     return jnp.sign(hazard - failed) * jnp.sqrt(jnp.abs(square))
 
 
-def at_estimate(fitted: Fitted, quantity: Quantity) -> np.ndarray:
-    """A quantity of each fitted row, of shape (entries, rows)."""
-    model, data = fitted.model, fitted.data
+def at_estimate(fitted: Fitted, quantity: Quantity, view: View | None = None) -> np.ndarray:
+    """A quantity of each fitted row, given any random intercepts, of shape (entries, rows)."""
+    model, data, *_ = view or (fitted.model, fitted.data)
+    if model.is_grouped:
+        data = with_intercepts(model, data, intercepts(fitted).modes[data.group.astype(int)])
     return np.asarray(
         row_values(quantity, model, data, model.arguments(fitted.flat, data))[0].values
     )
@@ -77,7 +80,7 @@ def at_estimate(fitted: Fitted, quantity: Quantity) -> np.ndarray:
 
 def observed_responses(fitted: Fitted) -> np.ndarray:
     """What the predictions for the fitted rows are to be compared with."""
-    return at_estimate(fitted, _observed)
+    return at_estimate(fitted, _observed, fitted.view)
 
 
 def residuals(fitted: Fitted, kind: str) -> np.ndarray:
@@ -88,7 +91,9 @@ def residuals(fitted: Fitted, kind: str) -> np.ndarray:
         return _quantile_residuals(fitted)[None]
     if kind == "pearson" and fitted.data.event is not None:
         raise ValueError("censored times have no pearson residuals")
-    return at_estimate(fitted, {"deviance": _deviance, "pearson": _pearson, "response": _gap}[kind])
+    if kind == "response":
+        return at_estimate(fitted, _gap, fitted.view)
+    return at_estimate(fitted, _deviance if kind == "deviance" else _pearson)
 
 
 def _quantile_residuals(fitted: Fitted) -> np.ndarray:
@@ -154,6 +159,8 @@ def _score_and_information(model: Model, row: Data, *arguments: Any) -> Array:
 def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     """Each row's leverage, and Cook's distance for one scoring step without it (Pregibon 1981)."""
     model, data, layout = fitted.model, fitted.data, fitted.model.layout
+    if model.is_grouped:
+        raise ValueError("rows that share a random intercept have no separate influence")
     is_glm, count = _is_like_a_glm(model, data), len(data.y)
     sizes = [math.prod(block.shape) for block in layout.blocks[: 1 if is_glm else None]] or [
         layout.size
@@ -180,7 +187,7 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     alone = np.abs(np.linalg.det(remaining)) < 1e-10
     change = np.linalg.solve(np.where(alone[:, None, None], np.eye(sum(sizes)), remaining), score)
     cooks = np.where(alone, np.nan, (change.mT @ spread @ change)[:, 0, 0]) / free.sum()
-    if model.has_variance or (is_glm and model.spec.has_scale):
+    if model.has_variance or (is_glm and model.family.has_scale):
         cooks *= (weights.sum() - free.sum()) / (
             weights @ np.nan_to_num(residuals(fitted, "pearson")[0] ** 2)
         )

@@ -1,11 +1,13 @@
 """Fit a prepared regression, dropping any column that depends on earlier ones."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxmle.compiling.modes import precision
 from jaxmle.fitting.diagnosis import cautions
@@ -17,17 +19,24 @@ from jaxmle.fitting.result import Fit
 from jaxmle.frames.design import Matrices
 from jaxmle.frames.naming import Naming
 from jaxmle.frames.prepare import Prepared
-from jaxmle.frames.response import innermost
 from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.resolve import resolve
 from jaxmle.models.data import Data
-from jaxmle.models.family import is_absorbed
+from jaxmle.models.family import innermost, is_absorbed
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
 
 ESTIMABLE = 1e-7
 """How nearly a new row must be a combination of the fitted ones."""
+
+
+class View(NamedTuple):
+    """A model, its rows and their labels."""
+
+    model: Model
+    data: Data
+    index: pd.Index
 
 
 class Fitted:
@@ -39,19 +48,10 @@ class Fitted:
     """
 
     def __init__(self, prepared: Prepared, options: Mapping[str, Any]) -> None:
-        self.prepared, self.options = prepared, dict(options)
-        if "cluster" in prepared.roles and options.get("cov") is None:
-            self.options["cov"] = "sandwich"
-        start = options.get("start")
-        start = self.options["start"] = getattr(getattr(start, "fit", start), "params", start)
+        self.prepared = prepared
+        model, self.whole, self.naming, self.options = resolved(prepared, options)
+        self.problems = frame_cautions(prepared, model, self.whole)
         with precision():
-            model, self.whole = resolve(prepared.model, prepared.data, start)
-            names = {"y": prepared.response, **prepared.roles}
-            require_valid(model, self.whole, names=names, rows=prepared.numbers)
-            self.naming = Naming(prepared, model.layout, np.ones(model.layout.size, bool))
-            if is_text(options.get("constraint")):
-                self.options["constraint"] = self.naming.hypothesis(options["constraint"])
-            self.problems = [*_cautions(prepared), *cautions(model, self.whole, "given")]
             report = self._fit(self.whole)
             dependent = report.outcome.symptoms.dependent
             if (
@@ -84,7 +84,7 @@ class Fitted:
             self.options["start"] = start[~dependent].reshape(*naming.layout.shapes[0][:-1], -1)
         if self.inputs.constraint is not None:
             self.options["constraint"] = naming.restricted(*self.inputs.constraint)
-        return self.whole.replace(X=self.kept(self.matrices))
+        return self.whole.replace(X=self.kept(self._by_parameter(self.whole.X)))
 
     @property
     def model(self) -> Model:
@@ -113,11 +113,26 @@ class Fitted:
 
     @property
     def matrices(self) -> Matrices:
-        """The whole designs, by parameter."""
-        X = self.whole.X
+        """The whole designs by parameter, with the rows of the design's table."""
+        return self._by_parameter(
+            self.whole.X if self.prepared.organs is None else self.prepared.organs.data.X
+        )
+
+    def _by_parameter(self, X: Any) -> Matrices:
         return (
             X if isinstance(X, dict) else dict(zip(self.prepared.design.parts, [X], strict=False))
         )
+
+    @functools.cached_property
+    def view(self) -> View:
+        """The rows that predictions are about: the fitted ones, or their organs one by one."""
+        if (organs := self.prepared.organs) is None:
+            return View(self.model, self.data, self.prepared.index)
+        with precision():
+            return View(
+                *resolve(self.model.spec, organs.data.replace(X=self.kept(self.matrices))),
+                organs.index,
+            )
 
     def kept(self, matrices: Matrices) -> Any:
         """An X for the model, from whole designs."""
@@ -125,15 +140,19 @@ class Fitted:
         kept = {name: X[..., columns[name]] if columns else X for name, X in matrices.items()}
         return kept if isinstance(self.whole.X, dict) else next(iter(kept.values()), None)
 
-    def is_estimable(self, matrices: Matrices, count: int) -> np.ndarray:
+    def is_estimable(self, matrices: Matrices, count: int, intercept: float = 1.0) -> np.ndarray:
         """The rows whose predictors are the same whichever dependent columns are dropped."""
-        estimable, counted = np.ones(count, bool), counted_rows(self.model, self.data)
+        estimable, counted = np.ones(count, bool), counted_rows(*self.view[:2])
         for name, kept in self.naming.kept_columns.items():
             if kept.all():
                 continue
             seen, X = self.matrices[name][counted].reshape(-1, len(kept)), matrices[name]
             if is_absorbed(self.model.spec) and name == self.model.layout.blocks[0].name:
-                seen, X, kept = _with_ones(seen), _with_ones(X), np.append(kept, True)
+                seen, X, kept = (
+                    _with_column(seen, 1.0),
+                    _with_column(X, intercept),
+                    np.append(kept, True),
+                )
             unit = np.abs(seen).max(axis=0)
             seen, X = (rows / np.where(unit > 0, unit, 1.0) for rows in (seen, X))
             recipe = np.linalg.lstsq(seen[:, kept], seen[:, ~kept])[0]
@@ -143,6 +162,17 @@ class Fitted:
             )
             estimable &= ~wrong.reshape(count, -1).any(axis=1)
         return estimable
+
+    def is_identified(self) -> np.ndarray:
+        """The parameters that are the same whichever dependent columns are dropped."""
+        layout, identified = self.naming.layout, self.naming.estimated.copy()
+        for block, place in zip(layout.designs, layout.places(), strict=False):
+            units = {
+                name: np.zeros((block.columns, X.shape[-1])) for name, X in self.matrices.items()
+            }
+            own = self.is_estimable(units | {block.name: np.eye(block.columns)}, block.columns, 0.0)
+            identified[place] &= np.resize(own, block.size)
+        return identified
 
     @property
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -163,11 +193,35 @@ class Fitted:
             return fit_directly(self.plan, inputs, self.naming.labels)
 
 
-def _with_ones(X: np.ndarray) -> np.ndarray:
-    return np.concatenate([X, np.ones_like(X[..., :1])], axis=-1)
+def _with_column(X: np.ndarray, value: float) -> np.ndarray:
+    return np.concatenate([X, np.full_like(X[..., :1], value)], axis=-1)
 
 
-def _cautions(prepared: Prepared) -> list[str]:
+def resolved(
+    prepared: Prepared, options: Mapping[str, Any]
+) -> tuple[Model, Data, Naming, dict[str, Any]]:
+    """The model with its checked data, their names, and the options as `fit` takes them."""
+    options, start = dict(options), options.get("start")
+    if "cluster" in prepared.roles and options.get("cov") is None:
+        options["cov"] = "sandwich"
+    start = options["start"] = getattr(getattr(start, "fit", start), "params", start)
+    with precision():
+        model, data = resolve(prepared.model, prepared.data, start)
+        require_valid(
+            model, data, names={"y": prepared.response, **prepared.roles}, rows=prepared.numbers
+        )
+    naming = Naming(prepared, model.layout, np.ones(model.layout.size, bool))
+    if is_text(options.get("constraint")):
+        options["constraint"] = naming.hypothesis(options["constraint"])
+    return model, data, naming, options
+
+
+def frame_cautions(prepared: Prepared, model: Model, data: Data) -> list[str]:
+    """The words for columns that may not do what the user meant."""
+    return [*_fractional_counts(prepared), *cautions(model, data, "given")]
+
+
+def _fractional_counts(prepared: Prepared) -> list[str]:
     """`fit` takes fractional counts, to be differentiable. In a frame they are likely a mistake."""
     y, weights = prepared.data.y, prepared.data.weights
     if not getattr(innermost(prepared.model), "sums_trials", False):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmle.frames.design import Matrices
 from jaxmle.frames.fitted import Fitted
+from jaxmle.frames.intercepts import Averaged
 from jaxmle.frames.prediction import needed_columns, new_rows, response_of
 from jaxmle.inference.rowwise import Rowwise, row_values
 
@@ -77,9 +78,10 @@ def _slope(places: np.ndarray, matrices: np.ndarray) -> np.ndarray:
 
 def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray]:
     """The change in each entry of the mean response, and its standard error."""
-    model, flat = fitted.model, fitted.flat
+    (model, seen, _), flat = fitted.view, fitted.flat
+    quantity = Averaged(response_of) if model.is_grouped else response_of
     base = new_rows(fitted, None, needed_columns(model)).data
-    shares = model.frequency(fitted.data) / model.frequency(fitted.data).sum()
+    shares = model.frequency(seen) / model.frequency(seen).sum()
     counts = shares > 0
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -87,7 +89,7 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray
 
     def at(matrices: Matrices, along: Any = None) -> tuple[Rowwise, Rowwise, list[Any]]:
         data = base.replace(X=fitted.kept(matrices))
-        found = row_values(response_of, model, data, model.arguments(flat, data), True, along)
+        found = row_values(quantity, model, data, model.arguments(flat, data), True, along)
         return *found, model.layout.by_design(data.X)
 
     if shift.is_contrast:

@@ -1,6 +1,8 @@
 """Predict a response, a survival probability or a quantile, with confidence limits."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -11,8 +13,8 @@ from jax import Array
 
 from jaxmle.frames.columns import as_frame, column_names, require_columns, row_labels, take_columns
 from jaxmle.frames.fitted import Fitted
+from jaxmle.frames.intercepts import Averaged, Intercepts, known_intercepts
 from jaxmle.frames.prepare import read_role
-from jaxmle.frames.response import innermost
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
 from jaxmle.likelihood.cells import CellModel
 from jaxmle.likelihood.model import Model
@@ -25,11 +27,13 @@ KINDS = ("response", "link", "survival", "quantile")
 
 
 class NewRows(NamedTuple):
-    """Rows to predict for, their labels, and which of them the fit can speak of."""
+    """Rows to predict for: their labels, which the fit can speak of, and their intercepts."""
 
     data: Data
     index: pd.Index
     estimable: np.ndarray
+    known: Intercepts | None
+    is_averaged: bool
 
 
 class Band(NamedTuple):
@@ -43,7 +47,7 @@ class Band(NamedTuple):
 
 def response_of(model: Model, row: Data, *arguments: Any) -> Array:
     """What `predict` gives by default: each class's probability, a `response` or the mean."""
-    if hasattr(model.spec, "classes"):
+    if hasattr(model.family, "classes"):
         return jnp.exp(jnp.hstack(cast(CellModel, model).log_cells(row, *arguments)))
     return model.member("response" if model.offers("response") else "mean", row, *arguments)
 
@@ -53,45 +57,64 @@ def log_survival_of(model: Model, row: Data, *arguments: Any) -> Array:
     return model.member("log_survival", row, *arguments)
 
 
-def _quantile_of(model: Model, row: Data, *arguments: Any) -> Array:
+@dataclass(frozen=True)
+class _Quantile:
     """The time by which the share y has failed, by bisection over all the floats."""
 
-    def excess(time: Array) -> Array:
-        return log_survival_of(model, row.replace(y=time), *arguments) - jnp.log1p(-row.y)
+    log_survival: Quantity
 
-    def bisect(u: Array, width: Array) -> tuple[Array, None]:
-        left = excess(jnp.sinh(u))
-        return u + jnp.where(jnp.where(jnp.isnan(left), u <= 0, left > 0), width, -width), None
+    def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
+        def excess(time: Array) -> Array:
+            return self.log_survival(model, row.replace(y=time), *arguments) - jnp.log1p(-row.y)
 
-    widths = 350 * 0.5 ** jnp.arange(130, dtype=row.y.dtype)
-    time = jax.lax.stop_gradient(jnp.sinh(jax.lax.scan(bisect, 0 * row.y, widths)[0]))
-    # A Newton step from the root carries its derivatives.
-    value, slope = jax.jvp(excess, (time,), (jnp.ones_like(time),))
-    return time - value / jax.lax.stop_gradient(slope)
+        def bisect(u: Array, width: Array) -> tuple[Array, None]:
+            left = excess(jnp.sinh(u))
+            return u + jnp.where(jnp.where(jnp.isnan(left), u <= 0, left > 0), width, -width), None
+
+        widths = 350 * 0.5 ** jnp.arange(130, dtype=row.y.dtype)
+        time = jax.lax.stop_gradient(jnp.sinh(jax.lax.scan(bisect, 0 * row.y, widths)[0]))
+        # A Newton step from the root carries its derivatives.
+        value, slope = jax.jvp(excess, (time,), (jnp.ones_like(time),))
+        return time - value / jax.lax.stop_gradient(slope)
 
 
-def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str]) -> NewRows:
-    """A new frame's rows with those of the `roles` that the fit had; with None, the fitted rows."""
-    prepared, roles = fitted.prepared, [*roles, "offset"]
+def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None = None) -> NewRows:
+    """A new frame's rows with those of the `roles` that the fit had; with None, the fitted rows.
+
+    `group` says which random intercepts they get.
+    """
+    prepared, view, roles = fitted.prepared, fitted.view, [*roles, "offset"]
     if frame is None:
-        matrices, index = fitted.matrices, prepared.index
-        columns = {role: getattr(fitted.data, role) for role in roles}
+        matrices, index = fitted.matrices, view.index
+        columns = {role: getattr(view.data, role) for role in roles}
     else:
         frame, columns = as_frame(frame), {}
         matrices, index = prepared.design.for_new_rows(frame), row_labels(frame)
-        for role in (role for role in roles if getattr(fitted.data, role) is not None):
+        for role in (role for role in roles if getattr(view.data, role) is not None):
             name = prepared.roles.get(role, role)
             require_columns([name], column_names(frame), f", which holds the {role}")
             column = take_columns(frame, [name])[name]
             columns[role] = np.full(len(index), np.nan)
             columns[role][column.notna()] = read_role(role, column.dropna())
     data = Data(np.zeros(len(index)), **columns).replace(X=fitted.kept(matrices))
-    return NewRows(data, index, fitted.is_estimable(matrices, len(index)))
+    known = known_intercepts(fitted, frame) if group == "known" else None
+    if known is not None:
+        data = with_intercepts(view.model, data, known.modes)
+    return NewRows(
+        data, index, fitted.is_estimable(matrices, len(index)), known, group == "average"
+    )
+
+
+def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
+    """The rows with these intercepts in their offset."""
+    shape = model.layout.blocks[0].shape if model.domain is not None else ()
+    modes = np.broadcast_to(modes, (*shape, len(modes))).T
+    return data.replace(offset=modes if data.offset is None else data.offset + modes)
 
 
 def needed_columns(model: Model) -> list[str]:
     """The columns, such as the trials, that the response's member names."""
-    family = innermost(model.spec)
+    family = model.family
     if not isinstance(family, Family) or family.offers("response"):
         return []
     return [name for name in family.columns() if name != "event" and not hasattr(family, "classes")]
@@ -111,90 +134,108 @@ def places_asked(kind: str, times: Any, q: Any) -> list[float]:
 
 def predict(fitted: Fitted, rows: NewRows, kind: str, at: Any, level: float | None) -> Band:
     """Predictions, at each of some times or shares if the kind takes those."""
-    model, data = fitted.model, rows.data
-    z = None if level is None else critical_value(level, fitted.fit.df)
     if not len(rows.index):
         raise DataError("there are no rows to predict for")
+    predictor = _Predictor(
+        fitted, rows, None if level is None else critical_value(level, fitted.fit.df)
+    )
     with np.errstate(all="ignore"):
-        if kind == "link" and model.domain is not None:
-            band = _predictor(fitted, data, z)
+        if kind == "link" and fitted.model.domain is not None:
+            band = predictor.link()
         elif kind in ("link", "response"):
-            band = _response(fitted, data, z)
+            band = predictor.response()
         else:
-            each = _survival if kind == "survival" else _quantile
-            bands = [each(fitted, data.replace(y=data.y + value), z) for value in at]
-            band = Band(
-                *(None if p[0] is None else np.concatenate(p) for p in zip(*bands, strict=True))
-            )
+            bands = map(predictor.survival if kind == "survival" else predictor.quantile, at)
+            band = jax.tree.map(lambda *parts: np.concatenate(parts), *bands)
     return jax.tree.map(lambda values: np.where(rows.estimable, values, np.nan), band)
 
 
-def _evaluated(fitted: Fitted, quantity: Quantity, data: Data, slopes: bool) -> tuple[Rowwise, Any]:
-    """A quantity, and its standard errors if they are wanted."""
-    model = fitted.model
-    found, _ = row_values(quantity, model, data, model.arguments(fitted.flat, data), slopes)
-    return found, fitted.errors(found.chained(model.layout.by_design(data.X))) if slopes else None
+class _Predictor:
+    """Limits are symmetric on a scale that keeps them in range. With no `z` there are none."""
 
+    def __init__(self, fitted: Fitted, rows: NewRows, z: Any) -> None:
+        self.fitted, self.rows, self.z, self.model = fitted, rows, z, fitted.view.model
+        self.arguments = self.model.arguments(fitted.flat, rows.data)
 
-def _predictor(fitted: Fitted, data: Data, z: Any) -> Band:
-    layout = fitted.model.layout
-    eta = np.atleast_2d(fitted.model.arguments(fitted.flat, data)[0])
-    if z is None:
-        return Band(eta)
-    units = np.broadcast_to(np.eye(len(eta))[:, :, None], (len(eta), *eta.shape))
-    slopes = Rowwise(eta, [units]).chained(layout.by_design(data.X)[:1])
-    errors = fitted.errors(np.pad(slopes, ((0, 0), (0, 0), (0, layout.size - slopes.shape[2]))))
-    return Band(eta, errors, eta - z * errors, eta + z * errors)
+    def _values(self, quantity: Quantity, y: float = 0.0, arguments: Any = None) -> Rowwise:
+        data = self.rows.data.replace(y=self.rows.data.y + y)
+        return row_values(quantity, self.model, data, arguments or self.arguments, True)[0]
 
-
-def _response(fitted: Fitted, data: Data, z: Any) -> Band:
-    """The limits are symmetric on a scale that keeps them inside the response's range."""
-    model = fitted.model
-    (values, slopes), errors = _evaluated(fitted, response_of, data, True)
-    if z is None:
-        return Band(values)
-    if hasattr(model.spec, "classes"):
-        rest = (1 - np.eye(len(values))) @ values
-        reach = z * np.nan_to_num(errors / (values * rest)) + 0 * errors
-        return Band(values, errors, *(1 / (1 + rest / values * np.exp(s * reach)) for s in (1, -1)))
-    by_predictor = model.domain is not None and not any(np.nan_to_num(s).any() for s in slopes[1:])
-    if by_predictor and len(values) == slopes[0].shape[1]:
-        eta, *others = model.arguments(fitted.flat, data)
-        ends = [
-            row_values(response_of, model, data, (end.reshape(eta.shape), *others), True)[0].values
-            for end in _predictor(fitted, data, z)[2:]
-        ]
-        return Band(
-            values, errors, np.min([values, *ends], axis=0), np.max([values, *ends], axis=0)
+    def _errors(self, found: Rowwise) -> np.ndarray:
+        """A known group adds its intercept's own uncertainty (Booth and Hobert 1998)."""
+        slopes, known = (
+            found.chained(self.model.layout.by_design(self.rows.data.X)),
+            self.rows.known,
         )
-    return _around(
-        values, errors, z, isinstance(model.domain, Positive) and not np.any(values <= 0)
-    )
+        if known is None:
+            return self.fitted.errors(slopes)
+        pull = found.slopes[0].sum(axis=1) if self.model.domain else np.nan * found.values
+        errors = self.fitted.errors(slopes + pull[:, :, None] * known.slopes)
+        return np.sqrt(errors**2 + pull**2 * known.variances)
 
+    def _around(self, values: np.ndarray, errors: np.ndarray, in_logs: bool) -> Band:
+        reach = self.z * errors
+        if in_logs:
+            return Band(values, errors, *(values * np.exp(s * reach / values) for s in (-1, 1)))
+        return Band(values, errors, values - reach, values + reach)
 
-def _around(values: np.ndarray, errors: np.ndarray, z: float, in_logs: bool) -> Band:
-    if in_logs:
-        return Band(values, errors, *(values * np.exp(s * z * errors / values) for s in (-1, 1)))
-    return Band(values, errors, values - z * errors, values + z * errors)
+    def link(self) -> Band:
+        eta = np.atleast_2d(self.arguments[0])
+        if self.z is None:
+            return Band(eta)
+        sizes = [math.prod(block.shape) for block in self.model.layout.blocks]
+        units = np.broadcast_to(
+            np.eye(len(eta), sum(sizes))[:, :, None], (len(eta), sum(sizes), eta.shape[1])
+        )
+        found = Rowwise(eta, np.split(units, np.cumsum(sizes)[:-1], axis=1))
+        return self._around(eta, self._errors(found), False)
 
+    def response(self) -> Band:
+        model, quantity = (
+            self.model,
+            Averaged(response_of) if self.rows.is_averaged else response_of,
+        )
+        values, slopes = found = self._values(quantity)
+        if self.z is None:
+            return Band(values)
+        errors, has_classes = self._errors(found), hasattr(model.family, "classes")
+        by_predictor = model.domain is not None and not any(
+            np.nan_to_num(s).any() for s in slopes[1:]
+        )
+        if by_predictor and not has_classes and len(values) == slopes[0].shape[1]:
+            eta, *others = self.arguments
+            ends = [
+                self._values(quantity, 0, (end.reshape(eta.shape), *others)).values
+                for end in self.link()[2:]
+            ]
+            return Band(values, errors, np.min([values, *ends], 0), np.max([values, *ends], 0))
+        is_share = model.link is not None and not np.any((values <= 0) | (values >= 1))
+        if has_classes or is_share:
+            rest = (1 - np.eye(len(values))) @ values if has_classes else 1 - values
+            reach = self.z * np.nan_to_num(errors / (values * rest)) + 0 * errors
+            return Band(
+                values, errors, *(1 / (1 + rest / values * np.exp(s * reach)) for s in (1, -1))
+            )
+        return self._around(
+            values, errors, isinstance(model.domain, Positive) and not np.any(values <= 0)
+        )
 
-def _survival(fitted: Fitted, data: Data, z: Any) -> Band:
-    """The limits are symmetric in the log of the cumulative hazard."""
-    (logs, _), errors = _evaluated(fitted, log_survival_of, data, z is not None)
-    if z is None:
-        return Band(np.exp(logs))
-    errors = np.where((logs == 0) & fitted.fit.converged, 0.0, errors)
-    hazard = _around(-logs, errors, z, True)
-    limits = (
-        np.where(errors == 0, np.exp(logs), np.exp(-end)) for end in (hazard.upper, hazard.lower)
-    )
-    return Band(np.exp(logs), np.exp(logs) * errors, *limits)
+    @property
+    def _log_survival(self) -> Quantity:
+        return Averaged(log_survival_of, True) if self.rows.is_averaged else log_survival_of
 
+    def survival(self, time: float) -> Band:
+        logs, _ = found = self._values(self._log_survival, time)
+        if self.z is None:
+            return Band(np.exp(logs))
+        errors = np.where((logs == 0) & self.fitted.fit.converged, 0.0, self._errors(found))
+        hazard = self._around(-logs, errors, True)
+        ends = (np.exp(np.where(errors == 0, logs, -end)) for end in (hazard.upper, hazard.lower))
+        return Band(np.exp(logs), np.exp(logs) * errors, *ends)
 
-def _quantile(fitted: Fitted, data: Data, z: Any) -> Band:
-    """The limits are symmetric in the log of the time, unless y can be negative."""
-    (times, _), errors = _evaluated(fitted, _quantile_of, data, z is not None)
-    if z is None:
-        return Band(times)
-    at_zero = _evaluated(fitted, log_survival_of, data.replace(y=0 * data.y), False)[0].values
-    return _around(times, errors, z, not np.any(at_zero < 0))
+    def quantile(self, share: float) -> Band:
+        times, _ = found = self._values(_Quantile(self._log_survival), share)
+        if self.z is None:
+            return Band(times)
+        can_be_negative = np.any(self._values(self._log_survival).values < -1e-12)
+        return self._around(times, self._errors(found), not can_be_negative)

@@ -1,13 +1,16 @@
 """From a formula and a frame to a model and its `Data`."""
 
+import dataclasses
 import types
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxmle.families.random_intercept import RandomIntercept
 from jaxmle.frames.columns import (
     as_floats,
     as_frame,
@@ -19,15 +22,23 @@ from jaxmle.frames.columns import (
 )
 from jaxmle.frames.design import Design, Matrices
 from jaxmle.frames.evaluation import Context, evaluate_response
-from jaxmle.frames.formula import Formula, parse
-from jaxmle.frames.response import by_person, indicator, innermost, read_response
+from jaxmle.frames.formula import Formula, names_in, parse
+from jaxmle.frames.response import Response, by_person, indicator, read_response
 from jaxmle.likelihood.resolve import require_model
 from jaxmle.models.data import LABELS, Data, DataError
-from jaxmle.models.family import Family, is_absorbed, require_family
+from jaxmle.models.family import Family, innermost, is_absorbed, require_family
 from jaxmle.models.free_form import AnyModel
 
 FREE_FORM = ""
 """Stands for the parameter of a model that is not a family."""
+
+
+class Organs(NamedTuple):
+    """Each organ as a person who has only that one, its row's label, and its person's place."""
+
+    data: Data
+    index: pd.Index
+    people: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,10 @@ class Prepared:
         modelled: What the coefficients describe, in words.
         index: The frame's own labels of the rows of `data`.
         numbers: The numbers by which messages cite those rows.
+        organs: The rows as they came, where each is an organ with its own covariates. The design's
+            table is then of those rows too.
+        groups: The labels of a random intercept's groups, by their numbers.
+        by: Each row's label, if each label is to have a fit of its own.
         dropped: The numbers of the rows that had a missing value.
     """
 
@@ -54,6 +69,39 @@ class Prepared:
     index: pd.Index
     numbers: pd.Index
     dropped: list[int]
+    organs: Organs | None = None
+    groups: pd.Index | None = None
+    by: pd.Series | None = None
+
+    def part(self, rows: np.ndarray) -> "Prepared":
+        """The regression of the rows at these places, on the same columns."""
+        data, own = jax.tree.map(lambda column: column[rows], self.data), rows
+        organs, groups = self.organs, self.groups
+        if organs is not None:
+            own = np.flatnonzero(np.isin(organs.people, rows))
+            taken = jax.tree.map(lambda column: column[own], organs.data)
+            organs = Organs(taken, organs.index[own], np.searchsorted(rows, organs.people[own]))
+        if groups is not None:
+            kept = np.unique(data.group)
+            data, groups = (
+                data.replace(group=np.searchsorted(kept, data.group)),
+                groups[kept.astype(int)],
+            )
+            organs = organs and organs._replace(
+                data=organs.data.replace(group=data.group[organs.people])
+            )
+        design = dataclasses.replace(self.design, table=self.design.table.iloc[own])
+        return dataclasses.replace(
+            self,
+            data=data,
+            design=design,
+            index=self.index[rows],
+            numbers=self.numbers[rows],
+            dropped=[],
+            organs=organs,
+            groups=groups,
+            by=None,
+        )
 
 
 class Request(NamedTuple):
@@ -72,6 +120,10 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     available = column_names(frame)
     unnamed = [name for name in available if isinstance(name, str) and name not in roles.values()]
     formula = parse(request.formula, unnamed, request.formulas)
+    if formula.group is not None:
+        model, roles = _with_random_intercept(model), roles | {"group": formula.group}
+    elif innermost(model) is not model:
+        raise ValueError("RandomIntercept needs its groups in the formula, as in (1 | column)")
     used = list(dict.fromkeys([*formula.columns(available), *roles.values()]))
     require_columns(used, available)
     table = take_columns(frame, used, rows)
@@ -90,25 +142,92 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
 
     left = [evaluate_response(factor, table, context) for factor in formula.responses]
     response = read_response(model, left, "subject" in roles)
-    if "subject" in roles:
-        shared = covariates + [name for role, name in roles.items() if role != "subject"]
-        table, response = by_person(table, roles["subject"], shared, response)
+    pairs, joins = None, getattr(innermost(model), "organs", None) if "subject" in roles else None
+    if joins is not None:
+        pairs = _pairs(table, roles, formula, response, joins == "counted")
+    if pairs is not None and joins == "counted":
+        y, trials = _both_organs(response.y, pairs)
+        table, response = table.iloc[pairs[:, 0]], response._replace(y=y.sum(axis=1), trials=trials)
     if response.trials is not None and "trials" in roles:
         raise ValueError("the response already gives the trials; leave trials= out")
     model = response.model
     design, matrices = _learn(model, formula, table[covariates], context)
     columns = {
-        role: read_role(role, table[name]) for role, name in roles.items() if role != "subject"
+        role: read_role(role, table[name])
+        for role, name in roles.items()
+        if role not in ("subject", "by")
     }
     X = (matrices or None) if isinstance(model, Family) else matrices[FREE_FORM]
     data = _as_trials(model, Data(response.y, X, **{"trials": response.trials, **columns}))
+    index, organs = labels[numbers.get_indexer(table.index)], None
+    cited, groups = (
+        table.index,
+        None
+        if formula.group is None
+        else pd.Index(pd.factorize(table[formula.group], sort=True)[1], name=formula.group),
+    )
+    if pairs is not None and joins == "paired":
+        if "trials" in roles:
+            raise ValueError("subject= counts the organs itself; leave trials= out")
+        alone = data.replace(y=np.column_stack([data.y, 0 * data.y]), trials=np.ones(len(data.y)))
+        people = np.empty(len(index), int)
+        people[pairs] = np.arange(len(pairs))[:, None]
+        organs, data = Organs(alone, index, people), _stacked(data, pairs, next(iter(design.parts)))
+        index, cited = index[pairs[:, 0]], cited[pairs[:, 0]]
     written, modelled = " + ".join(factor.expr for factor in formula.responses), response.modelled
     if "trials" in roles and modelled.startswith("the probability that " + written):
         modelled = f"the share of {written} in {roles['trials']}"
     return Prepared(
         formula, model, data, design, roles, written, modelled, response.classes,
-        labels[numbers.get_indexer(table.index)], table.index, numbers[~complete].tolist(),
+        index, cited, numbers[~complete].tolist(), organs, groups,
+        table[roles["by"]].loc[cited] if "by" in roles else None,
     )  # fmt: skip
+
+
+def _with_random_intercept(model: AnyModel) -> AnyModel:
+    if not isinstance(model, Family):
+        raise ValueError(f"(1 | column) needs a Family, not a {type(model).__name__}")
+    return RandomIntercept(model) if innermost(model) is model else model
+
+
+def _pairs(
+    table: pd.DataFrame,
+    roles: dict[str, str],
+    formula: Formula,
+    response: Response,
+    shares_all: bool,
+) -> np.ndarray:
+    """The places of each person's rows, once they agree in what belongs to the person."""
+    sides = [terms for name, terms in formula.terms.items() if shares_all or name is not None]
+    shared = [
+        name
+        for terms in sides
+        for term in terms
+        for f in term.factors
+        for name in names_in(f)
+        if name in table
+    ]
+    shared += [name for role, name in roles.items() if shares_all or role != "offset"]
+    reason = "it describes the person"
+    if shares_all:
+        reason = "Donner's model gives both one probability; Palmgren() lets each have its own"
+    return by_person(table, roles["subject"], shared, response, reason)
+
+
+def _both_organs(y: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each person's two responses, with 0 for a missing second; and how many were observed."""
+    has_two = pairs[:, 0] != pairs[:, 1]
+    return np.column_stack([y[pairs[:, 0]], y[pairs[:, 1]] * has_two]), 1.0 + has_two
+
+
+def _stacked(data: Data, pairs: np.ndarray, first: str) -> Data:
+    """One row a person, with both organs in the first design and in the offset."""
+    people = jax.tree.map(lambda column: column[pairs[:, 0]], data)
+    y, trials = _both_organs(data.y, pairs)
+    offset = None if data.offset is None else data.offset[pairs]
+    return people.replace(
+        y=y, trials=trials, offset=offset, X=people.X | {first: data.X[first][pairs]}
+    )
 
 
 def _checked_roles(request: Request) -> dict[str, str]:
@@ -117,7 +236,7 @@ def _checked_roles(request: Request) -> dict[str, str]:
     for role, name in roles.items():
         if not isinstance(name, str):
             raise TypeError(f"{role} must be the name of a column, not {type(name).__name__}")
-    if "subject" in roles and not getattr(request.model, "organs", None):
+    if "subject" in roles and not getattr(innermost(request.model), "organs", None):
         raise ValueError(
             "subject= pairs organs for Donner() or Palmgren(); other models take cluster=, "
             "or (1 | subject) in the formula"
@@ -141,6 +260,8 @@ def _learn(
             f"there is a formula for {unknown[0]!r}, but the further parameters of "
             f"{type(model).__name__} are {others}"
         )
+    if "sd" in further and innermost(model) is not model:
+        raise ValueError("the sd of a random intercept cannot have a formula")
     is_plain = model.intercept is False and all(term.degree == 0 for term in formula.terms[None])
     terms = {first: formula.terms[None]} | {
         name: further[name] for name in others if name in further
@@ -165,7 +286,7 @@ def _as_trials(model: AnyModel, data: Data) -> Data:
 def read_role(role: str, column: pd.Series) -> np.ndarray:
     """A column as the numbers that its role takes."""
     if role in LABELS:
-        return pd.factorize(column)[0]
+        return pd.factorize(column, sort=role == "group")[0]
     if role != "event":
         return as_floats(column)
     values, level = indicator(column.astype(object) if column.dtype == "category" else column)

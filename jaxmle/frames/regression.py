@@ -13,6 +13,7 @@ from jaxmle.fitting.pages import Page
 from jaxmle.frames import tables
 from jaxmle.frames.diagnostics import influence, residuals
 from jaxmle.frames.fitted import Fitted
+from jaxmle.frames.intercepts import group_kind, intercepts
 from jaxmle.frames.margins import margins
 from jaxmle.frames.prediction import needed_columns, new_rows, places_asked, predict
 from jaxmle.frames.prepare import Prepared
@@ -134,6 +135,7 @@ class Regression:
         level: float = 0.95,
         times: Any = None,
         q: Any = None,
+        group: str | None = None,
     ) -> Any:
         """Predictions for a new frame, or for the rows that were fitted.
 
@@ -142,9 +144,14 @@ class Regression:
         gives a column for each of the `times`, and "quantile" the time by which the share `q` has
         failed, by default a half. `interval` adds `stderr`, and `lower` and `upper` confidence
         limits. A row with a missing value gives NaN.
+
+        With a random intercept, `group` is "known" for each row's own group, "typical" for an
+        intercept of 0, or "average" for the mean over all groups. The default is "known" if the
+        frame has the group's column, and otherwise "typical".
         """
         fitted, at = self._fitted, places_asked(kind, times, q)
-        rows = new_rows(fitted, frame, needed_columns(fitted.model) if kind == "response" else [])
+        columns = needed_columns(fitted.model) if kind == "response" else []
+        rows = new_rows(fitted, frame, columns, group_kind(fitted, frame, group))
         band = predict(fitted, rows, kind, at, level if interval else None)
         if not rows.estimable.all():
             warn(NOT_ESTIMABLE)
@@ -173,16 +180,24 @@ class Regression:
 
         By "variable", a number's effect is a derivative through all its terms, and a level's is
         the change from the first level. By "column", each column of the design is moved alone,
-        as in statsmodels.
+        as in statsmodels. With a random intercept the response is the average over all groups.
         """
         effects = margins(self._fitted, by)
         if self.converged and effects["estimate"].isna().any():
             warn(NOT_ESTIMABLE)
-        return tables.wald_table(self._fitted, effects["estimate"], effects["stderr"], level)
+        return tables.wald_table(effects["estimate"], effects["stderr"], level, self.fit.df)
 
     def residuals(self, kind: str = "deviance") -> Any:
         """The "deviance", "pearson", "response" or "quantile" residual of one copy of each row."""
-        return self._by_row(residuals(self._fitted, kind), self._fitted.prepared.index)
+        index = self._fitted.view.index if kind == "response" else self._fitted.prepared.index
+        return self._by_row(residuals(self._fitted, kind), index)
+
+    def random_effects(self) -> pd.DataFrame:
+        """By group, the intercept's mode as `estimate`, and its `stderr` given the parameters."""
+        modes, _, variances = intercepts(self._fitted)
+        return pd.DataFrame(
+            {"estimate": modes, "stderr": variances**0.5}, self._fitted.prepared.groups
+        )
 
     def influence(self) -> pd.DataFrame:
         """Each row's `leverage`, and its Cook's distance as `cooks`."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmle.frames.columns import as_answers, as_floats, typed
 from jaxmle.models.data import DataError
-from jaxmle.models.family import Family, frozen, is_absorbed
+from jaxmle.models.family import Family, frozen, innermost, is_absorbed
 from jaxmle.models.free_form import AnyModel
 
 
@@ -34,6 +34,15 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
     if len(columns) == 1 and (counts_successes or by_organ):
         y, level = indicator(columns[0])
         return Response(model, y, f"the probability that {names[0]} is {level}")
+    if organs == "paired":
+        if len(columns) != 2:
+            raise ValueError(
+                'give one row an organ with subject=, or both as in "left + right ~ x"'
+            )
+        y, levels = zip(*map(indicator, columns), strict=True)
+        return Response(
+            model, np.column_stack(y), f"the probability that {' or '.join(names)} is {levels[0]}"
+        )
     counts = np.column_stack([as_floats(column) for column in columns])
     if len(columns) == 1:
         return Response(
@@ -61,11 +70,6 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
             words = "the probability that an organ is affected, from people with 0, 1 and 2 in "
         return Response(model, counts, words + ", ".join(names))
     raise ValueError(f"{type(model).__name__} cannot take {len(columns)} columns as its response")
-
-
-def innermost(model: Any) -> Any:
-    """The family inside a random intercept, which changes nothing about the response."""
-    return model.family if getattr(model, "integrates", False) else model
 
 
 def _with_classes(model: Any, count: int) -> Any:
@@ -131,9 +135,12 @@ def _classes(model: AnyModel, columns: list[pd.Series], names: list[str]) -> Res
 
 
 def by_person(
-    table: pd.DataFrame, subject: str, shared: list[str], response: Response
-) -> tuple[pd.DataFrame, Response]:
-    """One row a person from one row an organ. A person's organs must agree in `shared` columns."""
+    table: pd.DataFrame, subject: str, shared: list[str], response: Response, reason: str
+) -> np.ndarray:
+    """The places of each person's two rows; the first twice, where there is only one.
+
+    A person's organs must agree in the `shared` columns, for this `reason`.
+    """
     if (wrong := np.flatnonzero((response.y != 0) & (response.y != 1))).size:
         raise DataError(
             f"one organ's response must be 0 or 1, but is {response.y[wrong[0]]:g} in row "
@@ -152,9 +159,8 @@ def by_person(
             row = differing[0]
             raise DataError(
                 f"{name} differs between the organs of {subject} {labels[person[row]]}, in rows "
-                f"{table.index[first[person[row]]]} and {table.index[row]}, but Donner's model "
-                "gives both one probability"
+                f"{table.index[first[person[row]]]} and {table.index[row]}, but {reason}"
             )
-    return table.iloc[first], response._replace(
-        y=np.bincount(person, response.y), trials=organs.astype(float)
-    )
+    last = np.zeros_like(first)
+    last[person] = np.arange(len(person))
+    return np.column_stack([first, last])

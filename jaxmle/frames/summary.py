@@ -9,7 +9,6 @@ import pandas as pd
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth
 from jaxmle.frames.fitted import Fitted
-from jaxmle.frames.response import innermost
 from jaxmle.frames.tables import coefficients, ratio_name, test_terms
 from jaxmle.inference.goodness import goodness, information_criteria
 from jaxmle.likelihood.checks import counted_rows
@@ -36,13 +35,14 @@ OVERDISPERSED = 1.5
 def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     """Put a regression into words."""
     prepared, plan, fit = fitted.prepared, fitted.plan, fitted.fit
-    family, status = innermost(plan.model.spec), Status(fit.status)
+    family, status = plan.model.family, Status(fit.status)
     link = plan.model.link or getattr(family, "link", None)
     link = getattr(link, "name", link)
     above = [
         f"{_title(plan.model.spec)}{f' ({link})' if link else ''}: {prepared.formula.text}",
         f"Modelled: {_scale(plan.model)}{prepared.modelled}",
         _rows(fitted),
+        *_groups(fitted),
         *(f"Problem: {problem}" for problem in fitted.problems),
     ]
     if status in (Status.BOUNDARY, Status.CYCLED):
@@ -86,7 +86,7 @@ def _rows(fitted: Fitted) -> str:
         shown = ", ".join(map(str, dropped[:10])) + ", ..." * (len(dropped) > 10)
         rows = "row" if len(dropped) == 1 else "rows"
         used += f"; {len(dropped)} {rows} dropped for missing values ({rows} {shown})"
-    family, weights = innermost(fitted.model.spec), 1.0 if data.weights is None else data.weights
+    family, weights = fitted.model.family, 1.0 if data.weights is None else data.weights
     if data.event is not None:
         failed, censored = (np.sum(weights * (data.event == code)) for code in (1, 0))
         return f"{used}; {failed:.10g} events, {censored:.10g} censored"
@@ -98,6 +98,16 @@ def _rows(fitted: Fitted) -> str:
         )
         return f"{used}; {np.sum(weights * events):.10g} events"
     return used
+
+
+def _groups(fitted: Fitted) -> list[str]:
+    if not fitted.model.is_grouped:
+        return []
+    count = len(np.unique(fitted.data.group[counted_rows(fitted.model, fitted.data)]))
+    return [
+        f"Random intercept: {count} groups of {fitted.prepared.roles['group']}, with sd "
+        f"{fitted.flat[-1]:.4g}, by {fitted.model.effort} quadrature nodes"
+    ]
 
 
 def _against_null(fitted: Fitted) -> list[str]:
@@ -124,10 +134,14 @@ def _goodness(fitted: Fitted) -> list[str]:
     model, data = fitted.model, fitted.data
     # For rows of one subject each, these two measure nothing.
     is_single = model.cells and model.size(data).max() <= 1
-    if is_single or not all(model.measures(name, data) for name in ("deviance", "pearson")):
+    if (
+        is_single
+        or model.is_grouped
+        or not all(model.measures(name, data) for name in ("deviance", "pearson"))
+    ):
         return []
     deviance, pearson, df, _, _ = goodness(model.spec, data, fitted.fit)
-    if model.has_variance or model.spec.has_scale:
+    if model.has_variance or model.family.has_scale:
         return [f"Deviance {deviance:.4f} on {df:g} degrees of freedom"]
     lines = [
         f"Deviance {deviance:.4f} and Pearson's chi-square {pearson:.4f} on {df:g} "

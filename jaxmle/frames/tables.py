@@ -25,22 +25,21 @@ from jaxmle.inference.intervals import PROFILE_IGNORES_CLUSTERS, confint, profil
 from jaxmle.inference.profiles import function_limits
 from jaxmle.likelihood.model import Model, one_number
 from jaxmle.models.domains import Positive
-from jaxmle.numerics.laws import chi_square_tail, critical_value, require_level, two_sided_pvalue
+from jaxmle.numerics.laws import (
+    chi_square_tail,
+    critical_value,
+    f_tail,
+    require_level,
+    two_sided_pvalue,
+)
 from jaxmle.solvers.method import Budget
 
 
-def wald_table(
-    fitted: Fitted, estimates: pd.Series, errors: pd.Series, level: float
-) -> pd.DataFrame:
+def wald_table(estimates: pd.Series, errors: pd.Series, level: float, df: Any) -> pd.DataFrame:
     """Estimates with their errors, z or t as `z`, p-values and limits."""
-    df = fitted.fit.df
     z, reach = estimates / errors.where(errors > 0), critical_value(level, df) * errors
-    table = {
-        "estimate": estimates,
-        "stderr": errors,
-        "z": z,
-        "p": z.map(lambda z: two_sided_pvalue(z, df)),
-    }
+    p = z.map(two_sided_pvalue) if df is None else f_tail(z.to_numpy() ** 2, 1.0, df)
+    table = {"estimate": estimates, "stderr": errors, "z": z, "p": p}
     return pd.DataFrame({**table, "lower": estimates - reach, "upper": estimates + reach})
 
 
@@ -69,8 +68,8 @@ def _climbing(fitted: Fitted) -> Plan:
 
 def ratio_name(model: Model) -> str | None:
     """What the exponential of one of the first design's coefficients is a ratio of."""
-    if model.domain is None or model.spec.ratio is not None:
-        return None if model.domain is None else str(model.spec.ratio)
+    if model.domain is None or model.family.ratio is not None:
+        return None if model.domain is None else str(model.family.ratio)
     if isinstance(model.domain, Positive):
         return model.layout.blocks[0].name
     return "odds" if model.is_logit else None
@@ -78,15 +77,20 @@ def ratio_name(model: Model) -> str | None:
 
 def coefficients(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
     """The table of the estimates, with their ratios where those mean something."""
-    naming, layout = fitted.naming, fitted.naming.layout
-    table = wald_table(
-        fitted, naming.series(fitted.fit.params), naming.series(fitted.fit.stderr), level
-    )
+    naming, fit = fitted.naming, fitted.fit
+    table = wald_table(naming.series(fit.params), naming.series(fit.stderr), level, fit.df)
     table[["lower", "upper"]] = intervals(fitted, level, kind)
-    places = np.arange(len(table))
+    return with_ratios(
+        table, dataclasses.replace(fitted.model, layout=naming.layout), np.arange(len(table))
+    )
+
+
+def with_ratios(table: pd.DataFrame, model: Model, places: np.ndarray) -> pd.DataFrame:
+    """Finish a Wald table whose rows are the parameters at these flat places."""
+    layout = model.layout
     if layout.blocks:
         table.loc[places >= layout.coefficients, ["z", "p"]] = np.nan  # zero is no null value there
-    if (name := ratio_name(fitted.model)) is not None:
+    if (name := ratio_name(model)) is not None:
         with np.errstate(over="ignore"):
             for own, source in [("ratio", "estimate"), ("lower", "lower"), ("upper", "upper")]:
                 table[f"{name}_{own}"] = np.exp(table[source]).mask(places >= layout.blocks[0].size)

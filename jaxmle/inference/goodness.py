@@ -59,7 +59,7 @@ def _sums(likelihood: LogLikelihood, flat: Array) -> tuple[Array, ...]:
     def total(name: str) -> Array:
         return (
             likelihood.total(getattr(model, name), flat)
-            if model.measures(name, data)
+            if model.measures(name, data) and not model.is_grouped
             else jnp.nan * flat[0]
         )
 
@@ -72,7 +72,7 @@ def _sums(likelihood: LogLikelihood, flat: Array) -> tuple[Array, ...]:
     if (
         data.trials is None
         and data.weights is not None
-        and getattr(model.spec, "sums_trials", False)
+        and getattr(model.family, "sums_trials", False)
     ):
         # Weights that are the totals of proportions do not count rows.
         is_share = jnp.any((rows > 0) & (data.y > 0) & (data.y < 1))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmle.compiling.modes import is_direct, precision
 from jaxmle.fitting.diagnosis import warn
+from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.penalty import Firth, Penalty
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.fitting.result import Fit
@@ -70,6 +71,8 @@ def confint(
         if not is_direct():
             return Interval(*map(plan.layout.unflatten, traced_limits((plan, level), inputs)))
         require_valid(plan.model, inputs.data)
+        if plan.model.refined() is not None:
+            plan = fit_directly(plan, inputs._replace(imposed=True)).plan
         return profile_directly(plan, inputs, level, fit)
 
 

@@ -84,7 +84,9 @@ def row_values(
     The pair is a change in a free-form model's X, and a change in the arguments.
     """
     count, designs = len(data.y), len(model.layout.designs)
-    data = data.replace(weights=None, offset=None, cluster=None, group=None)
+    data = data.replace(weights=None, cluster=None, group=None)
+    if model.domain is not None:  # the predictor holds it already
+        data = data.replace(offset=None)
     if model.layout.blocks:
         blocks = (block._replace(columns=min(block.columns, 1)) for block in model.layout.blocks)
         model = dataclasses.replace(model, layout=Layout.of_blocks(*blocks))

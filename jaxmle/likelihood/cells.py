@@ -47,7 +47,7 @@ class CellModel(FamilyModel):
         """The log-probability that one subject falls in each cell."""
         if self.offers("log_probs"):
             return self._as_cells(self.member("log_probs", row, *arguments))
-        if self.spec.sums_trials and row.trials is not None:
+        if self.family.sums_trials and row.trials is not None:
             row = row.replace(trials=jnp.ones_like(row.trials))
         support = jnp.asarray(self.support, row.y.dtype)
         one = functools.partial(FamilyModel.log_prob, self)
@@ -59,7 +59,7 @@ class CellModel(FamilyModel):
 
     def counts(self, row: Data) -> Cells:
         """The number of one row's subjects in each cell."""
-        if self.spec.sums_trials:
+        if self.family.sums_trials:
             return (1 if row.trials is None else row.trials) - row.y, row.y
         if self.is_table:
             return self._as_cells(row.y)
@@ -71,7 +71,9 @@ class CellModel(FamilyModel):
         if self.is_table:
             return data.y.sum(axis=1)
         return (
-            data.trials if self.spec.sums_trials and data.trials is not None else super().size(data)
+            data.trials
+            if self.family.sums_trials and data.trials is not None
+            else super().size(data)
         )
 
     def units(self, data: Data) -> Any:
@@ -146,11 +148,11 @@ class CellModel(FamilyModel):
         yield from super().rules(data)
         if self.is_table:
             yield Rule("y", data.y >= 0, "must not be negative")
-        elif not self.spec.sums_trials:
+        elif not self.family.sums_trials:
             yield support_rule(data.y, self.support)
 
     def mistakes(self, data: Data, start: Array | None) -> dict[str, Array]:
-        if is_ours(type(self.spec)):
+        if is_ours(type(self.family)):
             return {}
         arguments = self.typical_arguments(data.y.dtype)
         totals = jax.vmap(lambda row: _sum(map(jnp.exp, self.log_cells(row, *arguments))))(data)
@@ -178,13 +180,15 @@ class CellModel(FamilyModel):
         return jax.lax.stop_gradient(signs[0] + signs[1]) * jnp.asarray(marks, dtype)
 
     def draw_at(self, key: Array, data: Data, arguments: Blocks) -> Data:
-        if not self.is_table and (is_written(type(self.spec), "sample") or self.is_censored(data)):
+        if not self.is_table and (
+            is_written(type(self.family), "sample") or self.is_censored(data)
+        ):
             return super().draw_at(key, data, arguments)
         p = jnp.exp(jnp.vstack(self.over_rows(self.log_cells, data, arguments)))
-        if not is_ours(type(self.spec)):
+        if not is_ours(type(self.family)):
             p = jnp.where(jnp.abs(jnp.sum(p, axis=0, keepdims=True) - 1) < 1e-3, p, jnp.nan)
         p = jax.lax.stop_gradient(p)
-        if not (self.is_table or self.spec.sums_trials):
+        if not (self.is_table or self.family.sums_trials):
             return data.replace(y=pick(key, self.support, p))
         table = jax.random.multinomial(key, jnp.round(self.size(data)), p.T, dtype=p.dtype)
         return data.replace(y=table if self.is_table else table[:, 1])

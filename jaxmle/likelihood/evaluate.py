@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmle.compiling.modes import deliver, is_direct, precision
 from jaxmle.compiling.programs import quickly_compiled
+from jaxmle.families.random_intercept import MOST_NODES
 from jaxmle.likelihood.checks import is_valid, require_valid, sound_rows
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.model import Model
@@ -76,6 +77,7 @@ def evaluate(
         if is_direct():
             require_valid(model, data)
         flat = model.layout.flatten(params, data.y.dtype)
+        model = _exact_enough(model, data, flat) if is_direct() else model
         return deliver(_evaluate((quantity, model), flat, data))
 
 
@@ -113,3 +115,21 @@ def _observed(likelihood: LogLikelihood, flat: Array) -> Array:
 
 def _expected(likelihood: LogLikelihood, flat: Array) -> Array:
     return likelihood.expand(flat, "expected").curvature
+
+
+@quickly_compiled
+def loglik_and_score(model: Model, data: Data, flat: Array) -> tuple[Array, Array]:
+    """Both at once, for valid data and flat parameters."""
+    likelihood = model.bind(Rows(data))
+    kernel, score = jax.value_and_grad(likelihood.kernel)(flat)
+    return kernel + likelihood.constant(), score
+
+
+def _exact_enough(model: Model, data: Data, flat: Any) -> Model:
+    """The model, refined until its log-likelihood stands still or it can be refined no more."""
+    while (finer := model.refined()) is not None and finer.effort <= MOST_NODES:
+        rough, fine = (_evaluate((_loglik, own), flat, data) for own in (model, finer))
+        if not abs(fine - rough) > 1e-5 + 1e-9 * abs(fine):
+            break
+        model = finer
+    return model

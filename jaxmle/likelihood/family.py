@@ -56,14 +56,16 @@ class FamilyModel(Model):
         return LogLikelihood(self, rows)
 
     def offers(self, member: str) -> bool:
-        return self.spec.offers(member)
+        return self.family.offers(member)
 
     def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
         """What the members may name: the parameters, and the row's columns."""
         values = {name: v for name in FAMILY_COLUMNS if (v := getattr(row, name)) is not None}
         first, domain = next(iter(self.spec.parameters.items()))
         if all(block.name != first for block in self.layout.blocks):  # cut points absorbed it
-            values[first] = domain.from_predictor(jnp.zeros((), jnp.result_type(*arguments)))
+            values[first] = domain.from_predictor(
+                jnp.zeros((), jnp.result_type(*arguments)) if row.offset is None else row.offset
+            )
         for block, domain, argument in zip(
             self.layout.blocks, self.domains, arguments, strict=True
         ):
@@ -73,11 +75,11 @@ class FamilyModel(Model):
 
     def member(self, name: str, row: Data, *arguments: Any) -> Any:
         leading = (row.y,) * MEMBERS[name]
-        return self.spec.call(name, *leading, **self.values(row, *arguments))
+        return self.family.call(name, *leading, **self.values(row, *arguments))
 
     def is_censored(self, data: Data) -> bool:
         """Whether `event` marks censored rows, and the family leaves those to `log_survival`."""
-        return data.event is not None and "event" not in arguments_of(type(self.spec), "log_prob")
+        return data.event is not None and "event" not in arguments_of(type(self.family), "log_prob")
 
     def log_prob(self, row: Data, *arguments: Any) -> Array:
         def of(member: str) -> Array:
@@ -114,7 +116,7 @@ class FamilyModel(Model):
         """The family's surrogate. It takes the arguments, and then those of the current point."""
         count = len(self.domains)
         current = self.values(row, *arguments[count:])
-        return self.spec.call("surrogate", row.y, current, **self.values(row, *arguments[:count]))
+        return self.family.call("surrogate", row.y, current, **self.values(row, *arguments[:count]))
 
     def curvature_bound(self, row: Data) -> Array:
         """For the logit link, an upper bound on a row's curvature in its linear predictor."""
@@ -134,7 +136,7 @@ class FamilyModel(Model):
         yield from super().rules(data)
         if self.offers("requires"):
             columns = {n: v for n in FAMILY_COLUMNS if (v := getattr(data, n)) is not None}
-            for words, holds in self.spec.call("requires", data.y, **columns).items():
+            for words, holds in self.family.call("requires", data.y, **columns).items():
                 column, _, rest = words.partition(" ")
                 named = column in COLUMNS and getattr(data, column) is not None
                 holds = array_module(data).asarray(holds)
@@ -189,11 +191,11 @@ class FamilyModel(Model):
         values = jax.tree.map(
             lambda leaf: jnp.moveaxis(leaf, -1, 0), self.over_rows(self.values, data, arguments)
         )
-        if self.spec.samples_columns:
-            y = self.spec.call("sample", key, **values)
+        if self.family.samples_columns:
+            y = self.family.call("sample", key, **values)
         else:
             keys = jax.random.split(key, len(data.y))
-            y = jax.vmap(lambda key, own: self.spec.call("sample", key, **own))(keys, values)
+            y = jax.vmap(lambda key, own: self.family.call("sample", key, **own))(keys, values)
         y = jnp.asarray(y, data.y.dtype)
         if not self.is_censored(data):
             return data.replace(y=y)

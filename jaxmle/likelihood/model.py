@@ -16,6 +16,7 @@ from jaxmle.likelihood.layout import Blocks, Layout
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
 from jaxmle.models.domains import Domain, Probability
+from jaxmle.models.family import innermost
 from jaxmle.models.links import LINKS, Link, as_link
 from jaxmle.numerics.linalg import matmul
 
@@ -55,6 +56,18 @@ class Model:
 
     has_variance: ClassVar[bool] = False
     """Whether an error variance is estimated beside the parameters, which calls for t and F."""
+
+    is_grouped: ClassVar[bool] = False
+    """Whether groups of rows share a random intercept. The functions of a row then take it as 0."""
+
+    @property
+    def family(self) -> Any:
+        """What the user gave for one row."""
+        return innermost(self.spec)
+
+    def refined(self) -> "Model | None":
+        """A more exact version to check this one against, if it is an approximation left to us."""
+        return None
 
     @property
     def effort(self) -> int:
@@ -146,7 +159,7 @@ class Model:
         for i, X in enumerate(self.layout.by_design(data.X)):
             is_shared = X.ndim == 3
             arguments[i] = matmul(X, arguments[i]).T if is_shared else matmul(arguments[i], X.T)
-        if data.offset is not None:
+        if data.offset is not None and self.domain is not None:
             arguments[0] = arguments[0] + data.offset.T
         return tuple(arguments)
 

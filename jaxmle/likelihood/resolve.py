@@ -11,12 +11,13 @@ from jaxmle.compiling.modes import array_module, is_direct
 from jaxmle.likelihood.cells import CellModel
 from jaxmle.likelihood.family import FamilyModel
 from jaxmle.likelihood.free_form import ByColumns, ByRows
+from jaxmle.likelihood.grouped import Grouped, GroupedCells
 from jaxmle.likelihood.layout import Block, Layout
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.squares import Squares
 from jaxmle.models.data import LABELS, Data, DataError, require_shape, row_count
 from jaxmle.models.domains import Domain, Increasing
-from jaxmle.models.family import Family, as_support, is_absorbed, require_family
+from jaxmle.models.family import Family, as_support, innermost, is_absorbed, require_family
 from jaxmle.models.free_form import AnyModel, Nonlinear
 
 _ALWAYS = ("y", "X", "weights", "cluster")
@@ -43,6 +44,7 @@ def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data
     dtype = np.dtype(float)
     if not is_direct():
         dtype = _traced_dtype(data.replace(cluster=None, group=None), params)
+    groups = _room_for_groups(data.group, len(data.y))
     keeps_integers = not isinstance(spec, Family) and not jax.tree_util.all_leaves([data.X])
 
     def column(name: str, values: Any) -> Any:
@@ -53,7 +55,7 @@ def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data
     columns = data.columns().items()
     data = data.replace(**{n: jax.tree.map(functools.partial(column, n), v) for n, v in columns})
     if isinstance(spec, Family):
-        return _family_model(spec, data)
+        return _family_model(spec, data, groups)
     if isinstance(spec, Nonlinear):
         _require_used(spec, data, ["precision"])
         require_shape("y", data.y, ())
@@ -91,15 +93,28 @@ def _require_used(spec: AnyModel, data: Data, used: list[str]) -> None:
             raise DataError(f"{type(spec).__name__} does not use {name}; leave it out{hint}")
 
 
-def _family_model(family: Family, data: Data) -> tuple[Model, Data]:
-    require_family(family)
-    columns = family.columns()
-    _require_used(family, data, [*columns, "offset", *["event"] * family.offers("log_survival")])
+def _room_for_groups(labels: Any, rows: int) -> int:
+    """How many groups there are, rounded up so that nearby numbers share a program."""
+    if labels is None or isinstance(labels, jax.core.Tracer):
+        return rows
+    count = len(np.unique(labels))
+    step = max(2 ** (count.bit_length() - 3), 16)
+    return int(-(-count // step) * step)
+
+
+def _family_model(spec: Family, data: Data, groups: int) -> tuple[Model, Data]:
+    require_family(spec)
+    family = innermost(spec)
+    is_grouped, columns = family is not spec, family.columns()
+    optional = ["event"] * family.offers("log_survival") + ["group", "copies"] * is_grouped
+    if is_grouped != (data.group is not None):
+        raise DataError("RandomIntercept and group go together: give both, or neither")
+    _require_used(family, data, [*columns, "offset", *optional])
     for name, required in columns.items():
         if required and getattr(data, name) is None:
             raise DataError(f"{type(family).__name__}.log_prob takes {name}, which the data lack")
-    designs = _designs(family, data)
-    blocks = [_block(name, d, designs.get(name)) for name, d in family.parameters.items()]
+    designs = _designs(family, data, family.intercept or (is_grouped and not is_absorbed(family)))
+    blocks = [_block(name, d, designs.get(name)) for name, d in spec.parameters.items()]
     first = blocks[0]
     if data.offset is not None and not first.columns:
         raise DataError("an offset needs X, if only a column of ones")
@@ -110,9 +125,10 @@ def _family_model(family: Family, data: Data) -> tuple[Model, Data]:
     if not first.columns and len(blocks) > 1 and is_absorbed(family):
         blocks = blocks[1:]
     layout = Layout.of_blocks(*blocks)
-    domains = tuple(family.parameters[block.name] for block in layout.blocks)
+    domains = tuple(spec.parameters[block.name] for block in layout.blocks)
+    more: Any = {"groups": groups, "is_adaptive": vars(spec)["nodes"] is None} if is_grouped else {}
     if family.support is None:
-        return FamilyModel(family, layout, domains), data
+        return (Grouped if is_grouped else FamilyModel)(spec, layout, domains, **more), data
     support = as_support(family.support)
     shape = np.shape(support[0])
     is_table = data.y.shape[1:] == (len(support),) and not (shape or family.sums_trials)
@@ -123,10 +139,12 @@ def _family_model(family: Family, data: Data) -> tuple[Model, Data]:
             f"y must hold one value a row or have {len(support)} columns of counts, "
             f"but has shape {data.y.shape}"
         )
-    return CellModel(family, layout, domains, support, is_table), data
+    return (GroupedCells if is_grouped else CellModel)(
+        spec, layout, domains, support, is_table, **more
+    ), data
 
 
-def _designs(family: Family, data: Data) -> dict[str, Any]:
+def _designs(family: Family, data: Data, has_intercept: Any) -> dict[str, Any]:
     """Each design by its parameter's name, as a matrix or a stack of them."""
     names = list(family.parameters)
     if (
@@ -137,7 +155,7 @@ def _designs(family: Family, data: Data) -> dict[str, Any]:
         raise DataError(f"X must be an array, or a dict of arrays with keys among {names}")
     given = data.X if isinstance(data.X, dict) else {names[0]: data.X}
     designs = {name: X for name, X in given.items() if X is not None}
-    if names[0] not in designs and family.intercept:
+    if names[0] not in designs and has_intercept:
         designs[names[0]] = array_module(data).ones((len(data.y), 1), data.y.dtype)
     for name, X in designs.items():
         if name not in names:

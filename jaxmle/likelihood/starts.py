@@ -1,6 +1,7 @@
 """Starting values for a family: a level for each parameter, and one scoring step from there."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, cast
@@ -20,7 +21,7 @@ from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.domains import Domain, Increasing, Real
 from jaxmle.models.family import FAMILY_COLUMNS
-from jaxmle.numerics.linalg import gram, matmul, positive_inverse, row_sum
+from jaxmle.numerics.linalg import epsilon, gram, matmul, positive_inverse, row_sum
 from jaxmle.numerics.vectorised import log
 
 SEARCHED_ROWS = 256
@@ -32,11 +33,13 @@ GOOD_ENOUGH = 0.1
 on a plateau, as a huge number of degrees of freedom does."""
 
 
-def find_start(model: Model, domains: Sequence[Domain], rows: Rows) -> Array:
+def find_start(
+    model: Model, domains: Sequence[Domain], rows: Rows, known: dict[str, Any] | None = None
+) -> Array:
     """The flat start, from the family's own `start` or else from a search."""
-    values: dict[str, Any] = {}
+    values = dict(known or {})
     if model.offers("start"):
-        values = dict(model.spec.call("start", rows.source.y, **start_columns(model, rows)))
+        values |= dict(model.family.call("start", rows.source.y, **start_columns(model, rows)))
     blocks = model.layout.blocks
     if any(block.name not in values for block in blocks):
         values = _searched(model, domains, rows, values)
@@ -168,7 +171,9 @@ def _searched(
         levels = list(_levels(model, domains, named(chosen), dtype))
         if levels[0].ndim > len(blocks[0].shape):
             levels[0] = jnp.mean(levels[0], axis=0)
-        values = jax.vmap(lambda row: model.bind(rows).terms(row, *levels).varying(*levels))(sample)
+        values = jax.vmap(
+            lambda row: Terms(functools.partial(model.log_prob, row), *levels).varying(*levels)
+        )(sample)
         impossible = jnp.finfo(dtype).min / 1e10  # room to count such rows without overflow
         values = jnp.where(jnp.isfinite(values), jnp.maximum(values, impossible), impossible)
         total = row_sum(weighted(sample, values)) / row_sum(model.frequency(sample))
@@ -206,7 +211,8 @@ def _candidates(domain: Domain, data: Data, thorough: bool) -> list[Any]:
         variance = average((data.y - mean) ** 2, everywhere)
         log_spread = jnp.sqrt(average((logs - log_mean) ** 2, positive))
         sizes += [0.1, jnp.exp(log_mean), jnp.sqrt(variance), log_spread, 1 / log_spread]
-        sizes += [mean**2 / variance, variance, 1 / variance]
+        most = epsilon(mean) ** -0.6  # beyond it a difference of log-gammas is noise, and may win
+        sizes += [jnp.minimum(v, most) for v in (mean**2 / variance, variance, 1 / variance)]
     sizes = [jnp.where((size > 0) & (size < jnp.inf), size, jnp.ones_like(mean)) for size in sizes]
     return [
         domain.upper - size if math.isinf(domain.lower) else domain.lower + size for size in sizes

@@ -1,14 +1,25 @@
 """The container for observations."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-COLUMNS = ("y", "X", "trials", "weights", "offset", "event", "cluster", "precision", "group")
+COLUMNS = (
+    "y",
+    "X",
+    "trials",
+    "weights",
+    "offset",
+    "event",
+    "cluster",
+    "precision",
+    "group",
+    "copies",
+)
 LABELS = ("cluster", "group")
 
 
@@ -49,6 +60,7 @@ class Data:
     cluster: Any
     precision: Any
     group: Any
+    copies: Any = field(repr=False)  # of each row's whole group, in a bootstrap
 
     def __init__(
         self,
@@ -64,7 +76,7 @@ class Data:
         group: Any = None,
     ) -> None:
         labels = _label_codes(cluster), _label_codes(group)
-        given = (y, X, trials, weights, offset, event, labels[0], precision, labels[1])
+        given = (y, X, trials, weights, offset, event, labels[0], precision, labels[1], None)
         for name, values in zip(COLUMNS, given, strict=True):
             is_tree = name == "X" and _is_tree(X, self.y)
             vars(self)[name] = _as_tree(X) if is_tree else as_numbers(values, name)

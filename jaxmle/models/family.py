@@ -213,6 +213,7 @@ def as_support(values: Any) -> tuple[Any, ...]:
 
 def require_family(family: Family) -> None:
     """Raise, naming the mistake, unless the declarations and the members' arguments agree."""
+    family = innermost(family)
     kind, parameters = type(family), family.parameters
     if not isinstance(parameters, Mapping) or not parameters:
         raise TypeError(f'{kind.__name__} needs `parameters`, such as {{"mu": jaxmle.Real()}}')
@@ -248,7 +249,14 @@ def require_inner(wrapper: Family, family: Any, added: str) -> None:
     name = type(wrapper).__name__
     if not isinstance(family, Family):
         raise TypeError(f"{name} takes a family, such as Poisson(), not {family!r}")
+    if innermost(family) is not family:
+        raise TypeError(f"{name} cannot hold a RandomIntercept, which must be outermost and single")
     if getattr(family, "classes", 0) is not None:
         require_family(family)
         if added in family.parameters:
             raise ValueError(f"{name} adds a parameter {added!r}, which {family} already has")
+
+
+def innermost(model: Any) -> Any:
+    """The model of one row: for a random intercept, the family inside it."""
+    return model.family if getattr(model, "integrates", False) else model

@@ -24,10 +24,17 @@ def _hoist(function: Hoisted, *examples: Any) -> tuple[Hoisted, list[Any]]:
     return run, list(traced.consts)
 
 
-def opaque(function: Callable[[], Any]) -> Any:
+def undifferentiated(
+    function: Callable[[], Any], wrap: Callable[..., Any] = lambda run: run
+) -> Any:
     """`function()`, as a constant to differentiation, whatever it closes over."""
     run, captured = _hoist(function)
-    return in_cache_sized_batches(run)(jax.lax.stop_gradient(captured))
+    return wrap(run)(jax.lax.stop_gradient(captured))
+
+
+def opaque(function: Callable[[], Any]) -> Any:
+    """The same for a whole fit, a batch of which runs in pieces."""
+    return undifferentiated(function, in_cache_sized_batches)
 
 
 def _push_forward(function: Hoisted, inputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
@@ -64,11 +71,16 @@ def with_derivative(value: Any, function: Callable[[], Any], valid: Array) -> An
     return attached(value, valid, captured)
 
 
+def _axes(value: Any) -> frozenset[Any]:
+    return frozenset(jax.typeof(value).manual_axis_type.varying)
+
+
 def _guarded(values: Any, valid: Array) -> Any:
     """The same values, through which derivatives pass only if `valid`."""
 
     def guard(value: Any) -> Any:
-        if not jnp.issubdtype(value.dtype, jnp.inexact):
+        # Inside a `shard_map`, a value that is the same on every device must stay so.
+        if not jnp.issubdtype(value.dtype, jnp.inexact) or _axes(value) < _axes(valid):
             return value
         return jnp.where(valid, value, jax.lax.stop_gradient(value))
 
@@ -81,7 +93,8 @@ def implicit_root(
     """`root`, with the derivatives that keep `residual(root) = 0`, to any order.
 
     `inverse_slope(x)` is the inverse of minus the Jacobian of the residual. By the implicit
-    function theorem, the root moves by that matrix times the change in the residual.
+    function theorem, the root moves by that matrix times the change in the residual. For separate
+    equations it may be the diagonal alone.
     """
     run_residual, residual_inputs = _hoist(residual, root)
     run_inverse, inverse_inputs = _hoist(inverse_slope, root)
@@ -93,7 +106,8 @@ def implicit_root(
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         x = solved(*primals)
         change = _push_forward(lambda moved: run_residual(moved, x), primals[1], tangents[1])
-        return x, matmul(run_inverse(primals[2], x), change)
+        inverse = run_inverse(primals[2], x)
+        return x, matmul(inverse, change) if inverse.ndim > 1 else inverse * change
 
     solved.defjvp(rule, symbolic_zeros=True)
     return solved(root, residual_inputs, inverse_inputs)

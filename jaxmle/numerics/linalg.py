@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.compiling.batching import varying, where_needed
+
 UNROLLED_SIZE = 6  # a batch of LAPACK calls on matrices this small costs more than the fits
 LAPACK_SIZE = 48
 LARGEST_ELIMINATED = 320
@@ -99,11 +101,10 @@ def inverse_root(matrix: Array, floor: Array) -> Factor:
     lower = jnp.linalg.cholesky(matrix)
     pivots = diagonal(lower) ** 2
 
-    def by_lapack() -> Factor:
-        identity = jnp.eye(size, dtype=matrix.dtype)
-        return Factor(jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T, pivots)
-
-    return jax.lax.cond(jnp.all(pivots > floor), by_lapack, lambda: _in_halves(matrix, floor))
+    root = jax.scipy.linalg.solve_triangular(lower, jnp.eye(size, dtype=matrix.dtype), lower=True).T
+    return where_needed(
+        ~jnp.all(pivots > floor), lambda: _in_halves(matrix, floor), Factor(root, pivots)
+    )
 
 
 def _in_halves(matrix: Array, floor: Array) -> Factor:
@@ -138,7 +139,7 @@ def _eliminated(matrix: Array, floor: Array) -> Factor:
         return rows - jnp.outer(below * _reciprocal(rows[j, j], floor[j]), rows[j])
 
     rows = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    rows = jax.lax.fori_loop(0, size, eliminate, rows)
+    rows = jax.lax.fori_loop(0, size, eliminate, varying(rows))
     pivots = diagonal(rows[:, :size])
     scale = jax.lax.rsqrt(jnp.maximum(jnp.abs(pivots), floor))
     return Factor(rows[:, size:].T * scale[None, :], pivots)
@@ -176,6 +177,22 @@ def positive_inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, 
     return root, pivots / scale
 
 
+def shifted_solve(matrix: Array, vector: Array, needed: Array, otherwise: Array) -> Array:
+    """If `needed`, solve with the diagonal raised by twice what makes the matrix definite."""
+    scale = jnp.abs(diagonal(matrix))
+    scale = jnp.diag(jnp.where(scale > smallest_divisor(matrix), scale, 1.0))
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift = state[0]
+        lower, safer = (jnp.linalg.cholesky(matrix + k * shift * scale) for k in (1, 2))
+        found = jnp.all(jnp.isfinite(lower))
+        solution = jnp.where(found, jax.scipy.linalg.cho_solve((safer, True), vector), otherwise)
+        return varying((4 * shift, solution, ~found & (shift < 1e6)))
+
+    state = varying((jnp.asarray(1 / 256, matrix.dtype), otherwise, needed))
+    return jax.lax.while_loop(lambda state: state[2], attempt, state)[1]
+
+
 def log_determinant(matrix: Array) -> Array:
     """The log-determinant of a positive definite matrix."""
     if len(matrix) > UNROLLED_SIZE:
@@ -195,7 +212,9 @@ def invert_upper(upper: Array) -> Array:
         known = jnp.sum(upper[i][:, None] * inverse, axis=0)
         return inverse.at[i].set((identity[i] - known) / upper[i, i]), None
 
-    return jax.lax.scan(substitute, jnp.zeros_like(upper), jnp.arange(size), reverse=True)[0]
+    return jax.lax.scan(substitute, varying(jnp.zeros_like(upper)), jnp.arange(size), reverse=True)[
+        0
+    ]
 
 
 def orthogonalise(

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmle.frames.regression import Regression
 from jaxmle.numerics.laws import require_level
 from jaxmle.plots.axes import plain
-from jaxmle.plots.groups import Curves, curves_by, finish, row_frequencies
+from jaxmle.plots.groups import Curves, curves_by, finish, over_groups, row_frequencies
 
 
 def kaplan_meier(
@@ -29,9 +29,14 @@ def plot_survival(result: Regression, by: str | None, level: float, ax: Any) -> 
     times = np.linspace(start, data.y.max(), 101)[1:]
     for i, (group, rows, held) in enumerate(curves.groups):
         frame = pd.DataFrame(held, index=[0])
-        band = result.predict(frame, kind="survival", times=times, interval=True, level=level).iloc[
-            0
-        ]
+        band = result.predict(
+            frame,
+            kind="survival",
+            times=times,
+            interval=True,
+            level=level,
+            group=over_groups(fitted),
+        ).iloc[0]
         ax.plot(times, band["estimate"], color=f"C{i}", label=plain(group or "fitted"))
         ax.fill_between(times, band["lower"], band["upper"], color=f"C{i}", alpha=0.2, linewidth=0)
         steps, surviving = kaplan_meier(data.y[rows], event[rows], frequency[rows])

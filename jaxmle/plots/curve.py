@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmle.frames.diagnostics import observed_responses
 from jaxmle.frames.regression import Regression
 from jaxmle.plots.axes import plain
-from jaxmle.plots.groups import curves_by, finish, row_frequencies
+from jaxmle.plots.groups import curves_by, finish, over_groups, row_frequencies
 
 MOST_POINTS = 15
 
@@ -36,7 +36,12 @@ def plot_curve(result: Regression, x: str | None, by: str | None, level: float, 
 
     count = len(curves.groups) * len(prepared.classes or [None])
     for i, (group, rows, held) in enumerate(curves.groups):
-        band = result.predict(pd.DataFrame({name or "": grid, **held}), interval=True, level=level)
+        band = result.predict(
+            pd.DataFrame({name or "": grid, **held}),
+            interval=True,
+            level=level,
+            group=over_groups(fitted),
+        )
         parts = [pd.DataFrame(band[part]).to_numpy().T for part in ("estimate", "lower", "upper")]
         shown = rows & ~censored
         at, seen, sizes = places[shown], observed[shown], 10

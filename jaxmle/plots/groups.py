@@ -20,9 +20,14 @@ class Curves(NamedTuple):
     held: str
 
 
+def over_groups(fitted: Fitted) -> str | None:
+    """Which random intercepts to draw, so that a curve can be set against all the rows."""
+    return "average" if fitted.model.is_grouped else None
+
+
 def row_frequencies(fitted: Fitted) -> np.ndarray:
     """How many observations each row of the design's table holds."""
-    return np.asarray(fitted.model.frequency(fitted.data))
+    return np.asarray(fitted.view.model.frequency(fitted.view.data))
 
 
 def curves_by(fitted: Fitted, by: str | None, moving: str | None = None) -> Curves:
@@ -37,11 +42,12 @@ def curves_by(fitted: Fitted, by: str | None, moving: str | None = None) -> Curv
             counts.idxmax() if design.levels(name) else np.average(table[name], weights=frequency)
         )
     for role in ("offset", *needed_columns(fitted.model)):
-        name, values = fitted.prepared.roles.get(role, role), getattr(fitted.data, role)
+        name, values = fitted.prepared.roles.get(role, role), getattr(fitted.view.data, role)
         if values is not None and name not in table:
             held[name] = np.mean(values) if role == "offset" else np.round(np.median(values))
     words = ", ".join(f"{name} = {_shown(value)}" for name, value in held.items())
-    words = f"held at {words}" if words else ""
+    parts = [f"held at {words}" * bool(words), "averaged over groups" * fitted.model.is_grouped]
+    words = "; ".join(filter(None, parts))
     if by is None:
         return Curves([("", frequency > 0, held)], words)
     levels = design.levels(by) or sorted(table[by].unique())

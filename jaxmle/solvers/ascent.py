@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import select
+from jaxmle.compiling.batching import select, where_needed
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.rows import WHOLE_ROWS
 from jaxmle.numerics.implicit import implicit_root
@@ -99,7 +99,8 @@ class FullStep(Maximiser):
             return point.step, memory
         # Undo the reflection that made an indefinite curvature definite.
         reflected = jnp.where(point.pivots < 0, apply(point.root.T, point.gradient), 0.0)
-        return point.step - 2 * apply(point.root, reflected), memory
+        newton = apply(point.root, apply(point.root.T, point.gradient) - 2 * reflected)
+        return jnp.where(point.variance > 0, newton, point.step), memory
 
 
 NEWTON = FullStep()
@@ -108,7 +109,7 @@ NEWTON = FullStep()
 def default_start(problem: Problem) -> Array:
     """The model's own start, moved onto the constraint. For very many rows, a subsample's fit."""
     rows = problem.likelihood.rows
-    if not rows.is_blocked or len(rows.source.y) < 16 * WHOLE_ROWS:
+    if problem.model.is_grouped or not rows.is_blocked or len(rows.source.y) < 16 * WHOLE_ROWS:
         return problem.project(problem.model.start(rows))
     likelihood = dataclasses.replace(problem.likelihood, rows=rows.thinned(WHOLE_ROWS))
     sample = dataclasses.replace(problem, likelihood=likelihood, penalty=None)
@@ -132,7 +133,8 @@ def default_start(problem: Problem) -> Array:
 
     # The subsample may miss a rare outcome or level.
     usable = found.status == int(Status.CONVERGED)
-    return jax.lax.cond(usable, refined, lambda: problem.project(problem.model.start(rows)))
+    start = where_needed(usable, refined, found.x)
+    return where_needed(~usable, lambda: problem.project(problem.model.start(rows)), start)
 
 
 class _State(NamedTuple):

@@ -13,12 +13,14 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Expansion, Kind
 from jaxmle.likelihood.model import Bounds
 from jaxmle.numerics.linalg import (
+    LAPACK_SIZE,
     UNROLLED_SIZE,
     apply,
     diagonal,
     epsilon,
     positive_inverse,
     restrict,
+    shifted_solve,
 )
 
 TOWARDS_OPEN_BOUND = 0.75
@@ -119,8 +121,14 @@ class Objective:
         gradient = jnp.where((diagonal(root) == 0) & ~jnp.isfinite(gradient), 0.0, gradient)
         whitened = apply(root.T, gradient)
         decrement = jnp.sum(whitened**2 + gradient * push + leaving)
-        step = apply(root, whitened) + push
-        return Point(x, value, gradient, step, decrement, noise, root, pivots, sharpness)
+        step = apply(root, whitened)
+        if len(x) >= LAPACK_SIZE:
+            # Among many coordinates some pivot is always near 0, and its step would rule the rest.
+            moving, indefinite = diagonal(root) != 0, jnp.min(pivots) < -1e-2
+            step = shifted_solve(
+                restrict(curvature, moving), jnp.where(moving, gradient, 0.0), indefinite, step
+            )
+        return Point(x, value, gradient, step + push, decrement, noise, root, pivots, sharpness)
 
     def face(self, x: Array, gradient: Array, curvature: Array) -> tuple[Array, Array, Any]:
         """The free coordinates, the steps of the others, and 1 for each that leaves a saddle.

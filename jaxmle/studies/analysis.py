@@ -1,7 +1,8 @@
 """What a study does with each data set: its fits and its tests."""
 
+import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_
 from jaxmle.fitting.program import as_fit, fit_unchecked
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, both_fits, compare
+from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 
@@ -51,12 +53,14 @@ def plan_analysis(
     options: Sequence[dict[str, Any]],
     hypothesis: Any,
     test_options: dict[str, Any],
+    groups_vary: bool,
 ) -> tuple[Analysis, list[Inputs]]:
     """Check some options of `fit`, and those of the test, against one data set."""
 
     def planned(own: dict[str, Any]) -> tuple[Plan, Inputs]:
         plan, inputs = make_plan(spec, example, **own)
-        return plan, inputs._replace(data=Data(None))
+        model = with_any_groups(plan.model, example) if groups_vary else plan.model
+        return dataclasses.replace(plan, model=model), inputs._replace(data=Data(None))
 
     plans, inputs = (list(part) for part in zip(*map(planned, options), strict=True))
     if hypothesis is None:
@@ -91,3 +95,13 @@ def warn_if_interrupted(done: int, count: int) -> None:
     if done < count:
         message = f"interrupted: the result holds the first {done} of {count} data sets"
         warnings.warn(message, stacklevel=4)
+
+
+def makes_groups(make: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether a function's data have group labels that depend on its argument."""
+    found = []
+    jax.eval_shape(
+        lambda x: found.append(isinstance(getattr(make(x), "group", None), jax.core.Tracer)),
+        argument,
+    )
+    return found[0]

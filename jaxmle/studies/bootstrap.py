@@ -20,7 +20,7 @@ from jaxmle.fitting.staging import without_weightless
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.resolve import resolve
-from jaxmle.models.data import Data
+from jaxmle.models.data import LABELS, Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.method import Method
@@ -49,7 +49,8 @@ def bootstrap(
     """Refit resampled data. The result's `intervals()` and `stderr()` suit any method.
 
     "parametric" draws from the model at `fit.params`. "cases" draws with replacement: whole
-    clusters if the data have them, and otherwise individuals, also where a row counts many.
+    clusters or groups if the data have them, and otherwise individuals, also where a row
+    counts many.
     Give the `method` and any other `options` with which `fit` was made. A `hypothesis` is
     tested on every resample, as in `simulate`.
     """
@@ -130,7 +131,9 @@ class _Cases(Source):
             drawn = jax.random.choice(key, individuals, individuals.shape)
             counts = jnp.zeros_like(frequencies).at[drawn].add(1.0)
         if self.units == "clusters":
-            counts = counts[data.cluster.astype(int)]
+            counts = counts[(data.group if data.cluster is None else data.cluster).astype(int)]
+            if data.group is not None:  # a group that is drawn twice is two groups
+                return data.replace(copies=counts)
             return data.replace(weights=counts if data.weights is None else counts * data.weights)
         if self.units == "rows":
             return data.replace(weights=counts)
@@ -146,11 +149,11 @@ def _case_source(model: Model, data: Data) -> tuple[Source, Any]:
             'the rows of a whole=True model cannot be resampled; use kind="parametric"'
         )
     weights = np.ones(len(data.y)) if data.weights is None else data.weights
-    if data.cluster is not None:
-        labels, index = np.unique(data.cluster, return_inverse=True)
+    if name := next((name for name in LABELS if getattr(data, name) is not None), None):
+        labels, index = np.unique(getattr(data, name), return_inverse=True)
         units, counts = "clusters", np.ones(len(labels), int)
-        data = data.replace(cluster=index.astype(float))
-    elif getattr(model.spec, "sums_trials", False) and data.trials is not None:
+        data = data.replace(**{name: index.astype(float)})
+    elif getattr(model.family, "sums_trials", False) and data.trials is not None:
         table = np.column_stack([data.y, data.trials - data.y]) * weights[:, None]
         units, counts = "trials", whole_counts(table, "y and trials, times weights,")
     elif getattr(model, "is_table", False):

@@ -14,10 +14,12 @@ from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import is_valid, require_valid
+from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.likelihood.model import Model, Rule
 from jaxmle.likelihood.resolve import resolve, with_stand_in
 from jaxmle.models.data import Data, DataError, row_count
 from jaxmle.models.free_form import AnyModel
+from jaxmle.studies.analysis import makes_groups
 
 Design = Data | Callable[[Array], Data] | int
 
@@ -99,6 +101,8 @@ def model_source(spec: AnyModel, params: Any, design: Design) -> tuple[ModelSour
     example = design(jax.random.key(0)) if callable(design) else design
     params = params.params if isinstance(params, Fit) else params
     model, data = _prepared(spec, params, example)
+    if fresh and model.is_grouped and makes_groups(fresh, jax.random.key(0)):
+        model = with_any_groups(model, data)
     flat = model.layout.flatten(params, data.y.dtype)
     has_y = isinstance(example, Data) and example.y is not None
     if is_direct():

@@ -15,6 +15,7 @@ from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests
 from jaxmle.likelihood.checks import require_rules
+from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.analysis import (
@@ -132,6 +133,7 @@ def run_study(
         [start | own for own in options.values()],
         hypothesis,
         start | (test_options or {}),
+        model == with_any_groups(model, example),
     )
     for plan in analysis.plans:
         require_rules(plan.rules(example), example)

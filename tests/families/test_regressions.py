@@ -115,7 +115,9 @@ def test_zero_inflation_matches_pscl():
 )
 def test_a_family_matches_r_with_no_start(name, formula, data, model, options):
     frame = lung() if data is None else example(*data)
-    agrees_with_r(jm.regress(formula, frame, model, **options).fit, EXAMPLES[name], 2e-6)
+    agrees_with_r(
+        jm.regress(formula, frame, model, **options).fit, EXAMPLES[name], 5e-6
+    )  # JAX's betaln has 8 digits
 
 
 @pytest.mark.parametrize(("origin", "unit"), [(1e6, 1e4), (0, 1e-9), (-3e9, 1)])

@@ -49,7 +49,7 @@ def test_an_autoregression_matches_arima():
 
 def test_a_partial_likelihood_matches_coxph():
     def breslow(b, time, X):
-        risk = X["covariates"] @ b
+        risk = X["covariates"].astype(float) @ b
         at_risk = jax.nn.logsumexp(
             jnp.where(time[None, :] >= time[:, None], risk[None, :], -jnp.inf), 1
         )

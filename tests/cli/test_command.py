@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 
@@ -6,7 +5,7 @@ import openpyxl
 import pytest
 
 import jaxmle as jm
-from jaxmle.cli import files, main
+from jaxmle.cli import files
 from tests.cases import *
 
 ROWS = [
@@ -15,18 +14,6 @@ ROWS = [
 ]
 PLAIN = "".join(",".join(map(str, row)) + "\n" for row in ROWS)
 EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def run(tmp_path, capsys):
-    def run(content, formula="y ~ größe", *options):
-        path = tmp_path / "table"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        status = main(["fit", str(path), formula, "--json", *options])
-        out, err = capsys.readouterr()
-        return status, json.loads(out) if out else None, err
-
-    return run
 
 
 def estimates(report):
@@ -134,7 +121,7 @@ def test_no_estimate_is_a_failure_that_firth_repairs(run):
 def test_otitis_from_a_csv_file_in_a_new_process(tmp_path):
     jm.datasets.otitis().to_csv(tmp_path / "ears.csv", index=False)
     command = [sys.executable, "-m", "jaxmle", "fit", tmp_path / "ears.csv", "clear ~ drug + age"]
-    command += ["--model", "donner", "--subject", "child"]
+    command += ["--no-cache", "--model", "donner", "--subject", "child"]
     command += ["--reference", "drug=cefaclor", "--reference", "age=under 2"]
     expected = jm.regress("clear ~ drug + age", jm.datasets.otitis(), jm.Donner(), subject="child")
     assert subprocess.check_output(command, text=True, cwd=ROOT).strip() == str(expected)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 
 import jaxmle as jm
 from tests.cases import *
@@ -35,3 +36,22 @@ def test_histograms_and_power():
     close(jm.plot_power(studies).lines[0].get_ydata().astype(float), [0.05, 1], atol=0.015)
     density, edges, _ = jm.plot_study(studies[0.0]).axes[1].patches[0].get_data()
     close(density @ np.diff(edges), 0.99, 1e-3)
+
+
+def test_a_curve_for_each_group_says_what_is_held():
+    result = jm.regress("y ~ x * f + z", TABLE.assign(f=TABLE.f.replace("a", "$_{")))
+    ax = result.plot("x", by="f")
+    ax.figure.canvas.draw()  # which would fail if the label were read as mathematics
+    x, p = ax.lines[2].get_data()
+    close(p, result.predict({"x": x, "f": ["c"] * len(x), "z": [TABLE.z.mean()] * len(x)}))
+    assert f"held at z = {TABLE.z.mean():.4g}" in ax.get_title()
+
+
+def test_survival_is_drawn_over_kaplan_meier():
+    result = jm.regress("time ~ 1", lung(), jm.Weibull(), event="died")
+    (times, fitted), (steps, surviving) = (line.get_data() for line in result.plot().lines)
+    close(fitted, np.exp(-((times / np.exp(result.params.iloc[0])) ** result.params["shape"])))
+    peer = stats.ecdf(stats.CensoredData.right_censored(lung().time, lung().died == 0)).sf
+    close(surviving, peer.evaluate(steps))
+    points = result.plot(kind="residuals").collections[-1].get_offsets()
+    close(points[:, 1], np.sort(result.residuals("quantile")))

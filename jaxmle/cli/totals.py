@@ -1,0 +1,56 @@
+"""Notice a row of sums or means, which is no observation. It is known by its figures."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxmle.cli.sheets import tidy
+from jaxmle.models.data import DataError
+
+_WORDS = r"(grand |sub-?)?totals?|sums?|all|overall|means?|averages?|avg"
+
+
+def refuse_totals(frame: pd.DataFrame, last_rows: Mapping[int, list[str]]) -> None:
+    """Raise at the first row that sums up others. `last_rows` shows the labels of the last few."""
+    numbers = frame.select_dtypes(float)
+    count = len(numbers)
+    summed, explained, present, exceeding = (np.zeros(count, np.int16) for _ in range(4))
+    for _, column in numbers.items():
+        own = column.to_numpy()
+        values, known = np.nan_to_num(own), ~np.isnan(own)
+        before, seen = np.cumsum(values) - values, np.cumsum(known) - known
+        largest = np.maximum.accumulate(np.append(0.0, np.abs(values[:-1])))
+        before[0], seen[0], largest[0] = (
+            values[1:].sum(),
+            known[1:].sum(),
+            np.abs(values[1:]).max(initial=0),
+        )
+        # Figures with decimals may have been rounded after they were added.
+        slack = (5e-3 if np.any(values % 1) else 0.0) * np.abs(before)
+        is_sum = (np.abs(own - before) <= slack) & (
+            (np.abs(own) > largest) | (slack > 0) & (seen > 3)
+        )
+        is_mean = np.abs(own * seen - before) <= 5e-3 * np.abs(before)
+        summed, explained = summed + is_sum, explained + (is_sum | is_mean)
+        present, exceeding = present + known, exceeding + (np.abs(own) > largest)
+
+    others = np.append(count - 1, np.arange(1, count))
+    is_last = frame.index.isin(list(last_rows))
+    is_labelled = frame.index.isin(
+        [n for n, cells in last_rows.items() if any(map(_is_label, cells))]
+    )
+    is_whole = (explained == present) & (present > 0)
+    found = is_whole & (summed >= 2) & (others >= 3)
+    found |= is_last & (others >= 3) & ((summed >= 2) | is_whole & (summed > 0) & (others >= 5))
+    found |= is_labelled & (others >= 2) & (is_whole | (summed > 0) & (exceeding == present))
+    if found.any():
+        raise DataError(
+            f"row {frame.index[found.argmax()]} looks like a total or a mean of other rows, not an "
+            "observation; remove it, or give --all-rows if it is one"
+        )
+
+
+def _is_label(cell: str) -> bool:
+    return re.fullmatch(rf"({_WORDS}):?", tidy(cell), re.IGNORECASE) is not None

@@ -1,0 +1,119 @@
+"""Read a sheet of an xlsx workbook."""
+
+import collections
+import contextlib
+import dataclasses
+import io
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from typing import Any
+from xml.etree import ElementTree
+
+import openpyxl
+from openpyxl.utils import get_column_letter, range_boundaries
+
+from jaxmle.cli.files import MOST_UNPACKED_BYTES
+from jaxmle.cli.sheets import (
+    NO_VALUE,
+    TYPED,
+    Header,
+    Row,
+    Sheet,
+    find_header,
+    gather,
+    require_found,
+)
+from jaxmle.models.data import DataError
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles, which do not matter here
+            yield
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise DataError(f"the file is not a readable xlsx workbook: {error}") from None
+
+
+def read_workbook(
+    content: bytes, wanted: list[str], choose: Callable[[list[str]], list[str]], chosen: str | None
+) -> Sheet:
+    """The table under the first row that names the `wanted` columns, which settles the sheet."""
+    with _reading(), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        unpacked = sum(part.file_size for part in archive.infolist())
+    if unpacked > MOST_UNPACKED_BYTES:
+        raise DataError(f"the workbook unpacks to more than {MOST_UNPACKED_BYTES // 10**9} GB")
+    with _reading():
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    names = [sheet.title for sheet in book.worksheets]
+    if chosen is not None and chosen not in names:
+        raise DataError(f"there is no sheet {chosen!r}; the sheets are {names}")
+    headers = {
+        name: find_header(_rows(book[name]), wanted) for name in ([chosen] if chosen else names)
+    }
+    best = max(headers.values(), key=lambda header: header.merit)
+    require_found(best, wanted)
+    rivals = [name for name, header in headers.items() if header.merit[0] == best.merit[0]]
+    shown = [name for name in rivals if chosen or book[name].sheet_state == "visible"]
+    if not shown:
+        raise DataError(f"only the hidden sheet {rivals[0]!r} has these columns; --sheet reads it")
+    if len(shown) > 1:
+        raise DataError(f"the sheets {shown} all have these columns; choose one with --sheet")
+    sheet, header = book[shown[0]], headers[shown[0]]
+    used = choose(header.names)
+    table = gather(_filled(sheet, header), header, used, True)
+    return dataclasses.replace(
+        table, places={n: get_column_letter(header.names.index(n) + 1) for n in used}
+    )
+
+
+def _rows(sheet: Any, width: int | None = None, mark: str = "") -> Iterator[Row]:
+    sheet.reset_dimensions()  # some programs record them wrongly
+    with _reading():
+        for number, cells in enumerate(sheet.iter_rows(max_col=width, values_only=True), 1):
+            yield (
+                number,
+                ["" if c is None else mark * (type(c) in (int, float)) + str(c) for c in cells],
+            )
+
+
+def _filled(sheet: Any, header: Header) -> Iterator[Row]:
+    """The rows under the header, with a merged cell's value in each row that it spans."""
+    merges, valueless = _marks(sheet)
+    spanning: dict[int, tuple[int, str]] = {}
+    for number, cells in _rows(sheet, len(header.names), TYPED):
+        if number <= header.number:
+            continue
+        for column in valueless.get(number, ()):
+            cells[column : column + 1] = [NO_VALUE] * (column < len(cells))
+        is_blank = not any(cells)
+        for column, last in merges.get(number, ()):
+            spanning[column] = last, "".join(cells[column : column + 1])
+        for column, (last, value) in spanning.items():
+            if number <= last and column < len(cells) and not is_blank:
+                cells[column] = value
+        yield number, cells
+
+
+def _marks(sheet: Any) -> tuple[dict[int, list[tuple[int, int]]], dict[int, list[int]]]:
+    """By row: the column and last row of each merge from there, and any valueless formulas.
+
+    openpyxl shows neither while it streams a sheet's values.
+    """
+    merges, valueless = collections.defaultdict(list), collections.defaultdict(list)
+    with _reading(), sheet._get_source() as source:
+        for _, element in ElementTree.iterparse(source):
+            tag = element.tag.rpartition("}")[2]
+            if tag == "mergeCell":
+                column, first, _, last = range_boundaries(element.get("ref"))
+                merges[first].append((column - 1, last))
+            elif tag == "c" and len(element) and element[0].tag.endswith("}f"):
+                is_stored = len(element) > 1 and (element[1].text or element.get("t") == "str")
+                if not is_stored:
+                    column, row, _, _ = range_boundaries(element.get("r"))
+                    valueless[row].append(column - 1)
+            elif tag == "row":
+                element.clear()
+    return merges, valueless

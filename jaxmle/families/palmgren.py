@@ -1,0 +1,94 @@
+"""Bivariate logistic regression (Palmgren 1989), on Plackett's (1965) distribution."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.families.binomial import inner_share
+from jaxmle.models.domains import Domain, Positive, Probability
+from jaxmle.models.family import Family
+from jaxmle.models.links import Link, require_link
+from jaxmle.numerics.linalg import matmul, row_sum
+from jaxmle.numerics.logs import Tails, log_zero
+from jaxmle.numerics.vectorised import log
+
+
+@dataclass(frozen=True)
+class Palmgren(Family):
+    """A person's two organs are affected with probabilities a and b, and with an odds ratio r.
+
+        P(both) = 2 r a b / (s + sqrt(s^2 - 4 r (r - 1) a b)),  where s = 1 + (a + b)(r - 1)
+
+    Each organ's probability is F(x'b) at its own covariates, so y is (n, 2) and X is (n, 2, p); or
+    X is (n, p) where they share them. `trials` is the number of organs observed, by default 2.
+    Where it is 1, the second y is 0 and the second row of X is any. The parameters are b, and then
+    the `odds_ratio`.
+
+    >>> import jaxmle as jm
+    >>> data = jm.Data([[0, 0], [0, 1], [1, 0], [1, 1]], weights=[6, 2, 2, 4])
+    >>> print(f"{jm.fit(Palmgren(), data).params[1]:.4f}")
+    6.0000
+    """
+
+    link: str | Link = "logit"
+
+    support = ((0, 0), (0, 1), (1, 0), (1, 1))
+    intercept = True
+    organs = "paired"
+
+    def __post_init__(self) -> None:
+        require_link(self.link)
+
+    @property
+    def parameters(self) -> dict[str, Domain]:
+        return {"p": Probability(self.link, logs=True), "odds_ratio": Positive(logs=True)}
+
+    def log_prob(self, y: Array, p: Tails, odds_ratio: Array, trials: Any = None) -> Array:
+        # Each cell is the one with both, once any organ that is spared has its margin turned round.
+        log_p, log_q = (jnp.broadcast_to(tail, (2,)) for tail in p)
+        own, other = jnp.where(y == 1, log_p, log_q), jnp.where(y == 1, log_q, log_p)
+        paired = _log_both(own, other, jnp.where(y[0] == y[1], odds_ratio, -odds_ratio))
+        if trials is None:
+            return paired
+        return jnp.where(trials == 2, paired, jnp.where(y[1] == 0, own[0], log_zero(paired)))
+
+    def response(self, p: Tails) -> Array:
+        return jnp.exp(p[0])
+
+    def observed(self, y: Array, p: Tails, trials: Any = 2.0) -> Array:
+        return y if p[0].ndim else jnp.sum(y) / trials
+
+    def requires(self, y: Any, trials: Any = None) -> dict[str, Any]:
+        if trials is None:
+            return {}
+        return {
+            "trials must be 1 or 2": (trials == 1) | (trials == 2),
+            "trials must be 2 where the second organ is affected": (y[:, 1] == 0) | (trials == 2),
+        }
+
+    def start(self, y: Array, weights: Array, trials: Any = 2.0) -> dict[str, Array]:
+        """The share of affected organs, and the odds ratio of all pairs taken together."""
+        affected = y[:, 0] + y[:, 1]
+        none, one, both = (
+            jnp.sum(jnp.where(affected == k, weights * (trials - 1), 0)) for k in range(3)
+        )
+        share = inner_share(matmul(weights, affected) / row_sum(weights * trials))
+        return {"p": share, "odds_ratio": (none + 1) * (both + 1) / (one / 2 + 1) ** 2}
+
+
+def _log_both(own: Array, other: Array, log_ratio: Array) -> Array:
+    """log P(both), from the logs of the two margins and of their complements.
+
+    Each form adds only terms of one sign, so that no digits cancel.
+    """
+    (a, b), (not_a, not_b), r = jnp.exp(own), jnp.exp(other), jnp.exp(log_ratio)
+    excess, s = jnp.expm1(log_ratio), not_a * not_b - a * b + r * (a + b)
+    above = 1 + excess * (2 * (a * not_b + b * not_a) + excess * (a * not_b - b * not_a) ** 2)
+    total = jnp.sqrt(jnp.where(excess > 0, above, s**2 - 4 * r * excess * a * b)) + jnp.where(
+        s < 0, -s, s
+    )
+    where_negative = log(total / jnp.where(s < 0, -2 * excess, 1.0))
+    return jnp.where(s < 0, where_negative, math.log(2) + log_ratio + jnp.sum(own) - log(total))
