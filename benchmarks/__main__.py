@@ -6,7 +6,20 @@ import subprocess
 import sys
 from importlib import metadata
 
-NAMES = ["batches", "studies", "pairs", "methods", "large", "keyboard", "scale"]
+NAMES = [
+    "keyboard",
+    "studies",
+    "shapes",
+    "batches",
+    "gradients",
+    "many",
+    "groups",
+    "files",
+    "pairs",
+    "methods",
+    "large",
+    "scale",
+]
 PACKAGES = [
     "jaxmle",
     "jax",

@@ -1,14 +1,11 @@
-"""What a user waits for at the keyboard: a first summary, and a loop of small fits."""
-
-import subprocess
-import sys
+"""What a user waits for at the keyboard: a first summary, an analysis, and a loop of small fits."""
 
 import numpy as np
 import statsmodels.api as sm
 
 import jaxmle as jm
 from benchmarks.problems import correlated_binary
-from benchmarks.timing import race, report, require_equal
+from benchmarks.timing import in_fresh_process, race, report, require_equal
 
 FRAME = """
 import numpy as np, pandas as pd
@@ -23,14 +20,45 @@ SCRIPTS = {
 }
 
 
-def fresh_process():
-    def run(script):
-        command = [sys.executable, "-c", FRAME + script + '; print(fit.params["x"])']
-        return float(subprocess.check_output(command, text=True).split()[-1])
+TRIAL = """
+import numpy as np, pandas as pd
+rng = np.random.default_rng(0)
+frame = pd.DataFrame({"age": rng.normal(60, 9, 700), "dose": rng.gamma(4, 2, 700),
+                      "site": rng.choice(["a", "b", "c"], 700)})
+risk = 1 / (1 + np.exp(3 - 0.04 * frame.age - 0.1 * frame.dose))
+frame["y"] = (rng.random(700) < risk).astype(int)
+"""
+# statsmodels has no profile intervals, so its script takes Wald's.
+ANALYSES = {
+    "jaxmle": """
+import jaxmle as jm
+fit = jm.regress("y ~ age + dose + site", frame)
+print(fit)
+test = fit.test("site").wald.statistic
+print(fit.confint(kind="profile"))
+margin = fit.margins().estimate["age"]
+risk = fit.predict(frame[:50], interval=True)["estimate"].mean()
+others = [jm.regress(f, frame).loglik for f in ("y ~ age", "y ~ age * site + np.log(dose)")]
+print(test, margin, risk, *others)
+""",
+    "statsmodels": """
+import statsmodels.formula.api as smf
+fit = smf.logit("y ~ age + dose + site", frame).fit(disp=0)
+print(fit.summary())
+test = fit.wald_test("site[T.b] = 0, site[T.c] = 0", scalar=True).statistic
+print(fit.conf_int())
+margin = fit.get_margeff(dummy=True).summary_frame()["dy/dx"]["age"]
+risk = fit.get_prediction(frame[:50]).summary_frame()["predicted"].mean()
+others = [smf.logit(f, frame).fit(disp=0).llf for f in ("y ~ age", "y ~ age * site + np.log(dose)")]
+print(test, margin, risk, *others)
+""",
+}
 
-    timings = race({name: lambda s=script: run(s) for name, script in SCRIPTS.items()}, 7)
-    require_equal(timings["jaxmle"].result, timings["statsmodels"].result, 0.1)
-    report("A fresh process: import, fit a formula, print the summary", timings)
+
+def fresh_process(title, scripts):
+    timings = race({name: in_fresh_process("-c", script) for name, script in scripts.items()}, 7)
+    require_equal(*(timing.result for timing in timings.values()), timings["jaxmle"].result)
+    report(f"A fresh process: {title}", timings)
 
 
 def many_sizes():
@@ -51,5 +79,9 @@ def many_sizes():
 
 
 if __name__ == "__main__":
-    fresh_process()
+    ending = '; print(fit.params["x"])'
+    fresh_process(
+        "import, fit a formula, print it", {k: FRAME + v + ending for k, v in SCRIPTS.items()}
+    )
+    fresh_process("a whole analysis", {k: TRIAL + v for k, v in ANALYSES.items()})
     many_sizes()

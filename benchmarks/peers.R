@@ -1,4 +1,4 @@
-# Usage: Rscript peers.R vglm|glm.fit FOLDER. Prints the seconds that the loop took.
+# Usage: Rscript peers.R vglm|glmer|glm.fit FOLDER. Prints the seconds of the loop, then its estimates.
 arguments <- commandArgs(TRUE)
 setwd(arguments[2])
 ys <- as.matrix(read.table("y.txt"))
@@ -14,10 +14,18 @@ if (arguments[1] == "vglm") {
     vcov(full)
     c(coef(full)[-2], plogis(coef(full)[2]))
   }
+} else if (arguments[1] == "glmer") {
+  suppressMessages(library(lme4))
+  treated <- design[, 1]
+  group <- factor(design[, 2])
+  fit_one <- function(y) {
+    full <- suppressMessages(glmer(y ~ treated + (1 | group), family = binomial, nAGQ = design[1, 3]))
+    null <- suppressMessages(glmer(y ~ (1 | group), family = binomial, nAGQ = design[1, 3]))
+    c(fixef(full), getME(full, "theta"), 2 * (logLik(full) - logLik(null)))
+  }
 } else {
   family <- binomial()
   fit_one <- function(y) glm.fit(design[, 1:2], cbind(y, design[, 3] - y), family = family)$coefficients
 }
 seconds <- system.time(params <- t(apply(ys, 1, fit_one)))[["elapsed"]]
-write.table(params, "params.txt", row.names = FALSE, col.names = FALSE)
-cat(seconds)
+cat(format(c(seconds, t(params)), digits = 15))

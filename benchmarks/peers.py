@@ -45,7 +45,7 @@ def time_glmax(ys, X):
 
 
 @numba.njit(fastmath=True)
-def _invert_in_place(matrix):
+def invert_in_place(matrix):
     """The sweep operator, which needs no pivoting for a positive definite matrix."""
     size = len(matrix)
     for k in range(size):
@@ -59,36 +59,41 @@ def _invert_in_place(matrix):
                     matrix[i, j] -= multiple * matrix[k, j]
 
 
-@numba.njit(parallel=True, fastmath=True)
-def with_numba(ys, X, trials):
-    """Newton's method from zeros, by hand, on all cores."""
+@numba.njit(fastmath=True)
+def logit_in_place(y, X, trials, params, stderr):
+    """Newton's method from zeros, by hand."""
     rows, size = X.shape
-    results = np.zeros((2, len(ys), size))
-    for fit in numba.prange(len(ys)):
-        params, gradient, matrix = results[0, fit], np.empty(size), np.empty((size, size))
-        for _ in range(50):
-            gradient[:], matrix[:] = 0.0, 0.0
-            for row in range(rows):
-                eta = 0.0
-                for i in range(size):
-                    eta += X[row, i] * params[i]
-                p = 1 / (1 + np.exp(-eta))
-                residual, weight = ys[fit, row] - trials[row] * p, trials[row] * p * (1 - p)
-                for i in range(size):
-                    gradient[i] += residual * X[row, i]
-                    for j in range(i + 1):
-                        matrix[i, j] += weight * X[row, i] * X[row, j]
+    gradient, matrix = np.empty(size), np.empty((size, size))
+    for _ in range(50):
+        gradient[:], matrix[:] = 0.0, 0.0
+        for row in range(rows):
+            eta = 0.0
             for i in range(size):
-                for j in range(i):
-                    matrix[j, i] = matrix[i, j]
-            _invert_in_place(matrix)
-            decrement = 0.0
+                eta += X[row, i] * params[i]
+            p = 1 / (1 + np.exp(-eta))
+            residual, weight = y[row] - trials[row] * p, trials[row] * p * (1 - p)
             for i in range(size):
-                for j in range(size):
-                    params[i] += matrix[i, j] * gradient[j]
-                    decrement += gradient[i] * matrix[i, j] * gradient[j]
-            if decrement < 2e-14:
-                break
+                gradient[i] += residual * X[row, i]
+                for j in range(i + 1):
+                    matrix[i, j] += weight * X[row, i] * X[row, j]
         for i in range(size):
-            results[1, fit, i] = np.sqrt(matrix[i, i])
+            for j in range(i):
+                matrix[j, i] = matrix[i, j]
+        invert_in_place(matrix)
+        decrement = 0.0
+        for i in range(size):
+            for j in range(size):
+                params[i] += matrix[i, j] * gradient[j]
+                decrement += gradient[i] * matrix[i, j] * gradient[j]
+        if decrement < 2e-14:
+            break
+    for i in range(size):
+        stderr[i] = np.sqrt(matrix[i, i])
+
+
+@numba.njit(parallel=True)
+def with_numba(ys, X, trials):
+    results = np.zeros((2, len(ys), X.shape[1]))
+    for fit in numba.prange(len(ys)):
+        logit_in_place(ys[fit], X, trials, results[0, fit], results[1, fit])
     return results

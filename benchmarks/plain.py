@@ -32,6 +32,13 @@ def logit(y, X, trials):
     return with_errors(loglik, newton(loglik, jnp.zeros(X.shape[1])))
 
 
+def poisson(y, X):
+    def loglik(b):
+        return jnp.sum(y * (X @ b) - jnp.exp(X @ b))
+
+    return with_errors(loglik, newton(loglik, jnp.zeros(X.shape[1])))
+
+
 def donner(y, X):
     """The estimate, its standard errors and the log-likelihood."""
 

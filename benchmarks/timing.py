@@ -1,10 +1,15 @@
 """Time rivals side by side, and print ratios."""
 
+import os
 import resource
+import shutil
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -57,3 +62,29 @@ def peak_megabytes() -> float:
     """The most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def in_fresh_process(*arguments: str) -> Callable[[], np.ndarray]:
+    """A call that runs Python on these arguments, and reads the numbers on its last line."""
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+
+    def run() -> np.ndarray:
+        output = subprocess.check_output([sys.executable, *arguments], text=True, env=environment)
+        return np.array(output.splitlines()[-1].split(), float)
+
+    return run
+
+
+def in_r(task: str, **tables: np.ndarray) -> np.ndarray | None:
+    """The seconds and then the estimates of a task in `peers.R`; None if R cannot run it."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in tables.items():
+            np.savetxt(Path(folder, f"{name}.txt"), table)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), task, folder]
+        run = subprocess.run(command, capture_output=True, text=True)
+    if run.returncode:
+        print(f"R could not run {task}: {run.stderr.strip()}")
+        return None
+    return np.array(run.stdout.split(), float)

@@ -13,6 +13,8 @@ from jaxmle.compiling.modes import array_module
 
 ONE_CORE_ELEMENTS = 2**15
 SHARED_ELEMENTS = 2**17  # enough for XLA to split each operation among cores
+WIDE_ELEMENTS = 2**21
+FEWEST_MEMBERS = 48
 
 
 def is_sharded(array: Any) -> bool:
@@ -55,7 +57,11 @@ def in_cache_sized_batches(
         elements = max(
             math.prod(x.shape[1:]) for x, flag in zip(inputs, mapped, strict=True) if flag
         )
-        size = batch_size_for(elements, SHARED_ELEMENTS)
+        # A matrix product needs some width, even where that leaves the cache.
+        size = max(
+            batch_size_for(elements, SHARED_ELEMENTS),
+            min(batch_size_for(elements, WIDE_ELEMENTS), FEWEST_MEMBERS),
+        )
 
         def piece(first: Array) -> Any:
             return over_members(

@@ -19,7 +19,7 @@ class Terms:
 
     def __init__(self, function: Callable[..., Array], *arguments: Any) -> None:
         self._arguments = jax.tree.leaves(arguments)
-        self._closed = jax.make_jaxpr(function)(*arguments)
+        self._closed = _without_round_trips(jax.make_jaxpr(function)(*arguments), self._arguments)
         self._left_out = _constant_operands(self._closed.jaxpr)
         self._needed = _needed(self._closed.jaxpr, self._left_out)
 
@@ -57,6 +57,41 @@ class Terms:
         return jax.jvp(scaled, (one,), (one,))[1]
 
 
+def _without_round_trips(closed: Any, arguments: list[Any]) -> Any:
+    """The trace with x for log(exp(x)), which a log link and a log-density make between them."""
+    exponents = {
+        eq.outvars[0]: eq.invars[0] for eq in closed.jaxpr.eqns if eq.primitive.name == "exp"
+    }
+
+    def is_round_trip(equation: Any) -> bool:
+        inner = equation.params.get("call_jaxpr")
+        name = equation.primitive.name if inner is None else inner.jaxpr.debug_info.func_name
+        return name in ("log", "xlogy") and any(
+            v in exponents for v in _variables(equation.invars[-1:])
+        )
+
+    if not any(map(is_round_trip, closed.jaxpr.eqns)):
+        return closed
+    seen = {}
+
+    def operate(equation: Any, inputs: list[Any]) -> list[Any]:
+        if equation.primitive.name == "exp":
+            seen[equation.outvars[0]] = inputs[0]
+        if not is_round_trip(equation):
+            return as_traced(equation, inputs)
+        exponent = seen[equation.invars[-1]]
+        if len(inputs) == 1:
+            return [exponent]
+        # xlogy(0, 0) is 0, so an exponent of -inf must not reach the product.
+        return [
+            inputs[0] * jnp.where(exponent == -jnp.inf, jnp.finfo(exponent.dtype).min, exponent)
+        ]
+
+    return jax.make_jaxpr(lambda *leaves: interpret(closed, leaves, operate, enter=False))(
+        *arguments
+    )
+
+
 def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
@@ -83,7 +118,7 @@ def _constant_operands(jaxpr: Any) -> dict[int, int]:
         name, inputs = equation.primitive.name, _variables(equation.invars)
         if name in ("add", "sub"):
             found.update({id(equation): equation.invars.index(v) for v in inputs if v in costly})
-        if name in ("add", "sub", "neg", "convert_element_type") or (
+        if name in ("add", "sub", "neg", "convert_element_type", "reshape", "squeeze") or (
             name == "select_n" and not moving.intersection(_variables(equation.invars[:1]))
         ):
             waiting += inputs

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -153,12 +153,16 @@ class Model:
         """What one row adds to those of the deviance."""
         return 1.0
 
-    def arguments(self, flat: Any, data: Data) -> Blocks:
+    def arguments(self, flat: Any, data: Data, arranged: Sequence[Any] = ()) -> Blocks:
         """The arguments for all the rows. Linear predictors come first, with the rows last."""
         arguments = list(self.layout.split(flat))
         for i, X in enumerate(self.layout.by_design(data.X)):
             is_shared = X.ndim == 3
-            arguments[i] = matmul(X, arguments[i]).T if is_shared else matmul(arguments[i], X.T)
+            arguments[i] = (
+                matmul(X, arguments[i]).T
+                if is_shared
+                else matmul(arguments[i], arranged[i].columns if arranged else X.T)
+            )
         if data.offset is not None and self.domain is not None:
             arguments[0] = arguments[0] + data.offset.T
         return tuple(arguments)

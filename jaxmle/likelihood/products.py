@@ -1,7 +1,8 @@
 """The chain rule from a row's arguments to the coefficients, as matrix products."""
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,49 @@ import numpy as np
 from jax import Array
 
 from jaxmle.compiling.batching import is_sharded
+from jaxmle.compiling.modes import HASTY
+from jaxmle.numerics.implicit import push_forward
 from jaxmle.numerics.linalg import matmul, row_sum
 
+MOST_SHARED_COLUMNS = 40
+"""Beyond this, the rows' outer products take more memory than sharing them saves time."""
 
-def chain_vector(slopes: Array, X: Array | None) -> Array:
+
+class Arranged(NamedTuple):
+    """A design X in the forms that products want. The compiler drops those that are not read.
+
+    Attributes:
+        columns: X transposed. A batch with a design each runs several times faster on it.
+        pairs: The product of each pair of columns, with which the X'WX of a whole batch on
+            one design is one matrix product.
+    """
+
+    X: Array
+    columns: Array
+    pairs: Array | None
+
+    @classmethod
+    def of(cls, X: Array, is_kept: bool = False) -> "Arranged":
+        """If `is_kept`, it is stored for a loop to read many times."""
+        columns = X.T
+        if X.ndim == 3 or X.shape[1] > MOST_SHARED_COLUMNS or is_sharded(X):
+            return cls(X, columns, None)
+        if is_kept and not HASTY.value:
+            columns = jax.lax.optimization_barrier(columns)
+        return cls(X, columns, _pairs(columns))
+
+
+def _pairs(columns: Array) -> Array:
+    return jnp.concatenate([columns[i : i + 1] * columns[i:] for i in range(len(columns))])
+
+
+def chain_vector(slopes: Array, design: Arranged | None) -> Array:
     """Sum first derivatives, whose last axis is the rows, through their argument's design."""
-    if X is None:
+    if design is None:
         return row_sum(slopes).ravel()
-    if X.ndim == 3:
-        return jnp.einsum("an,nap->p", slopes, X, precision="highest")
-    return matmul(slopes, X).ravel()
+    if design.X.ndim == 3:
+        return jnp.einsum("an,nap->p", slopes, design.X, precision="highest")
+    return jnp.einsum("...n,pn->...p", slopes, design.columns, precision="highest").ravel()
 
 
 def chain_rows(slopes: Any, X: Any) -> Any:
@@ -31,20 +65,20 @@ def chain_rows(slopes: Any, X: Any) -> Any:
     return (slopes[:, :, None] * X[:, None, :]).reshape(len(X), slopes.shape[1] * X.shape[1])
 
 
-def chain_matrix(block: Array, left: Array | None, right: Array | None) -> Array:
+def chain_matrix(block: Array, left: Arranged | None, right: Arranged | None) -> Array:
     """Sum second derivatives of shape (a, b, rows) through the designs of their two arguments."""
     if left is None and right is None:
         return row_sum(block)
-    if left is not None and left is right and left.ndim == 2:
+    if left is not None and left is right and left.X.ndim == 2:
         return crossproduct(left, block[0, 0] if len(block) == 1 else block)
     operands, read, kept = [block], "abn", ""
-    for X, entry, column in ((left, "a", "p"), (right, "b", "q")):
-        if X is None:
+    for design, entry, column in ((left, "a", "p"), (right, "b", "q")):
+        if design is None:
             kept += entry
             continue
-        operands.append(X)
-        read += f",n{column}" if X.ndim == 2 else f",n{entry}{column}"
-        kept += entry + column if X.ndim == 2 else column
+        operands.append(design.columns)
+        read += f",{column}n" if design.X.ndim == 2 else f",{column}{entry}n"
+        kept += entry + column if design.X.ndim == 2 else column
     product = jnp.einsum(f"{read}->{kept}", *operands, precision="highest")
     return product.reshape(math.prod(product.shape[: 2 if kept[:2] == "ap" else 1]), -1)
 
@@ -57,25 +91,57 @@ def _pair_index(size: int) -> np.ndarray:
     return index
 
 
-def crossproduct(X: Array, weights: Array) -> Array:
+def crossproduct(X: Array | Arranged, weights: Array) -> Array:
     """X'WX for weights of shape (n,), or its blocks for symmetric weights of shape (k, k, n)."""
-    columns = X.shape[1]
-    if weights.ndim == 1 and columns > 64:
+    design = X if isinstance(X, Arranged) else Arranged.of(X)
+    if weights.ndim == 1:
+        return (
+            _alone(design, weights)
+            if design.pairs is None
+            else _alone_or_in_a_batch(design, weights)
+        )
+    size, columns = len(weights), len(design.columns)
+    pairs = _pairs(design.columns) if design.pairs is None else design.pairs
+    blocks = matmul(weights[np.triu_indices(size)], pairs.T)[_pair_index(size)]
+    return blocks[:, :, _pair_index(columns)].transpose(0, 2, 1, 3).reshape(size * columns, -1)
+
+
+def _alone(design: Arranged, weights: Array) -> Array:
+    X, columns, _ = design
+    if len(columns) > 64:
         # Kept apart, the transpose lets XLA use its faster matrix product.
         return matmul(jax.lax.optimization_barrier(X.T * weights[None, :]), X)
-    if weights.ndim == 1 and (columns > 8 or is_sharded(X)):
-        return matmul(X.T, X * weights[:, None])
-    # With the rows' outer products formed first, a whole batch is one matrix product.
-    first, second = np.triu_indices(columns)
-    if columns <= 8:
-        products = jnp.stack(
-            [X[:, i] * X[:, j] for i, j in zip(first, second, strict=True)], axis=1
-        )
-    else:
-        products = X[:, first] * X[:, second]
-    if weights.ndim == 1:
-        return matmul(weights, products)[_pair_index(columns)]
-    size = len(weights)
-    packed = matmul(weights[np.triu_indices(size)], products)
-    blocks = packed[_pair_index(size)][:, :, _pair_index(columns)]
-    return blocks.transpose(0, 2, 1, 3).reshape(size * columns, size * columns)
+    return matmul(X.T, X * weights[:, None])
+
+
+def _by_pairs(design: Arranged, weights: Array) -> Array:
+    packed = jnp.einsum("n,kn->k", weights, design.pairs, precision="highest")
+    return packed[_pair_index(len(design.columns))]
+
+
+_chosen_by_batching = jax.custom_batching.custom_vmap(_alone)
+
+
+@_chosen_by_batching.def_vmap
+def _in_a_batch(
+    count: int, in_batched: Any, design: Arranged, weights: Array
+) -> tuple[Array, bool]:
+    def by_columns(design: Arranged, weights: Array) -> Array:
+        return matmul(design.columns * weights[None, :], design.X)
+
+    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(in_batched))
+    return jax.vmap(by_columns if in_batched[0].X else _by_pairs, axes)(design, weights), True
+
+
+@jax.custom_jvp
+def _alone_or_in_a_batch(design: Arranged, weights: Array) -> Array:
+    return _chosen_by_batching(design, weights)
+
+
+@functools.partial(_alone_or_in_a_batch.defjvp, symbolic_zeros=True)
+def _crossproduct_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (design, weights), changes = primals, (tangents[0].X, tangents[1])
+    tangent = push_forward(
+        lambda moved: _alone(design._replace(X=moved[0]), moved[1]), (design.X, weights), changes
+    )
+    return _alone_or_in_a_batch(design, weights), tangent

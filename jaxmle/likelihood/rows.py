@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.compiling.batching import by_platform, is_sharded, varying
+from jaxmle.likelihood.products import Arranged
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
 
@@ -33,12 +34,22 @@ class Rows:
     benign: Array | None = None
 
     def __post_init__(self) -> None:
-        _ = self.whole  # computed here, outside any loop, and dropped if only blocks are read
+        _ = self.whole, self._arranged  # made here, outside any loop, and dropped if unread
 
     @cached_property
     def whole(self) -> Data:
         """All the rows at once."""
         return self._at_once()
+
+    @cached_property
+    def _arranged(self) -> dict[int, Arranged]:
+        if self.whitener is None:
+            return {}
+        return {id(X): Arranged.of(X, not self.is_blocked) for X in jax.tree.leaves(self.whole.X)}
+
+    def arranged(self, X: Array) -> Arranged:
+        """One of the designs of `whole`, or of a block, as products want it."""
+        return self._arranged.get(id(X)) or Arranged.of(X)
 
     @property
     def is_blocked(self) -> bool:
@@ -110,6 +121,9 @@ class Rows:
 class _Deferred(Rows):
     def __post_init__(self) -> None:
         """Only blocks are read."""
+
+    def arranged(self, X: Array) -> Arranged:
+        return Arranged.of(X)
 
     def deferred(self) -> None:
         return None

@@ -84,10 +84,8 @@ def _projected(model: Model, rows: Rows, levels: Blocks) -> Array:
         levels[0] = jnp.zeros(layout.blocks[0].shape, offset.dtype)
 
     def moments(data: Data) -> tuple[list[Array], Any]:
-        frequency, designs = model.frequency(data), layout.by_design(data.X)
-        ones = [
-            chain_vector(jnp.broadcast_to(frequency, (*X.shape[1:-1], len(X))), X) for X in designs
-        ]
+        frequency, designs = model.frequency(data), [*map(rows.arranged, layout.by_design(data.X))]
+        ones = [chain_vector(jnp.broadcast_to(frequency, d.columns.shape[1:]), d) for d in designs]
         if data.offset is None:
             return ones, None
         shifts = data.offset.T
@@ -114,7 +112,9 @@ def _tilt(model: Model, rows: Rows, levels: Blocks) -> Array:
 
     def sums(data: Data) -> tuple[Array, Array, Array]:
         slopes, curvature = jax.vmap(of_row, out_axes=-1)(data)
-        score = chain_vector(weighted(data, slopes), model.layout.by_design(data.X)[0])
+        score = chain_vector(
+            weighted(data, slopes), rows.arranged(model.layout.by_design(data.X)[0])
+        )
         spread = row_sum(weighted(data, slopes**2))
         return score, row_sum(weighted(data, curvature)), jnp.sum(spread)
 
@@ -136,8 +136,8 @@ def _tilt(model: Model, rows: Rows, levels: Blocks) -> Array:
 
     def powers(data: Data) -> Array:
         """A high power's sum stands in for the maximum, which is much slower in a batch."""
-        X = model.layout.by_design(data.X)[0].reshape(-1, block.columns)
-        return row_sum(matmul(step / reach, X.T).ravel() ** 16)
+        columns = rows.arranged(model.layout.by_design(data.X)[0]).columns
+        return row_sum(matmul(step / reach, columns.reshape(block.columns, -1)).ravel() ** 16)
 
     return (step / jnp.maximum(rows.reduce(powers) ** (1 / 16), 1.0)).ravel()
 

@@ -27,7 +27,7 @@ from jaxmle.likelihood.derivatives import (
 )
 from jaxmle.likelihood.layout import Blocks, Layout
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.products import chain_matrix, chain_rows, chain_vector
+from jaxmle.likelihood.products import Arranged, chain_matrix, chain_rows, chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data
 from jaxmle.numerics.linalg import congruent, matmul, row_sum
@@ -111,9 +111,11 @@ class LogLikelihood:
             return value(*moving), jacobians(value, moving), information(row, *moving)
 
         def of_block(data: Data) -> Expansion:
-            parts = self.model.by_row(of_row, data, flat, *fixed)
+            designs = self._designs(data)
+            points = (self.model.arguments(point, data, designs) for point in (flat, *fixed))
+            parts = self.model.over_rows(of_row, data, *points)
             value, gradient, curvature = jax.tree.map(functools.partial(weighted, data), parts)
-            slopes = jnp.concatenate([*map(chain_vector, gradient, self._designs(data))])
+            slopes = jnp.concatenate([*map(chain_vector, gradient, designs)])
             return Expansion(row_sum(value), slopes, self._matrix(curvature, data))
 
         return self.rows.reduce(of_block)
@@ -135,15 +137,21 @@ class LogLikelihood:
             return jacobians(functools.partial(self.model.log_prob, row), arguments)
 
         slopes = self.model.by_row(of_row, data, flat)
-        return jnp.concatenate([*map(chain_rows, slopes, self._designs(data))], axis=1)
+        return jnp.concatenate(
+            [
+                chain_rows(own, d and d.X)
+                for own, d in zip(slopes, self._designs(data), strict=True)
+            ],
+            axis=1,
+        )
 
     def score_products(self, flat: Array) -> Array:
         """The sum of s s' over the independent units: the middle of the sandwich."""
         return self.matrix(self.model.score_products, flat)
 
-    def _designs(self, data: Data) -> list[Array | None]:
+    def _designs(self, data: Data) -> list[Arranged | None]:
         """Each argument's design, or None."""
-        designs = self.layout.by_design(data.X)
+        designs = [*map(self.rows.arranged, self.layout.by_design(data.X))]
         return designs + [None] * (max(len(self.layout.blocks), 1) - len(designs))
 
     def _matrix(self, blocks: Blocks, data: Data) -> Array:

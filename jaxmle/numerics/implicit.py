@@ -1,13 +1,15 @@
 """Keep derivatives out of an iteration, and attach the right ones to its result."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import in_cache_sized_batches
+from jaxmle.compiling.batching import for_any_member, in_cache_sized_batches
 from jaxmle.numerics.linalg import matmul
 
 Hoisted = Callable[..., Any]
@@ -37,7 +39,7 @@ def opaque(function: Callable[[], Any]) -> Any:
     return undifferentiated(function, in_cache_sized_batches)
 
 
-def _push_forward(function: Hoisted, inputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
+def push_forward(function: Hoisted, inputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
     """The tangent of `function(inputs)`, skipping the inputs that are not perturbed."""
     zero = jax.custom_derivatives.SymbolicZero
     moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, zero)}
@@ -54,9 +56,12 @@ def with_derivative(value: Any, function: Callable[[], Any], valid: Array) -> An
     Where not `valid` the derivatives are zero, and no NaN reaches an input shared by a batch.
     """
     run, captured = _hoist(function)
+    captured = [x if isinstance(x, Array) else jnp.asarray(x) for x in captured]
 
     def differentiable(inputs: Sequence[Any], valid: Array) -> Any:
-        return _guarded(run(_guarded(list(inputs), valid)), valid)
+        # Guarding an input by each member's own flag would give each a copy of what they share.
+        inputs = _guarded(list(inputs), for_any_member(valid))
+        return _guarded(run(_borrowed(inputs, valid)), valid)
 
     @jax.custom_jvp
     def attached(value: Any, valid: Array, inputs: list[Any]) -> Any:
@@ -64,11 +69,43 @@ def with_derivative(value: Any, function: Callable[[], Any], valid: Array) -> An
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         _, valid, inputs = primals
-        tangent = _push_forward(lambda moved: differentiable(moved, valid), inputs, tangents[2])
+        tangent = push_forward(lambda moved: differentiable(moved, valid), inputs, tangents[2])
         return attached(*primals), tangent
 
     attached.defjvp(rule, symbolic_zeros=True)
     return attached(value, valid, captured)
+
+
+@jax.custom_batching.custom_vmap
+def _from_a_valid_member(inputs: list[Any], valid: Array) -> list[Any]:
+    return inputs
+
+
+@_from_a_valid_member.def_vmap
+def _borrow(count: int, in_batched: Any, inputs: list[Any], valid: Array) -> tuple[Any, Any]:
+    if not in_batched[1]:
+        return _from_a_valid_member(inputs, valid), in_batched[0]
+    is_donor = valid & (jnp.cumsum(valid, dtype=jnp.int32) == 1)
+
+    def replaced(values: Array) -> Array:
+        own, donor = (jax.lax.broadcast_in_dim(f, values.shape, (0,)) for f in (valid, is_donor))
+        donated = jnp.sum(jnp.where(donor, values, np.zeros((), values.dtype)), axis=0)
+        return jnp.where(own, values, donated.astype(values.dtype)[None])
+
+    pairs = zip(inputs, in_batched[0], strict=True)
+    inputs = [replaced(x) if is_own and _axes(x) == _axes(valid) else x for x, is_own in pairs]
+    return _from_a_valid_member(inputs, jnp.any(valid)), in_batched[0]
+
+
+@jax.custom_jvp
+def _borrowed(inputs: list[Any], valid: Array) -> list[Any]:
+    """In a batch, a member that is not valid takes the inputs of one that is, to make no NaN."""
+    return _from_a_valid_member(inputs, valid)
+
+
+@functools.partial(_borrowed.defjvp, symbolic_zeros=True)
+def _borrowed_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return _borrowed(*primals), tangents[0]
 
 
 def _axes(value: Any) -> frozenset[Any]:
@@ -105,7 +142,7 @@ def implicit_root(
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         x = solved(*primals)
-        change = _push_forward(lambda moved: run_residual(moved, x), primals[1], tangents[1])
+        change = push_forward(lambda moved: run_residual(moved, x), primals[1], tangents[1])
         inverse = run_inverse(primals[2], x)
         return x, matmul(inverse, change) if inverse.ndim > 1 else inverse * change
 

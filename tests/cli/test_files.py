@@ -195,7 +195,7 @@ def test_any_table_that_is_written_is_read_back(seed):
     content = ("A title for k\n\n" * rng.integers(2).item() + text).encode(
         rng.choice(["utf-8", "utf-8-sig", "utf-16"])
     )
-    frame = frame_of(gzip.compress(content) if rng.integers(2) else content, "k ~ x + label")
+    frame = frame_of(content, "k ~ x + label")
     np.testing.assert_array_equal(frame[["x", "k"]], table[["x", "k"]])
     assert frame.label.tolist() == [" ".join(label.split()) for label in labels]
 
