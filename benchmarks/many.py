@@ -51,6 +51,7 @@ def negative_binomials(ys, X):
         params, gradient, matrix = results[fit], np.empty(p + 1), np.empty((p + 1, p + 1))
         mean = ys[fit].mean()
         params[0], params[p] = math.log(mean), math.log(mean**2 / max(ys[fit].var() - mean, 0.01))
+        decrement = np.inf
         for _ in range(50):
             gradient[:], matrix[:] = 0.0, 0.0
             size = math.exp(params[p])
@@ -71,11 +72,13 @@ def negative_binomials(ys, X):
                     matrix[i, p] -= share * (1 - share) * (y - mu) * X[row, i]
                     for j in range(p):
                         matrix[i, j] += share * (1 - share) * (y + size) * X[row, i] * X[row, j]
+            if decrement > 1:  # far from the optimum, the cross terms make it indefinite
+                matrix[:p, p] = 0.0
             matrix[p, :p], matrix[p, p] = matrix[:p, p], abs(matrix[p, p])
             peers.invert_in_place(matrix)
             step = (matrix * gradient).sum(axis=1)
             params += step / max(1.0, np.abs(step).max())
-            if abs((step * gradient).sum()) < 2e-14:
+            if (decrement := abs((step * gradient).sum())) < 2e-14:
                 break
         params[p] = math.exp(-params[p])
     return results

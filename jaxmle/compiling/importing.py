@@ -1,4 +1,4 @@
-"""Import large libraries a little faster."""
+"""Import large libraries, and trace programs, a little faster."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """An import makes many objects and no garbage, so searching them wastes a third of its time."""
+    """Both make many objects and little garbage, so searching them wastes a third of the time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

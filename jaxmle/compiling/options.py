@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 QUICK: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
 }
 ONE_CORE: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing an operation costs 10 us

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from jaxmle.compiling.batching import varying
+from jaxmle.compiling.importing import collection_paused
 from jaxmle.compiling.mending import explaining_missing_derivatives
 from jaxmle.compiling.modes import HASTY, is_direct
 from jaxmle.compiling.options import ONE_CORE, QUICK, Options, with_known
@@ -55,7 +56,7 @@ def _program(recipe: _Recipe, options: tuple[tuple[str, Any], ...]) -> Callable[
             return recipe.traces[call].replay(lifted[call], given, named)
 
         static = with_functions(recipe.static, lambda number: functools.partial(replay, number))
-        with HASTY("xla_backend_optimization_level" in dict(options)):
+        with HASTY(dict(options).get("xla_backend_optimization_level") == 0):
             return _sharded_by_compiler(
                 functools.partial(recipe.function, static), varying(arguments)
             )
@@ -76,12 +77,15 @@ class Compiled:
 
     Attributes:
         quick: Whether a direct call on small arrays is compiled with little optimisation.
+        patience: How many times larger than usual those arrays may be, for a program that
+            a person calls a few times rather than a loop many.
         one_core: Whether a direct call on a CPU suits callers that keep the other cores busy.
     """
 
     function: Callable[..., Any]
     quick: bool = False
     one_core: bool = False
+    patience: int = 1
 
     def __call__(self, static: Any, *arguments: Any) -> Any:
         return self.first_call(static, *arguments)[0]
@@ -108,7 +112,7 @@ class Compiled:
 
         while True:
             try:
-                with explaining_missing_derivatives():
+                with explaining_missing_derivatives(), collection_paused():
                     return with_known(self._options(shapes), attempt)
             except _Untraced as untraced:
                 number, signature = call = untraced.call
@@ -121,16 +125,16 @@ class Compiled:
             return {}
         if self.one_core:
             return ONE_CORE
-        if not self.quick or sum(map(math.prod, shapes)) > SMALL_ELEMENTS:
+        if not self.quick or sum(map(math.prod, shapes)) > SMALL_ELEMENTS * self.patience:
             return {}
         # Such a program takes far longer to compile than to run.
-        level = int(any(shape[0] > TINY_ROWS for shape in shapes if shape))
+        level = int(any(shape[0] > TINY_ROWS * self.patience for shape in shapes if shape))
         return {"xla_backend_optimization_level": level, **QUICK}
 
 
 def quickly_compiled(function: Callable[..., Any]) -> Compiled:
-    """`Compiled` with `quick`, as a decorator."""
-    return Compiled(function, quick=True)
+    """`Compiled` for a step of an analysis, as a decorator."""
+    return Compiled(function, quick=True, patience=16)
 
 
 def _sharded_by_compiler(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

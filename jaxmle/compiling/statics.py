@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 _PLAIN = frozenset({type(None), str, int, float, bool, type})
+_BY_VALUE = (jax.tree_util.PyTreeDef, jax.sharding.Mesh, np.generic)
 _USERS_FUNCTION = object()
 
 
@@ -62,9 +63,11 @@ def describe(static: Any) -> tuple[Hashable, list[Callable[..., Any]]]:
 
     def outline(value: Any) -> Hashable:
         kind = type(value)
-        if kind in _PLAIN or isinstance(value, np.generic):
+        if kind in _PLAIN:
             return kind, value
-        if isinstance(value, jax.tree_util.PyTreeDef | jax.sharding.Mesh):
+        if kind is tuple:
+            return kind, *map(outline, value)
+        if isinstance(value, _BY_VALUE):
             return value
         if (parts := _parts(value)) is not None:
             return kind, *map(outline, parts.values())

@@ -76,9 +76,9 @@ class Donner(Family):
 
     def start(self, y: Array, weights: Array, trials: Any = 2.0) -> dict[str, Array]:
         """The share of affected organs, and the correlation of all pairs taken together."""
-        table = y.T if y.ndim > 1 else jnp.stack([y == k for k in range(3)]).astype(y.dtype)
+        table = list(y.T) if y.ndim > 1 else [(y == k).astype(y.dtype) for k in range(3)]
         share = matmul(table[1] + 2 * table[2], weights / trials) / matmul(sum(table), weights)
-        none, one, both = matmul(table, weights * (trials - 1))
+        none, one, both = (matmul(counts, weights * (trials - 1)) for counts in table)
         rho = 1 - 2 * one * (none + one + both) / ((2 * none + one) * (2 * both + one))
         return {"p": inner_share(share), "rho": jnp.clip(jnp.nan_to_num(rho, nan=0.5), 0.05, 0.95)}
 

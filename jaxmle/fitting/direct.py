@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmle.compiling.modes import Packed, array_module
-from jaxmle.compiling.programs import quickly_compiled
+from jaxmle.compiling.programs import Compiled, quickly_compiled
 from jaxmle.families.random_intercept import MOST_NODES
 from jaxmle.fitting.diagnosis import explain, missing_errors
 from jaxmle.fitting.penalty import Firth
@@ -34,9 +34,12 @@ STILL_ROUGH = (
 )
 
 
-@quickly_compiled
 def _fit_checked(plan: Plan, inputs: Inputs) -> Packed:
     return Packed.of(completed(plan, inputs.data, estimate(plan, inputs)))
+
+
+_fit_once = Compiled(_fit_checked, quick=True)
+_fit_in_an_analysis = quickly_compiled(_fit_checked)
 
 
 class Report(NamedTuple):
@@ -66,7 +69,7 @@ def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Re
         outcome, separation = _looked_into(plan, inputs, outcome)
     if outcome.history is not None:
         outcome = outcome._replace(history=_first(outcome.history, outcome.steps + 1))
-    fit = as_fit(plan, outcome._replace(status=Status(outcome.status)))
+    fit = as_fit(plan, outcome)
     if is_rough:
         return Report(fit, outcome, STILL_ROUGH.format(plan.model.effort), plan)
     if fit.converged:
@@ -79,26 +82,25 @@ def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Re
 def run_staged(plan: Plan, inputs: Inputs) -> Outcome:
     """One run of the program, on inputs that are `staged`."""
     if inputs.imposed is None:
-        return _fit_checked(plan, inputs).to_host()
-    plan, inputs, real = widened(plan, inputs)
-    return narrowed(_fit_checked(plan, inputs).to_host(), real)
+        outcome: Outcome = _fit_once(plan, inputs).to_host()
+    else:
+        plan, inputs, real = widened(plan, inputs)
+        outcome = narrowed(_fit_in_an_analysis(plan, inputs).to_host(), real)
+    return outcome._replace(status=Status(outcome.status))
 
 
 def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome, Separation | None]:
     """Confirm separation, or try again where poor coordinates may be to blame."""
     model = plan.model
-    if can_separate(model) and _is_suspect(plan, outcome):
+    if _is_suspect(plan, outcome) and can_separate(model):
         if (separation := separation_in(plan, inputs, outcome.figures.params)) is not None:
             figures = outcome.figures._replace(cov=outcome.figures.cov * np.nan)
             return outcome._replace(figures=figures, status=Status.UNBOUNDED), separation
         return _resumed(plan, inputs, outcome), None
-    is_poor = _is_lost(plan, outcome) or outcome.symptoms.pivot < SUSPECT_PIVOT
-    if (
-        model.needs_start
-        and not model.has_variance
-        and is_poor
-        and not isinstance(plan.penalty, Firth)
-    ):
+    is_poor = model.needs_start and (
+        _is_lost(plan, outcome) or outcome.symptoms.pivot < SUSPECT_PIVOT
+    )
+    if not model.has_variance and is_poor and not isinstance(plan.penalty, Firth):
         further = _carried_on(plan, inputs, outcome, with_basis)
         return further if further is not None and is_usable(further.status) else outcome, None
     return outcome, None

@@ -11,6 +11,7 @@ from jaxmle.fitting.covariance import covariance, information_kind
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.posing import Posed
 from jaxmle.numerics.linalg import apply, positive_inverse, restrict, singular_pivot
+from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.objective import Point
 
 
@@ -35,17 +36,22 @@ def weigh(plan: Plan, inputs: Inputs, posed: Posed, point: Point) -> Evidence:
     w, tested = problem.lift(point.x), jnp.any(inputs.constraint.matrix != 0, axis=0)
 
     equations = jnp.eye(len(w), dtype=w.dtype) - basis
-    root, pivots = positive_inverse(
-        restrict(covariance(problem, point, plan.cov, equations), solved)
-    )
-    wald = jnp.sum(apply(root.T, apply(equations, w) - origin) ** 2)
-    has_wald = jnp.all(pivots > singular_pivot(w)) & ~jnp.any(problem.on_bound(w) & tested)
-
+    spread = restrict(covariance(problem, point, plan.cov, equations), solved)
+    wald = spread, apply(equations, w) - origin
     released = dataclasses.replace(problem, constraint=None, fixed=inputs.spare)
-    kind = information_kind(problem, plan.cov)
-    at_null = released.examine(w, kind, released.interior(w) | tested)
-    statistic, exists = select(
-        inputs.imposed, (at_null.decrement, at_null.pivot > singular_pivot(w)), (wald, has_wald)
-    )
+    kind, free = information_kind(problem, plan.cov), released.interior(w) | tested
+    _, gradient, curvature = released.expand(w, kind)
+    score = restrict(curvature, free), jnp.where(free, gradient, 0.0)
+    if isinstance(problem, LeastSquares):  # whose own factor keeps more digits
+        at_null = released.examine(w, kind, free)
+        unit = jnp.eye(len(w), dtype=w.dtype) * jnp.where(at_null.pivot > singular_pivot(w), 1, 0)
+        score = unit, apply(at_null.root.T, at_null.gradient)
+
+    # Each statistic is a vector's squared length under the inverse of a matrix.
+    matrix, vector = select(inputs.imposed, score, wald)
+    root, pivots = positive_inverse(matrix, is_rare=True)
+    statistic = jnp.sum(apply(root.T, vector) ** 2)
+    is_held = ~inputs.imposed & jnp.any(problem.on_bound(w) & tested)
+    exists = jnp.all(pivots > singular_pivot(w)) & ~is_held
     height = point.value if problem.in_covariance else problem.value(point.x)
     return Evidence(height, jnp.where(exists, statistic, jnp.nan), jnp.sum(solved, dtype=w.dtype))

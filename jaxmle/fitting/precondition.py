@@ -75,7 +75,9 @@ def precondition(X: Array, mass: Array, centred: Array | None = None) -> Precond
         )
         moments /= total
         scale = jnp.where(diagonal(moments) > 0, diagonal(moments), 1.0)
-        root, pivots = inverse_root(moments, jnp.maximum(floor, singular_pivot(scale) * scale))
+        root, pivots = inverse_root(
+            moments, jnp.maximum(floor, singular_pivot(scale) * scale), True
+        )
         return root, pivots
 
     def rounding(whitener: Array) -> Array:

@@ -134,15 +134,18 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
 def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
     if inputs.start is None:
         return _own_start(plan, problem)
-    given = problem.project(apply(problem.from_params, inputs.start))
+    given = apply(problem.from_params, inputs.start)
     if inputs.imposed is None or plan.model.needs_start:
-        return given
+        return problem.project(given)
+    is_missing, rows = jnp.isnan(inputs.start[0]), problem.likelihood.rows
+    if plan.starter is None and not rows.is_blocked:  # cheap, and one projection then serves both
+        return problem.project(jnp.where(is_missing, problem.model.start(rows), given))
 
     def default() -> Array:
         own = _own_start(plan, problem)
         return default_start(problem) if own is None else own
 
-    return where_needed(jnp.isnan(inputs.start[0]), default, given)
+    return where_needed(is_missing, default, problem.project(given))
 
 
 def _own_start(plan: Plan, problem: Problem) -> Array | None:

@@ -179,6 +179,12 @@ class CellModel(FamilyModel):
         marks = np.repeat(cuts, [block.size for block in self.layout.blocks])
         return jax.lax.stop_gradient(signs[0] + signs[1]) * jnp.asarray(marks, dtype)
 
+    def draws_by_row(self, data: Data) -> bool:
+        is_multinomial = self.is_table or (
+            self.family.sums_trials and not is_ours(type(self.family))
+        )
+        return super().draws_by_row(data) and not is_multinomial
+
     def draw_at(self, key: Array, data: Data, arguments: Blocks) -> Data:
         if not self.is_table and (
             is_written(type(self.family), "sample") or self.is_censored(data)

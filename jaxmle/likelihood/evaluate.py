@@ -1,5 +1,6 @@
 """The log-likelihood and its derivatives at given parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.compiling.modes import deliver, is_direct, precision
-from jaxmle.compiling.programs import quickly_compiled
+from jaxmle.compiling.programs import Compiled, quickly_compiled
 from jaxmle.families.random_intercept import MOST_NODES
 from jaxmle.likelihood.checks import is_valid, require_valid, sound_rows
 from jaxmle.likelihood.derivatives import Kind
@@ -81,7 +82,7 @@ def evaluate(
         return deliver(_evaluate((quantity, model), flat, data))
 
 
-@quickly_compiled
+@functools.partial(Compiled, quick=True)
 def _evaluate(static: tuple[Callable[..., Any], Model], flat: Array, data: Data) -> Any:
     quantity, model = static
     result = quantity(model.bind(Rows(differentiable_rows(model, flat, data))), flat)

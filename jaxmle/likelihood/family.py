@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.compiling.modes import array_module
+from jaxmle.compiling.statics import is_ours
 from jaxmle.likelihood.derivatives import jacobians, second_order
 from jaxmle.likelihood.layout import Blocks
 from jaxmle.likelihood.model import Bounds, Model, Rule, one_number
@@ -179,6 +180,10 @@ class FamilyModel(Model):
 
     def start(self, rows: Rows) -> Array:
         return find_start(self, self.domains, rows)
+
+    def draws_by_row(self, data: Data) -> bool:
+        is_known = not self.family.samples_columns or is_ours(type(self.family))
+        return super().draws_by_row(data) and is_known
 
     def draw(self, key: Array, data: Data, flat: Array, has_y: bool) -> Data:
         return self.draw_at(key, data, self.arguments(flat, data))

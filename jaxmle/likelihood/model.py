@@ -238,6 +238,10 @@ class Model:
         """Flat starting values, for designs whose columns are orthonormal."""
         raise NotImplementedError
 
+    def draws_by_row(self, data: Data) -> bool:
+        """Whether a row's draw stays the same when more rows are added after it."""
+        return self.has_rows and not self.has_variance and data.event is None
+
     def draw(self, key: Array, data: Data, flat: Array, has_y: bool) -> Data:
         """The data with new responses. `has_y` is false if their y is only a stand-in."""
         raise NotImplementedError

@@ -67,10 +67,15 @@ def chain_rows(slopes: Any, X: Any) -> Any:
 
 def chain_matrix(block: Array, left: Arranged | None, right: Arranged | None) -> Array:
     """Sum second derivatives of shape (a, b, rows) through the designs of their two arguments."""
-    if left is None and right is None:
-        return row_sum(block)
-    if left is not None and left is right and left.X.ndim == 2:
-        return crossproduct(left, block[0, 0] if len(block) == 1 else block)
+    # With axes of size 1, XLA lays a batch out with its rows apart, which is many times slower.
+    a, b, _ = block.shape
+    plain = block[0, 0] if a == b == 1 else block
+    if left is None:
+        return row_sum(plain).reshape(a, b)
+    if left.X.ndim == 2 and right is None:
+        return chain_vector(plain, left).reshape(a, b, -1).transpose(0, 2, 1).reshape(-1, b)
+    if left.X.ndim == 2 and left is right:
+        return crossproduct(left, plain)
     operands, read, kept = [block], "abn", ""
     for design, entry, column in ((left, "a", "p"), (right, "b", "q")):
         if design is None:

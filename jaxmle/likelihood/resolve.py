@@ -130,7 +130,7 @@ def _family_model(spec: Family, data: Data, groups: int) -> tuple[Model, Data]:
     if family.support is None:
         return (Grouped if is_grouped else FamilyModel)(spec, layout, domains, **more), data
     support = as_support(family.support)
-    shape = np.shape(support[0])
+    shape = np.shape(support[0]) if isinstance(support[0], tuple) else ()
     is_table = data.y.shape[1:] == (len(support),) and not (shape or family.sums_trials)
     if family.sums_trials or shape:
         require_shape("y", data.y, shape)

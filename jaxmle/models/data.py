@@ -1,5 +1,6 @@
 """The container for observations."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -21,6 +22,7 @@ COLUMNS = (
     "copies",
 )
 LABELS = ("cluster", "group")
+_ALL_COLUMNS = operator.attrgetter(*COLUMNS)
 
 
 class DataError(ValueError):
@@ -92,6 +94,9 @@ class Data:
     def replace(self, **changes: Any) -> Self:
         """A copy with some columns replaced by arrays, or by None."""
         return self.tree_unflatten(None, {**vars(self), **changes}.values())
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return _ALL_COLUMNS(self), None
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in COLUMNS], None

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -128,11 +128,8 @@ class Family:
 
     def columns(self) -> dict[str, bool]:
         """The columns of `Data` that the members name, and whether `log_prob` must have each."""
-        written = [member for member in MEMBERS if is_written(type(self), member)]
-        named = {name for member in written for name in arguments_of(type(self), member)}
-        required = arguments_of(type(self), "log_prob")
-        own = [name for name in FAMILY_COLUMNS if name in named and name not in self.parameters]
-        return {name: required.get(name, False) for name in own}
+        own = _columns_of(type(self)).items()
+        return {name: required for name, required in own if name not in self.parameters}
 
     def _static_parts(self) -> dict[str, Any]:
         """What a program depends on. A user's fields matter only through the members' traces."""
@@ -141,6 +138,14 @@ class Family:
         members = {name: getattr(self, name) for name in _users_members(kind)}
         flags = tuple(getattr(self, name) for name in _FLAGS)
         return {**fields, **members, "": (tuple(self.parameters), frozen(self.support), flags)}
+
+
+@functools.lru_cache(maxsize=1024)
+def _columns_of(kind: type) -> dict[str, bool]:
+    written = [member for member in MEMBERS if is_written(kind, member)]
+    named = {name for member in written for name in arguments_of(kind, member)}
+    required = arguments_of(kind, "log_prob")
+    return {name: required.get(name, False) for name in FAMILY_COLUMNS if name in named}
 
 
 @functools.lru_cache(maxsize=1024)
@@ -167,15 +172,12 @@ def is_written(kind: type, member: str) -> bool:
     return member not in _RESTATEMENTS or issubclass(owner, _owner(kind, "log_prob") or object)
 
 
+@functools.lru_cache(maxsize=4096)
 def arguments_of(kind: type, member: str) -> dict[str, bool]:
     """The arguments that a member takes by name, and whether each lacks a default."""
     is_static = isinstance(inspect.getattr_static(kind, member), staticmethod | classmethod)
-    return _arguments(getattr(kind, member), MEMBERS[member] + (not is_static))
-
-
-@functools.lru_cache(maxsize=4096)
-def _arguments(function: Callable[..., Any], skipped: int) -> dict[str, bool]:
-    named = list(inspect.signature(function).parameters.values())[skipped:]
+    arguments = list(inspect.signature(getattr(kind, member)).parameters.values())
+    named = arguments[MEMBERS[member] + (not is_static) :]
     return {
         "**" if each.kind is each.VAR_KEYWORD else each.name: each.default is each.empty
         for each in named
@@ -197,6 +199,8 @@ def frozen(values: Any) -> Any:
     """Numbers as nested tuples of floats, which hash by value. None stays None."""
     if values is None:
         return None
+    if type(values) in (int, float):
+        return float(values)
     values = list(values) if isinstance(values, range | set | frozenset) else values
     if type(values) in (list, tuple) or np.ndim(values):
         return tuple(map(frozen, values))

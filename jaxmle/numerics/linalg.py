@@ -3,9 +3,9 @@
 The functions with unrolled loops are jitted so that each shape is traced only once.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,16 +85,16 @@ class Factor(NamedTuple):
     pivots: Array
 
 
-@jax.jit
-def inverse_root(matrix: Array, floor: Array) -> Factor:
+@functools.partial(jax.jit, static_argnames="is_rare")
+def inverse_root(matrix: Array, floor: Array, is_rare: bool = False) -> Factor:
     """Invert a symmetric matrix by Cholesky's method, made positive definite where it is not.
 
     A negative pivot counts by its size. One smaller than its `floor` counts as that floor, and
-    is not used to eliminate. The root is upper triangular.
+    is not used to eliminate. The root is upper triangular. A solve that `is_rare`, outside the
+    loop, is not worth the compilation that unrolling takes.
     """
     size = len(matrix)
-    chex.assert_shape(matrix, (size, size))
-    if size <= UNROLLED_SIZE:
+    if size <= (2 if is_rare else UNROLLED_SIZE):
         return _unrolled(matrix, floor)
     if size < LAPACK_SIZE:
         return _eliminated(matrix, floor)
@@ -164,8 +164,10 @@ def _unrolled(matrix: Array, floor: Array) -> Factor:
     return Factor(jnp.array(inverse).T * scale[None, :], pivots)
 
 
-@jax.jit
-def positive_inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames="is_rare")
+def positive_inverse(
+    matrix: Array, scale: Array | None = None, is_rare: bool = False
+) -> tuple[Array, Array]:
     """The root of a positive definite stand-in for the inverse, and the relative pivots.
 
     Pivots are relative to `scale`, by default the diagonal, so units do not matter. The matrix
@@ -173,7 +175,7 @@ def positive_inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, 
     """
     scale = jnp.abs(diagonal(matrix)) if scale is None else scale
     scale = jnp.where(scale > smallest_divisor(matrix), scale, 1.0)
-    root, pivots = inverse_root(matrix, singular_pivot(matrix) * scale)
+    root, pivots = inverse_root(matrix, singular_pivot(matrix) * scale, is_rare)
     return root, pivots / scale
 
 

@@ -74,7 +74,7 @@ class Problem(Objective):
         if self.constraint is None:
             return self.clip(w)
         basis, _, solved, _ = self.constraint
-        root, _ = positive_inverse(restrict(gram(basis.T), ~solved))
+        root, _ = positive_inverse(restrict(gram(basis.T), ~solved), is_rare=True)
         x = jnp.where(solved, 0.0, w)
         return self.clip(x + apply(gram(root), apply(basis.T, w - self.lift(x))))
 

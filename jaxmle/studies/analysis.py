@@ -31,11 +31,6 @@ class Analysis:
     testing: Plan | None
     shared: int | None
 
-    @property
-    def pads(self) -> bool:
-        """Whether weightless rows may be added."""
-        return all(plan.pads for plan in self.plans)
-
     def __call__(self, data: Data, options: Any) -> tuple[list[Fit], Tests | None]:
         inputs, tests, outcomes = [own._replace(data=data) for own in options], None, {}
         if self.testing is not None:

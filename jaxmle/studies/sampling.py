@@ -1,5 +1,6 @@
 """Draw data from a model."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxmle.compiling.modes import array_module, deliver, is_direct, precision
-from jaxmle.compiling.programs import quickly_compiled
+from jaxmle.compiling.programs import Compiled
 from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit
+from jaxmle.fitting.staging import padded
 from jaxmle.likelihood.checks import is_valid, require_valid
 from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.likelihood.model import Model, Rule
@@ -22,6 +24,10 @@ from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.analysis import makes_groups
 
 Design = Data | Callable[[Array], Data] | int
+
+STUDY_SIZES = (32, 128, 512, 2048, 8192)
+MOST_WASTED_ROWS = 20_000_000
+"""The weightless rows, over all the replications, that take about as long as compiling does."""
 
 
 def sample(key: Array | int, model: AnyModel, params: Any, design: Design) -> Data:
@@ -56,12 +62,16 @@ class Source:
 
     model: Model
 
+    def padded(self, arrays: Any, replications: int) -> Any:
+        """The arrays with weightless rows added, if that changes no draw and may save compiling."""
+        return arrays
+
     def draw(self, key: Array, arrays: Any) -> Data:
         """One data set."""
         raise NotImplementedError
 
 
-@quickly_compiled
+@functools.partial(Compiled, quick=True)
 def _draw(source: Source, key: Array, arrays: Any) -> Data:
     return source.draw(key, arrays)
 
@@ -82,6 +92,19 @@ class ModelSource(Source):
 
     has_y: bool
     fresh: Callable[[Array], Data] | None
+
+    def padded(self, arrays: Any, replications: int) -> Any:
+        flat, design = arrays
+        if design is None or array_module(design) is not np or not self.model.draws_by_row(design):
+            return arrays
+        count = len(design.y)
+        size = next((size for size in STUDY_SIZES if size >= count), count)
+        is_cheap = (size - count) * replications * self.model.effort <= MOST_WASTED_ROWS
+        # Only the partitionable generator gives a longer array the same first elements.
+        is_worth_it = (
+            is_cheap and count > STUDY_SIZES[0] // 2 and jax.config.jax_threefry_partitionable
+        )
+        return (flat, padded(design, size)) if is_worth_it else arrays
 
     def draw(self, key: Array, arrays: Any) -> Data:
         flat, design = arrays

@@ -18,6 +18,7 @@ from jaxmle.likelihood.checks import require_rules
 from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
+from jaxmle.solvers.method import Method
 from jaxmle.studies.analysis import (
     Analysis,
     plan_analysis,
@@ -125,6 +126,10 @@ def run_study(
 ) -> Study:
     """Check the methods against one data set, and run the replications."""
     count, key, model = whole_number(replications, "replications", 1), as_key(key), source.model
+    is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
+    methods = [own.get(name) for own in options.values() for name in ("method", "start")]
+    if is_threefry and all(method.pads for method in methods if isinstance(method, Method)):
+        arrays = source.padded(arrays, count)
     example = draw_one(source, key, arrays)
     start = {"start": truth} if model.needs_start else {}
     analysis, inputs = plan_analysis(

@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxmle as jm
 from jaxmle.studies import batches
+from tests import users
 from tests.cases import *
 from tests.studies import distributed
 
@@ -133,3 +134,25 @@ def test_other_generators_give_the_same_replications_in_any_batch(kind):
     study = jm.simulate(key, NORMAL, 0.0, 16, replications=9, batch_size=4)
     expected = [jm.sample(jax.random.fold_in(key, r), NORMAL, 0.0, 16).y.mean() for r in range(9)]
     close(study.fits["mle"].params, expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "trials"),
+    [
+        (jm.Binomial(), [0.0, 1.0], 9),
+        (jm.Donner(), [0.0, 1.0, 0.4], None),
+        (users.Counts(), [1.0, 1.0], None),
+    ],
+    ids=["binomial", "donner", "user's"],
+)
+def test_nearby_sizes_share_a_program_and_keep_their_draws(model, truth, trials):
+    def third(rows):
+        plan = jm.Data(None, design(np.linspace(-1, 1, rows)), trials=trials)
+        with compilations() as seen:
+            study = jm.simulate(0, model, truth, plan, replications=3)
+        fit = jm.fit(model, jm.sample(jax.random.fold_in(jax.random.key(0), 2), model, truth, plan))
+        close([study.fits["mle"].params[2], study.fits["mle"].stderr[2]], [fit.params, fit.stderr])
+        return seen
+
+    third(100)
+    assert not third(60)
