@@ -42,45 +42,52 @@ def _psi(x):
     return first, second + 1 / x + u / 2 + u / x * (1 / 6 - u * (1 / 30 - u * (1 / 42 - u / 30)))
 
 
-@numba.njit(parallel=True, fastmath=True)
-def negative_binomials(ys, X):
+@numba.njit(fastmath=True, error_model="numpy")
+def _negative_binomial(ys, X):
     """Newton's method in the coefficients and the log of the size, with its steps held to 1."""
     rows, p = X.shape
-    results = np.zeros((len(ys), p + 1))
+    params, gradient, matrix = np.zeros(p + 1), np.empty(p + 1), np.empty((p + 1, p + 1))
+    mean, decrement = ys.mean(), 1e9
+    params[0], params[p] = math.log(mean), math.log(mean**2 / max(ys.var() - mean, 0.01))
+    for _ in range(50):
+        gradient.fill(0.0)
+        matrix.fill(0.0)
+        size = math.exp(params[p])
+        base, base_slope = _psi(size)
+        for row in range(rows):
+            eta, y = 0.0, ys[row]
+            for i in range(p):
+                eta += X[row, i] * params[i]
+            mu = math.exp(eta)
+            share, (psi, slope) = size / (size + mu), _psi(y + size)
+            score = size * (psi - base + math.log(share)) + share * (mu - y)
+            gradient[p] += score
+            matrix[p, p] -= (
+                score + size**2 * (slope - base_slope) + share * mu - share**2 * (mu - y)
+            )
+            for i in range(p):
+                gradient[i] += share * (y - mu) * X[row, i]
+                matrix[i, p] -= share * (1 - share) * (y - mu) * X[row, i]
+                for j in range(p):
+                    matrix[i, j] += share * (1 - share) * (y + size) * X[row, i] * X[row, j]
+        matrix[p, p] = abs(matrix[p, p])
+        for i in range(p):  # far from the optimum, the cross terms make it indefinite
+            matrix[i, p] = matrix[p, i] = matrix[i, p] if decrement < 1 else 0.0
+        peers.invert_in_place(matrix)
+        step = (matrix * gradient).sum(axis=1)
+        params += step / max(1.0, np.abs(step).max())
+        decrement = abs((step * gradient).sum())
+        if decrement < 2e-14:
+            break
+    params[p] = math.exp(-params[p])
+    return params
+
+
+@numba.njit(parallel=True)
+def negative_binomials(ys, X):
+    results = np.zeros((len(ys), X.shape[1] + 1))
     for fit in numba.prange(len(ys)):
-        params, gradient, matrix = results[fit], np.empty(p + 1), np.empty((p + 1, p + 1))
-        mean = ys[fit].mean()
-        params[0], params[p] = math.log(mean), math.log(mean**2 / max(ys[fit].var() - mean, 0.01))
-        decrement = np.inf
-        for _ in range(50):
-            gradient[:], matrix[:] = 0.0, 0.0
-            size = math.exp(params[p])
-            base, base_slope = _psi(size)
-            for row in range(rows):
-                eta, y = 0.0, ys[fit, row]
-                for i in range(p):
-                    eta += X[row, i] * params[i]
-                mu = math.exp(eta)
-                share, (psi, slope) = size / (size + mu), _psi(y + size)
-                score = size * (psi - base + math.log(share)) + share * (mu - y)
-                gradient[p] += score
-                matrix[p, p] -= (
-                    score + size**2 * (slope - base_slope) + share * mu - share**2 * (mu - y)
-                )
-                for i in range(p):
-                    gradient[i] += share * (y - mu) * X[row, i]
-                    matrix[i, p] -= share * (1 - share) * (y - mu) * X[row, i]
-                    for j in range(p):
-                        matrix[i, j] += share * (1 - share) * (y + size) * X[row, i] * X[row, j]
-            if decrement > 1:  # far from the optimum, the cross terms make it indefinite
-                matrix[:p, p] = 0.0
-            matrix[p, :p], matrix[p, p] = matrix[:p, p], abs(matrix[p, p])
-            peers.invert_in_place(matrix)
-            step = (matrix * gradient).sum(axis=1)
-            params += step / max(1.0, np.abs(step).max())
-            if (decrement := abs((step * gradient).sum())) < 2e-14:
-                break
-        params[p] = math.exp(-params[p])
+        results[fit] = _negative_binomial(ys[fit], X)
     return results
 
 

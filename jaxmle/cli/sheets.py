@@ -101,7 +101,9 @@ def gather(rows: Iterable[Row], header: Header, used: list[str], is_ragged: bool
     folded, first = [name.casefold() for name in header.names], places[0]
     suspect, pick = ("", folded[first]), operator.itemgetter(*places, first)
     parts: list[tuple[np.ndarray, list[Any]]] = []
-    numbers, picked, flaw = [], [], None
+    numbers: list[int] = []
+    picked: list[Any] = []
+    flaw = None
     last: collections.deque[Row] = collections.deque(maxlen=LAST_ROWS)
 
     def store() -> None:

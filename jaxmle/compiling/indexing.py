@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
@@ -34,7 +35,8 @@ def require_indices_in_range(closed: Any) -> None:
     def value(atom: Any) -> Any:
         if not isinstance(atom, Literal):
             return known.get(atom)
-        return int(atom.val) if atom.aval.shape == () and atom.aval.dtype.kind in "iu" else None
+        value = np.asarray(atom.val)
+        return int(value) if value.shape == () and value.dtype.kind in "iu" else None
 
     for equation in equations(closed):
         name, inputs = equation.primitive.name, [value(atom) for atom in equation.invars]

@@ -62,7 +62,7 @@ def describe(static: Any) -> tuple[Hashable, list[Callable[..., Any]]]:
     functions = []
 
     def outline(value: Any) -> Hashable:
-        kind = type(value)
+        kind: Any = type(value)
         if kind in _PLAIN:
             return kind, value
         if kind is tuple:

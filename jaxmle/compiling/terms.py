@@ -98,7 +98,8 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 
 def _constant_operands(jaxpr: Any) -> dict[int, int]:
     """By the id of each addition or subtraction that has one, the place of its constant term."""
-    moving, costly, made_by = set(jaxpr.invars), set(), {}
+    moving, made_by = set(jaxpr.invars), {}
+    costly: set[Any] = set()
     uses = collections.Counter(_variables(jaxpr.outvars))
     for equation in jaxpr.eqns:
         inputs = _variables(equation.invars)

@@ -55,7 +55,7 @@ class Trace:
         """The function's result, had it captured these constants."""
         lifted = {atom: constants[place] for atom, place in self._places.items()}
         leaves = jax.tree.leaves((given, named))
-        return self.structure.unflatten(interpret(self.jaxpr, leaves, mended, lifted))
+        return jax.tree.unflatten(self.structure, interpret(self.jaxpr, leaves, mended, lifted))
 
 
 def _key(closed: Any, constant: Callable[[Any, Any], Hashable]) -> Hashable:

@@ -4,6 +4,7 @@ import itertools
 import warnings
 
 import numpy as np
+from jax import Array
 
 from jaxmle.compiling.statics import describe
 from jaxmle.fitting.plan import Inputs, Plan
@@ -68,9 +69,9 @@ def _separated(plan: Plan, separation: Separation | None, labels: Labels) -> tup
 
 def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tuple[str, str] | None:
     model, status, symptoms = plan.model, Status(outcome.status), outcome.symptoms
-    data, params = inputs.data, outcome.figures.params
+    data, params = inputs.data, np.asarray(outcome.figures.params)
 
-    def named(marks: np.ndarray) -> str:
+    def named(marks: np.ndarray | Array) -> str:
         return listed(itertools.compress(labels.parameters, marks))
 
     if status == Status.SINGULAR and symptoms.dependent.any():
@@ -90,7 +91,7 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         firth = ", such as jaxmle.Firth() under separation" * bool(model.cells)
         return f"no estimate exists, since {cause} of its range", status.advice + firth
     is_users = bool(describe(model)[1]) and isinstance(plan.method, Maximiser)
-    if is_users and (kinks := kinked(model, data, params, symptoms.heading)).any():
+    if is_users and (kinks := kinked(model, data, params, np.asarray(symptoms.heading))).any():
         return (
             f"the likelihood is not smooth: its slope in {named(kinks)} jumps at the point reached",
             "these methods need two derivatives, so smooth any abs, max or threshold",

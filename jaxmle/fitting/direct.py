@@ -93,7 +93,9 @@ def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome,
     """Confirm separation, or try again where poor coordinates may be to blame."""
     model = plan.model
     if _is_suspect(plan, outcome) and can_separate(model):
-        if (separation := separation_in(plan, inputs, outcome.figures.params)) is not None:
+        if (
+            separation := separation_in(plan, inputs, np.asarray(outcome.figures.params))
+        ) is not None:
             figures = outcome.figures._replace(cov=outcome.figures.cov * np.nan)
             return outcome._replace(figures=figures, status=Status.UNBOUNDED), separation
         return _resumed(plan, inputs, outcome), None

@@ -88,7 +88,7 @@ def read_equations(
     rows: list[np.ndarray] = []
     for part in plain.replace("==", "=").split(","):
         alone = re.fullmatch(r"\s*(_\d+_)\s*(=\s*0\s*)?", part)
-        if alone and (term := meanings.get(alone[1])) in terms:
+        if alone and (term := meanings.get(alone[1], "")) in terms:
             rows += list(units[list(terms[term])])
             continue
         try:

@@ -46,7 +46,9 @@ def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> Posed:
     bounds, bounded = model.bounds(), np.zeros(size, bool)
     if bounds is not None:
         bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
-        bounds = Bounds(*(jnp.asarray(side, dtype) for side in bounds[:2]), bounds.open)
+        bounds = Bounds(
+            jnp.asarray(bounds.lower, dtype), jnp.asarray(bounds.upper, dtype), bounds.open
+        )
     affine = hypothesis = fixed = None
     if inputs.constraint is not None:
         affine = hypothesis = eliminate(*inputs.constraint, to_params, jnp.asarray(bounded))

@@ -74,7 +74,7 @@ class Outcome(NamedTuple):
 
     figures: Figures
     steps: Array
-    status: Array
+    status: Any  # a code, which a direct call turns into a `Status`
     rank: Array
     symptoms: Symptoms
     history: tuple[Array, Array] | None

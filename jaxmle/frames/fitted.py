@@ -53,7 +53,7 @@ class Fitted:
         self.problems = frame_cautions(prepared, model, self.whole)
         with precision():
             report = self._fit(self.whole)
-            dependent = report.outcome.symptoms.dependent
+            dependent = np.asarray(report.outcome.symptoms.dependent)
             if (
                 report.fit.status == Status.SINGULAR
                 and dependent.any()

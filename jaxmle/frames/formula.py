@@ -63,7 +63,8 @@ def parse(
     ):
         raise ValueError(f"the formula must have the form 'response ~ terms', not {text!r}")
     _require_plain_left(rest, parsed.lhs)
-    responses, terms = [term.factors[0] for term in parsed.lhs], {None: parsed.rhs}
+    responses = [term.factors[0] for term in parsed.lhs]
+    terms: dict[str | None, Any] = {None: parsed.rhs}
     left = rest[: _tilde(rest)]
     for name, own in (further or {}).items():
         if not isinstance(own, str) or _without_group(own)[1] is not None:

@@ -95,7 +95,7 @@ class Averaged:
             moved, shifted = model.shifted(row, arguments, arguments[-1] * u)
             return self.quantity(model, moved, *shifted)
 
-        values = jax.vmap(at, out_axes=-1)(AVERAGING_POINTS)
+        values = jax.vmap(at, out_axes=-1)(jnp.asarray(AVERAGING_POINTS))
         shares = jnp.broadcast_to(jax.nn.softmax(-(AVERAGING_POINTS**2) / 2), values.shape)
         return (
             jax.nn.logsumexp(values, -1, shares) if self.in_logs else jnp.sum(values * shares, -1)

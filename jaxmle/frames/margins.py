@@ -107,14 +107,15 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray
                 model.layout.by_design(change.X)
             )
     known = all(fitted.is_estimable(own, len(counts))[counts].all() for own in shift[1:3])
-    return np.where(known, (mean(values), fitted.errors(mean(slopes))), np.nan)
+    estimate, stderr = np.where(known, (mean(values), fitted.errors(mean(slopes))), np.nan)
+    return estimate, stderr
 
 
 def margins(fitted: Fitted, by: str) -> pd.DataFrame:
     """The `estimate` and `stderr` of each effect, for each class if there are classes."""
     if by not in ("variable", "column"):
         raise ValueError(f'by must be "variable" or "column", not {by!r}')
-    rows = {}
+    rows: dict[Any, Any] = {}
     for shift in (variable_shifts if by == "variable" else column_shifts)(fitted):
         effects = np.transpose(average_effect(fitted, shift))
         labels = fitted.prepared.classes or range(len(effects))

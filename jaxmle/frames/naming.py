@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jaxmle.fitting.probing import Labels, listed
 from jaxmle.fitting.result import flatten
 from jaxmle.frames.prepare import FREE_FORM, Prepared
 from jaxmle.likelihood.layout import Block, Layout
+from jaxmle.models.family import Family
 
 
 class Term(NamedTuple):
@@ -38,7 +39,11 @@ class Naming:
     estimated: np.ndarray
 
     def _prefix(self, block: Block) -> str:
-        return "" if block.name == next(iter(self.prepared.model.parameters)) else f"{block.name}:"
+        return (
+            ""
+            if block.name == next(iter(cast(Family, self.prepared.model).parameters))
+            else f"{block.name}:"
+        )
 
     def _stems(self, block: Block) -> list[str]:
         if block.shared or not block.shape:

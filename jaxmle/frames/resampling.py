@@ -50,7 +50,7 @@ def named_study(
     own = repeatable_options(fitted)
     label = "mle" if fitted.is_maximum else type(fitted.plan.method).__name__
     options = {label: own} if methods is None else named_options(methods)
-    testing = {name: own[name] for name in ("penalty", "cov") if name in own}
+    testing: dict[str, Any] = {name: own[name] for name in ("penalty", "cov") if name in own}
     with precision():
         params = model.layout.unflatten(flat)
         source, arrays = model_source(model.spec, params, _design(fitted, frame))

@@ -78,7 +78,7 @@ class Regressions:
             is_usable(status) & (status >= 0) & (model.refined() is not None)
         )
         for i in np.flatnonzero(doubtful):
-            own = Fitted(self._part(i), self._options)
+            own = Fitted(self._part(int(i)), self._options)
             hidden = np.where(own.is_identified(), 1.0, np.nan)
             params[i], stderr[i] = (
                 own.naming.series(v) * hidden for v in (own.fit.params, own.fit.stderr)

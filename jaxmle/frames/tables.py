@@ -112,12 +112,10 @@ def test_terms(
         fitted.refit(naming.zeros(terms), not by_wald) for terms in (absent, [*absent, *tested])
     )
     first, second = (cast(Evidence, own.outcome.figures.evidence) for own in (wider, narrower))
-    value = second.statistic - first.statistic if by_wald else 2 * (first.height - second.height)
+    gain = second.statistic - first.statistic if by_wald else 2 * (first.height - second.height)
     df = int(second.df - first.df)
     value = (
-        max(float(value), 0.0)
-        if df and wider.fit.converged and narrower.fit.converged
-        else math.nan
+        max(float(gain), 0.0) if df and wider.fit.converged and narrower.fit.converged else math.nan
     )
     troubles = [own.trouble for own in (wider, narrower) if own.trouble and not own.fit.converged]
     return Statistic(value, df, float(chi_square_tail(value, df))), troubles

@@ -77,11 +77,10 @@ def _levels(model: Model, domains: Sequence[Domain], values: dict[str, Any], dty
 def _projected(model: Model, rows: Rows, levels: Blocks) -> Array:
     """Least squares of each level, less any offset, on its design. The first may differ by row."""
     layout, source = model.layout, rows.source
-    levels = list(levels)
     if layout.designs and levels[0].ndim > len(layout.blocks[0].shape):
         offset = -levels[0] if source.offset is None else source.offset - levels[0]
         rows = dataclasses.replace(rows, source=source.replace(offset=offset))
-        levels[0] = jnp.zeros(layout.blocks[0].shape, offset.dtype)
+        levels = (jnp.zeros(layout.blocks[0].shape, offset.dtype), *levels[1:])
 
     def moments(data: Data) -> tuple[list[Array], Any]:
         frequency, designs = model.frequency(data), [*map(rows.arranged, layout.by_design(data.X))]
@@ -185,7 +184,7 @@ def _searched(
         return chosen.at[i].set(table[i, jnp.argmax(good)]), None
 
     turns = np.arange(len(unknown) if len(unknown) == 1 else 2 * len(unknown)) % len(unknown)
-    return named(jax.lax.scan(improve, varying(table[:, 0]), turns)[0])
+    return named(jax.lax.scan(improve, varying(table[:, 0]), jnp.asarray(turns))[0])
 
 
 def _candidates(domain: Domain, data: Data, thorough: bool) -> list[Any]:
@@ -206,7 +205,7 @@ def _candidates(domain: Domain, data: Data, thorough: bool) -> list[Any]:
         share = mean if data.trials is None else mean / jnp.mean(data.trials)
         inside = jnp.where((share > 0) & (share < 1), share, 0.5)
         return [domain.lower + width * part for part in (0.5, inside, 0.1, 0.9)]
-    sizes = [1.0, 10.0, mean, 1 / mean]
+    sizes: list[Any] = [1.0, 10.0, mean, 1 / mean]
     if thorough:
         variance = average((data.y - mean) ** 2, everywhere)
         log_spread = jnp.sqrt(average((logs - log_mean) ** 2, positive))

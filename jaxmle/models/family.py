@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax import Array
 
 from jaxmle.compiling.statics import is_ours
 from jaxmle.models.domains import Domain, Increasing
+
+T = TypeVar("T")
 
 FAMILY_COLUMNS = ("trials", "event", "precision")
 
@@ -140,7 +142,12 @@ class Family:
         return {**fields, **members, "": (tuple(self.parameters), frozen(self.support), flags)}
 
 
-@functools.lru_cache(maxsize=1024)
+def _per_class(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember what was read from a class, for a bounded number of classes."""
+    return functools.lru_cache(maxsize=4096)(function)
+
+
+@_per_class
 def _columns_of(kind: type) -> dict[str, bool]:
     written = [member for member in MEMBERS if is_written(kind, member)]
     named = {name for member in written for name in arguments_of(kind, member)}
@@ -148,7 +155,7 @@ def _columns_of(kind: type) -> dict[str, bool]:
     return {name: required.get(name, False) for name in FAMILY_COLUMNS if name in named}
 
 
-@functools.lru_cache(maxsize=1024)
+@_per_class
 def _our_fields(kind: type) -> tuple[str, ...]:
     ours = next(base for base in kind.__mro__ if is_ours(base))
     return tuple(f.name for f in dataclasses.fields(ours)) if dataclasses.is_dataclass(ours) else ()
@@ -158,12 +165,12 @@ def _owner(kind: type, name: str) -> type | None:
     return next((base for base in kind.__mro__ if name in vars(base)), None)
 
 
-@functools.lru_cache(maxsize=1024)
+@_per_class
 def _users_members(kind: type) -> tuple[str, ...]:
     return tuple(m for m in MEMBERS if is_written(kind, m) and not is_ours(_owner(kind, m)))
 
 
-@functools.lru_cache(maxsize=4096)
+@_per_class
 def is_written(kind: type, member: str) -> bool:
     """A member that restates `log_prob` does not pass to a subclass that changes `log_prob`."""
     owner, value = _owner(kind, member), getattr(kind, member, None)
@@ -172,7 +179,7 @@ def is_written(kind: type, member: str) -> bool:
     return member not in _RESTATEMENTS or issubclass(owner, _owner(kind, "log_prob") or object)
 
 
-@functools.lru_cache(maxsize=4096)
+@_per_class
 def arguments_of(kind: type, member: str) -> dict[str, bool]:
     """The arguments that a member takes by name, and whether each lacks a default."""
     is_static = isinstance(inspect.getattr_static(kind, member), staticmethod | classmethod)

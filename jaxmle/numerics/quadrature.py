@@ -64,14 +64,14 @@ def peaks(heights: Heights, zeros: Array) -> tuple[Array, Array]:
 
 def log_integrals(heights: Heights, zeros: Array, nodes: int, at_once: bool) -> Array:
     """The log of each integral of exp(heights) / sqrt(2 pi). Unless `at_once`, a node at a time."""
-    points, weights = hermite_e.hermegauss(nodes)
-    log_weights = np.log(weights) + points**2 / 2 - math.log(2 * math.pi) / 2
+    roots, weights = hermite_e.hermegauss(nodes)
+    log_weights = np.log(weights) + roots**2 / 2 - math.log(2 * math.pi) / 2
     mode, spread = peaks(heights, zeros)
 
     def at(point: Array) -> Array:
         return heights(mode + spread * point)
 
-    points = jnp.asarray(points, zeros.dtype)
+    points = jnp.asarray(roots, zeros.dtype)
     values = (
         jax.vmap(at, out_axes=-1)(points) if at_once else jax.lax.map(jax.checkpoint(at), points).T
     )

@@ -44,7 +44,8 @@ def plot_curve(result: Regression, x: str | None, by: str | None, level: float, 
         )
         parts = [pd.DataFrame(band[part]).to_numpy().T for part in ("estimate", "lower", "upper")]
         shown = rows & ~censored
-        at, seen, sizes = places[shown], observed[shown], 10
+        at, seen = places[shown], observed[shown]
+        sizes: Any = 10
         if fitted.model.cells and is_share:
             at, seen, sizes = _pooled(at, seen, frequency[shown])
         for k, (estimate, lower, upper) in enumerate(zip(*parts, strict=True)):

@@ -50,7 +50,7 @@ def curves_by(fitted: Fitted, by: str | None, moving: str | None = None) -> Curv
     words = "; ".join(filter(None, parts))
     if by is None:
         return Curves([("", frequency > 0, held)], words)
-    levels = design.levels(by) or sorted(table[by].unique())
+    levels: Any = design.levels(by) or sorted(table[by].unique())
     nearest = table[by]
     if len(levels) > MOST_CURVES and design.levels(by):
         raise ValueError(

@@ -102,7 +102,9 @@ class ModelSource(Source):
         is_cheap = (size - count) * replications * self.model.effort <= MOST_WASTED_ROWS
         # Only the partitionable generator gives a longer array the same first elements.
         is_worth_it = (
-            is_cheap and count > STUDY_SIZES[0] // 2 and jax.config.jax_threefry_partitionable
+            is_cheap
+            and count > STUDY_SIZES[0] // 2
+            and jax.config.values["jax_threefry_partitionable"]
         )
         return (flat, padded(design, size)) if is_worth_it else arrays
 
