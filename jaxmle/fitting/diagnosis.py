@@ -115,9 +115,14 @@ def _running_off(model: Model, data: Data, outcome: Outcome) -> np.ndarray:
             return to_bound
     # In a collapse, rounding in what stays put promises as much as the spread that vanishes.
     promise = np.where(np.abs(heading) > 1e-6 * np.abs(params), promise, 0.0)
+    counted = np.asarray(counted_rows(model, data))
+    designs = [np.asarray(X)[counted].reshape(-1, X.shape[-1]) for X in layout.by_design(data.X)]
+    for X, place in zip(designs, layout.places(), strict=False):
+        sizes = np.resize(np.abs(X).max(axis=0), len(heading[place]))
+        predictor = np.abs(params[place].reshape(-1, X.shape[1]) @ X.T).max()
+        promise[place] *= np.abs(heading[place]) * sizes > 1e-10 * predictor
     running = promise > 0.2 * promise.max()
-    for X, place in zip(layout.by_design(data.X), layout.places(), strict=False):
-        X = np.asarray(X)[np.asarray(counted_rows(model, data))].reshape(-1, X.shape[-1])
+    for X, place in zip(designs, layout.places(), strict=False):
         moved = np.abs(heading[place]) * np.resize(np.ptp(X, axis=0), len(heading[place]))
         if not moved.max() > 1e-3:  # only an intercept moves
             moved = np.abs(heading[place])
