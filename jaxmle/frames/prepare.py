@@ -225,9 +225,23 @@ def _stacked(data: Data, pairs: np.ndarray, first: str) -> Data:
     people = jax.tree.map(lambda column: column[pairs[:, 0]], data)
     y, trials = _both_organs(data.y, pairs)
     offset = None if data.offset is None else data.offset[pairs]
-    return people.replace(
-        y=y, trials=trials, offset=offset, X=people.X | {first: data.X[first][pairs]}
-    )
+    X = people.X | {first: data.X[first][pairs]} if isinstance(data.X, dict) else data.X[pairs]
+    return people.replace(y=y, trials=trials, offset=offset, X=X)
+
+
+def as_people(prepared: Prepared, frame: Any, organs: Data) -> Data:
+    """A new design with one row an organ, as one with a row a person."""
+    frame, roles = as_frame(frame), prepared.roles
+    used = list(dict.fromkeys([*prepared.design.table, *roles.values()]))
+    require_columns(used, column_names(frame))
+    table, blank = take_columns(frame, used), Response(prepared.model, organs.y, "")
+    if (missing := table[roles["subject"]].isna()).any():
+        raise DataError(f"{roles['subject']} is missing in row {missing.idxmax()}")
+    pairs = _pairs(table, roles, prepared.formula, blank, prepared.organs is None)
+    if prepared.organs is not None:
+        return _stacked(organs, pairs, next(iter(prepared.design.parts)))
+    people = jax.tree.map(lambda column: column[pairs[:, 0]], organs)
+    return people.replace(trials=_both_organs(organs.y, pairs)[1])
 
 
 def _checked_roles(request: Request) -> dict[str, str]:

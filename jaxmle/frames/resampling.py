@@ -9,6 +9,7 @@ from jaxmle.fitting.equations import is_text
 from jaxmle.frames.fitted import Fitted
 from jaxmle.frames.naming import Naming
 from jaxmle.frames.prediction import new_rows
+from jaxmle.frames.prepare import as_people
 from jaxmle.models.data import LABELS, Data
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
@@ -72,13 +73,12 @@ def _place(naming: Naming, name: str) -> int:
 def _design(fitted: Fitted, frame: Any) -> Data:
     if frame is None:
         return fitted.data
-    if (
-        fitted.data.event is not None
-        or fitted.data.y.ndim > 1
-        or "subject" in fitted.prepared.roles
-    ):
-        raise ValueError("a new frame cannot give the censoring, the pairs or a table's totals")
-    rows = new_rows(fitted, frame, ["trials", "weights", "precision", *LABELS])
+    prepared, roles = fitted.prepared, ["weights", "precision", *LABELS]
+    is_table = fitted.data.y.ndim > 1 and getattr(fitted.model.family, "organs", None) != "paired"
+    if fitted.data.event is not None or is_table:
+        raise ValueError("a new frame cannot give the censoring, or a table's totals")
+    by_organ = "subject" in prepared.roles
+    rows = new_rows(fitted, frame, roles if by_organ else [*roles, "trials"])
     if not rows.estimable.all():
         raise ValueError("the frame has a combination of covariates of which the fit says nothing")
-    return rows.data.replace(y=None)
+    return (as_people(prepared, frame, rows.data) if by_organ else rows.data).replace(y=None)

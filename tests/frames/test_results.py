@@ -136,3 +136,16 @@ def test_results_are_tables_in_a_notebook_and_labels_stay_text():
         assert "<table>" in shown._repr_html_()
         assert "<b>" not in shown._repr_html_()
     assert "&lt;b&gt;" in result.fit._repr_html_()
+
+
+@pytest.mark.parametrize("model", [jm.Donner(), jm.Palmgren()], ids=repr)
+def test_a_new_design_of_organs_is_paired_as_the_fitted_one_was(model):
+    ears = jm.datasets.otitis().sample(frac=1, random_state=0)
+    result = jm.regress("clear ~ drug", ears, model, subject="child")
+    own, new = (
+        result.simulate(0, replications=8, frame=frame).fits["mle"].params
+        for frame in (None, ears.drop(columns="clear"))
+    )
+    close(new, own)
+    with pytest.raises(jm.DataError, match="at most 2 organs"):
+        result.simulate(0, replications=8, frame=pd.concat([ears, ears]))
