@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from jaxmle.numerics.logs import normal_logs
 
 @dataclass(frozen=True)
 class Normal(Family):
-    """y is normal with mean mu = x'b + offset and standard deviation sigma.
+    """y is normal with mean mu = x'b + offset and variance sigma^2 / precision.
 
-    Sigma is estimated by maximum likelihood, so its divisor is n and not n - p.
+    `precision` is 1 unless the data have that column. Sigma is estimated by maximum likelihood,
+    so its divisor is n and not n - p.
 
     >>> import jaxmle as jm
     >>> jm.fit(Normal(), jm.Data([2, 4, 4, 4, 5, 5, 7, 9])).params.round(6)
@@ -28,25 +30,29 @@ class Normal(Family):
     has_scale = True
     note = "sigma is the maximum-likelihood estimate, whose divisor is n"
 
-    def log_prob(self, y: Array, mu: Array, sigma: Array) -> Array:
-        return -(((y - mu) / sigma) ** 2) / 2 - jnp.log(sigma) - math.log(2 * math.pi) / 2
+    def log_prob(self, y: Array, mu: Array, sigma: Array, precision: Any = 1.0) -> Array:
+        squared_error = precision * ((y - mu) / sigma) ** 2
+        return -squared_error / 2 - jnp.log(sigma) + jnp.log(precision / (2 * math.pi)) / 2
 
-    def log_survival(self, y: Array, mu: Array, sigma: Array) -> Array:
-        return normal_logs((y - mu) / sigma)[1]
+    def log_survival(self, y: Array, mu: Array, sigma: Array, precision: Any = 1.0) -> Array:
+        return normal_logs((y - mu) / sigma * precision**0.5)[1]
 
     def mean(self, mu: Array) -> Array:
         return mu
 
-    def variance(self, sigma: Array) -> Array:
-        return sigma**2
+    def variance(self, sigma: Array, precision: Any = 1.0) -> Array:
+        return sigma**2 / precision
 
-    def sample(self, key: Array, mu: Array, sigma: Array) -> Array:
-        return mu + sigma * jax.random.normal(key, dtype=mu.dtype)
+    def sample(self, key: Array, mu: Array, sigma: Array, precision: Any = 1.0) -> Array:
+        return mu + sigma / precision**0.5 * jax.random.normal(key, dtype=mu.dtype)
 
-    def deviance(self, y: Array, mu: Array) -> Array:
-        return (y - mu) ** 2
+    def deviance(self, y: Array, mu: Array, precision: Any = 1.0) -> Array:
+        return precision * (y - mu) ** 2
 
-    def start(self, y: Array, weights: Array) -> dict[str, Array]:
-        mean = weighted_mean(y, weights)
-        spread = jnp.sqrt(weighted_mean((y - mean) ** 2, weights))
+    def requires(self, y: Any, precision: Any = None) -> dict[str, Any]:
+        return {} if precision is None else {"precision must be positive": precision > 0}
+
+    def start(self, y: Array, weights: Array, precision: Any = 1.0) -> dict[str, Array]:
+        mean = weighted_mean(y, weights * precision)
+        spread = jnp.sqrt(weighted_mean(precision * (y - mean) ** 2, weights))
         return {"mu": mean, "sigma": usable_spread(spread, mean)}

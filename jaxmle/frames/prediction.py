@@ -20,7 +20,7 @@ from jaxmle.likelihood.cells import CellModel
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, DataError
 from jaxmle.models.domains import Positive
-from jaxmle.models.family import Family
+from jaxmle.models.family import Family, arguments_of, is_written
 from jaxmle.numerics.laws import critical_value
 
 KINDS = ("response", "link", "survival", "quantile")
@@ -112,12 +112,15 @@ def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
     return data.replace(offset=modes if data.offset is None else data.offset + modes)
 
 
-def needed_columns(model: Model) -> list[str]:
-    """The columns, such as the trials, that the response's member names."""
+def needed_columns(model: Model, kind: str = "response") -> list[str]:
+    """The columns, such as the trials, on which this kind of prediction depends."""
     family = model.family
-    if not isinstance(family, Family) or family.offers("response"):
+    if not isinstance(family, Family) or kind == "link" or hasattr(family, "classes"):
         return []
-    return [name for name in family.columns() if name != "event" and not hasattr(family, "classes")]
+    member = "response" if family.offers("response") else "mean"
+    member = member if kind == "response" else "log_survival"
+    named = arguments_of(type(family), member) if is_written(type(family), member) else ["**"]
+    return [name for name in family.columns() if name != "event" and {name, "**"} & {*named}]
 
 
 def places_asked(kind: str, times: Any, q: Any) -> list[float]:

@@ -150,7 +150,7 @@ class Regression:
         frame has the group's column, and otherwise "typical".
         """
         fitted, at = self._fitted, places_asked(kind, times, q)
-        columns = needed_columns(fitted.model) if kind == "response" else []
+        columns = needed_columns(fitted.model, kind)
         rows = new_rows(fitted, frame, columns, group_kind(fitted, frame, group))
         band = predict(fitted, rows, kind, at, level if interval else None)
         if not rows.estimable.all():

@@ -44,7 +44,7 @@ class Data:
         offset: A known term of the linear predictor.
         event: 1 for a failure and 0 for a right-censored time.
         cluster: Labels of the independent groups of rows, for the sandwich.
-        precision: Relative inverse variances, for `Nonlinear`.
+        precision: Relative inverse variances, for `Normal` and `Nonlinear`.
         group: Labels of the rows that share a `RandomIntercept`.
 
     `trials`, `weights`, `offset`, `event` and `precision` may be one number for all rows.

@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 
 import jaxmle as jm
@@ -126,6 +127,19 @@ def test_the_start_is_found_in_any_units(origin, unit):
     frame = frame.assign(medv=origin + unit * frame.medv, tax=1.7e9 + frame.tax)
     params = jm.regress("medv ~ lstat + tax", frame, users.Student()).params
     close(params[1:] / [unit, unit, unit, 1], EXAMPLES["student"]["params"][1:], 1e-5)
+
+
+def test_precisions_are_the_weights_of_least_squares():
+    cars = example("datasets", "cars").assign(w=lambda frame: 10 / frame.speed)
+    result = jm.regress("dist ~ speed", cars, jm.Normal(), precision="w")
+    expected = sm.WLS(cars.dist, design(cars.speed), cars.w).fit()  # statsmodels
+    sigma, mean = np.sqrt(expected.ssr / 50), expected.fittedvalues
+    close([*result.params, result.loglik], [*expected.params, sigma, expected.llf])
+    close(result.stderr[:2], expected.bse * np.sqrt(48 / 50))
+    close(result.predict(cars[["speed"]]), mean)
+    close(result.predict(kind="quantile", q=0.9), stats.norm.ppf(0.9, mean, sigma / cars.w**0.5))
+    with pytest.raises(jm.DataError, match="must be positive"):
+        jm.regress("dist ~ speed", cars.assign(w=-cars.w), jm.Normal(), precision="w")
 
 
 def test_the_weibull_shape_and_donners_rho_take_formulas():
