@@ -14,7 +14,8 @@ from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.frames.columns import as_frame, column_names, require_columns, take_columns
 from jaxmle.frames.fitted import Fitted
 from jaxmle.inference.rowwise import Quantity
-from jaxmle.likelihood.grouped import Grouped, Marginal
+from jaxmle.likelihood.grouped import Grouped
+from jaxmle.likelihood.marginal import Marginal
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data, DataError
 

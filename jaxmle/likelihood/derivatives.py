@@ -23,13 +23,20 @@ class Expansion(NamedTuple):
     curvature: Array
 
 
-def expand(function: Callable[[Array], Array], x: Array) -> Expansion:
-    """Expand any scalar function of a vector, tracing it once."""
+def expand(function: Callable[[Array], Array], x: Array, in_turn: bool = False) -> Expansion:
+    """Expand any scalar function of a vector. If `in_turn`, a column at a time, to save memory."""
 
     def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
         value, slope = jax.value_and_grad(function)(x)
         return slope, (value, slope)
 
+    def column(unit: Array) -> tuple[Array, ...]:
+        _, bend, (value, slope) = jax.jvp(gradient, (x,), (unit,), has_aux=True)
+        return value, slope, -bend
+
+    if in_turn:
+        values, slopes, curvature = jax.lax.map(column, jnp.eye(len(x), dtype=x.dtype))
+        return Expansion(values[0], slopes[0], curvature)
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
     return Expansion(value, slope, -hessian)
 

@@ -167,7 +167,7 @@ class Model:
             arguments[0] = arguments[0] + data.offset.T
         return tuple(arguments)
 
-    def over_rows(self, function: RowFunction, data: Data, *points: Blocks) -> Any:
+    def over_rows(self, function: RowFunction, data: Any, *points: Blocks) -> Any:
         """`function(row, *arguments)` for every row, with the rows on the last axis.
 
         With several points, the function takes the arguments of one after those of another.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from numpy.polynomial import hermite_e
 
 from jaxmle.compiling.batching import for_any_member, select, varying
 from jaxmle.numerics.implicit import implicit_root, undifferentiated
-from jaxmle.numerics.linalg import epsilon, row_sum
+from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import code
 from jaxmle.numerics.vectorised import log
 
@@ -28,8 +29,12 @@ def _derivatives(heights: Heights, u: Array) -> tuple[Array, Array, Array]:
     return value, slope, -bend
 
 
-def _climb(heights: Heights, zeros: Array) -> Array:
+def climb(heights: Heights, zeros: Array) -> Array:
     """Each peak, by Newton steps from 0 that are halved if they fall. It is not differentiated."""
+    return undifferentiated(lambda: _climb(heights, zeros))
+
+
+def _climb(heights: Heights, zeros: Array) -> Array:
     tolerance = epsilon(zeros) ** 0.4
 
     def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -49,8 +54,8 @@ def _climb(heights: Heights, zeros: Array) -> Array:
     return u + step
 
 
-def peaks(heights: Heights, zeros: Array) -> tuple[Array, Array]:
-    """Where each integrand peaks, and the spread of the normal curve that matches it there."""
+def peaks(heights: Heights, found: Array) -> Array:
+    """The modes that `climb` found, above the spreads of the normal curves that match there."""
 
     def variance(u: Array) -> Array:
         return 1 / jnp.maximum(_derivatives(heights, u)[2], 1e-2)
@@ -58,23 +63,39 @@ def peaks(heights: Heights, zeros: Array) -> tuple[Array, Array]:
     def slope(u: Array) -> Array:
         return jax.jvp(heights, (u,), (jnp.ones_like(u),))[1]
 
-    mode = implicit_root(slope, variance, undifferentiated(lambda: _climb(heights, zeros)))
-    return mode, jnp.sqrt(variance(mode))
+    mode = implicit_root(slope, variance, found)
+    return jnp.stack([mode, jnp.sqrt(variance(mode))])
 
 
-def log_integrals(heights: Heights, zeros: Array, nodes: int, at_once: bool) -> Array:
-    """The log of each integral of exp(heights) / sqrt(2 pi). Unless `at_once`, a node at a time."""
+def integrate(heights: Heights, placing: Array, nodes: int, at_once: bool) -> tuple[Array, Array]:
+    """The log of each integral of exp(heights) / sqrt(2 pi), and each node's share of it.
+
+    `placing` comes from `peaks`. Unless `at_once`, the nodes are taken one at a time.
+    """
     roots, weights = hermite_e.hermegauss(nodes)
     log_weights = np.log(weights) + roots**2 / 2 - math.log(2 * math.pi) / 2
-    mode, spread = peaks(heights, zeros)
+    mode, spread = placing
 
-    def at(point: Array) -> Array:
-        return heights(mode + spread * point)
+    def at(root: Array) -> Array:
+        return heights(mode + spread * root)
 
-    points = jnp.asarray(roots, zeros.dtype)
-    values = (
-        jax.vmap(at, out_axes=-1)(points) if at_once else jax.lax.map(jax.checkpoint(at), points).T
-    )
-    values += jnp.asarray(log_weights, zeros.dtype)[None, :]
-    top = jax.lax.stop_gradient(values[:, nodes // 2])  # the mode's is within a few of the largest
-    return top + log(row_sum(jnp.exp(values - top[:, None])) * spread)
+    points = jnp.asarray(roots, mode.dtype)
+    values = jax.vmap(at)(points) if at_once else jax.lax.map(jax.checkpoint(at), points)
+    values += jnp.asarray(log_weights, mode.dtype)[:, None]
+    top = jax.lax.stop_gradient(values[nodes // 2])  # the mode's is within a few of the largest
+    terms = jnp.exp(values - top[None])
+    total = terms.sum(0)
+    return top + log(total * spread), terms / total[None]
+
+
+def sum_over_nodes(function: Callable[[Array, Array], Any], shares: Array, at_once: bool) -> Any:
+    """The sum of `function(root, share)`, where a node lies at mode + spread * root."""
+    nodes = jnp.asarray(hermite_e.hermegauss(len(shares))[0], shares.dtype), shares
+    if at_once:
+        return jax.tree.map(lambda parts: parts.sum(0), jax.vmap(function)(*nodes))
+
+    def add(total: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, total, jax.checkpoint(function)(*node)), None
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, nodes[0][0], shares[0]))
+    return jax.lax.scan(add, varying(zeros), nodes)[0]

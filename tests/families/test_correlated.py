@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmle as jm
-from jaxmle.likelihood import grouped
+from jaxmle.likelihood import marginal
 from tests import users
 from tests.cases import *
 
@@ -104,7 +104,7 @@ def test_the_three_predictions(herds):
 
 
 def test_laplace_a_node_and_a_parameter_at_a_time(monkeypatch):
-    monkeypatch.setattr(grouped, "ELEMENTS_AT_ONCE", 10)
+    monkeypatch.setattr(marginal, "ELEMENTS_AT_ONCE", 10)
     result = jm.regress(
         HERDS, example("lme4", "cbpp"), jm.RandomIntercept(jm.Binomial(), 1), trials="size"
     )
