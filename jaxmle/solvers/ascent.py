@@ -17,7 +17,7 @@ from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
-from jaxmle.solvers.verdict import improves, is_rough, is_soaring, judge
+from jaxmle.solvers.verdict import LONG_ESCAPE, improves, is_rough, is_soaring, judge
 
 MAX_REJECTIONS = 60
 
@@ -144,6 +144,7 @@ class _State(NamedTuple):
     memory: Any
     first_sharpness: Array | None
     drift: Array
+    escape: Array
     rejections: Array
     steps: Array
     status: Array
@@ -171,7 +172,8 @@ def ascend(
         origin = select(first, new.sharpness, state.first_sharpness)
         # A standard error near the rounding of its estimate is the end of a collapse.
         collapsed = accepted & (new.noise > 1e-2) & is_soaring(origin, new, 0.75)
-        endless = collapsed | (finite & is_rough(old, new, state.drift))
+        escape = jnp.where(state.drift >= LONG_ESCAPE, old.decrement, state.escape)
+        endless = collapsed | (finite & is_rough(objective, old, new, escape))
         status = first_status(
             (first & skip, Status.MAX_STEPS),
             (~first & endless, Status.UNBOUNDED),
@@ -187,13 +189,16 @@ def ascend(
         trial = objective.clip(point.x + length * step)
         drift = jnp.where(accepted, drift, state.drift)
         steps = state.steps + accepted.astype(jnp.int32)
-        return _State(point, trial, length, memory, origin, drift, rejections, steps, status)
+        return _State(
+            point, trial, length, memory, origin, drift, escape, rejections, steps, status
+        )
 
     zero, vector = jnp.zeros((), start.dtype), jnp.zeros_like(start)
     sharpness, root = vector if objective.may_soar else None, jnp.outer(vector, vector)
     blank = Point(start, zero, vector, vector, zero, zero, root, vector, sharpness)
     memory = rule.init(objective, start)
-    state = _State(blank, start, zero + 1, memory, sharpness, code(0), code(0), code(-1), code(-1))
+    counts = code(0), code(-1), code(-1)
+    state = _State(blank, start, zero + 1, memory, sharpness, code(0), zero + jnp.inf, *counts)
     record = (lambda state: state.point.x) if budget.history else None
     state, path = iterate(turn, state, budget.max_steps, record)
 

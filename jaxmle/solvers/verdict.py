@@ -30,17 +30,24 @@ def is_soaring(first: Any, new: Point, power: float) -> Any:
     return jnp.any((first > 0) & (new.sharpness * epsilon(new.x) ** power > first))
 
 
-def is_rough(old: Point, new: Point, drift: Array) -> Array:
+def is_rough(objective: Objective, old: Point, new: Point, escape: Array) -> Array:
     """Whether a long escape has reached where rounding in the function hides what is left of it.
 
-    A difference of log-gammas does so long before the decrement vanishes. The sign of it is a gain
-    that the slopes at the two ends of the step do not account for.
+    A difference of log-gammas does so long before the decrement vanishes. One sign is a gain
+    that the slopes at the two ends of the step do not account for. Another is a slope that rounds
+    to 0, far sooner than Newton's method could bring it there. `escape` is the decrement at the
+    escape's last step, which may be some steps back, since rounding also breaks its stride.
     """
     move, size = new.x - old.x, epsilon(new.x) * (1 + jnp.abs(old.value))
     before, after = jnp.sum(old.gradient * move), jnp.sum(new.gradient * move)
-    unexplained = jnp.abs(new.value - old.value - (before + after) / 2)
-    faint = old.decrement < size * epsilon(new.x) ** -0.65
-    return (drift >= LONG_ESCAPE) & faint & (unexplained > jnp.abs(before) / 4 + 100 * size)
+    gain = new.value - old.value
+    unexplained = jnp.abs(gain - (before + after) / 2)
+    # A large loss is only an overshoot, and a large decrement shows that the plateau was left.
+    faint = escape - jnp.minimum(gain, 0.0) < 2 * size * epsilon(new.x) ** -0.65
+    faint &= old.decrement < escape * 1e4
+    uneven = unexplained > jnp.abs(before) / 4 + escape / 100 + 100 * size
+    abrupt = (old.decrement > escape / 1e3) & (new.decrement < 1e-10 * old.decrement)
+    return faint & (uneven | (abrupt & ~jnp.any(objective.on_bound(new.x))))
 
 
 def judge(

@@ -59,6 +59,19 @@ def test_a_parameter_that_runs_off_is_named(x64, case):
     )
 
 
+@pytest.mark.parametrize(("case", "missed"), [("size", 0.01), ("log_size", 0.02)])
+def test_rounding_is_not_taken_for_an_optimum_nor_an_optimum_for_rounding(case, missed):
+    # The size has a finite estimate just if the variance exceeds the mean (Levin and Reeds 1977).
+    ys = np.random.default_rng(0).poisson(3, (400, 12))
+    excess = ys.var(axis=1) - ys.mean(axis=1)
+    ys, excess = ys[np.abs(excess) > 1e-9], excess[np.abs(excess) > 1e-9]
+    log_prob, _, _, start = ENDLESS[case]
+    with pytest.warns(jm.FitWarning, match="UNBOUNDED"):
+        fits = jm.fit_many(jm.Likelihood(log_prob), jm.Data, ys, start=start).fits
+    assert fits.converged[excess > 0].all()
+    assert fits.converged[excess < 0].mean() < missed  # the limit that statuses.md gives
+
+
 def logit_normal(p, y, x):
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
     eta = p[0] + p[1] * nodes
