@@ -128,3 +128,15 @@ def where_needed(needed: Array, function: Callable[[], Any], otherwise: Any) -> 
         lambda: varying(select(needed, function(), otherwise)),
         lambda: varying(otherwise),
     )
+
+
+def stored(values: Any) -> Any:
+    """The same values, computed in their own order before anything reads them in another.
+
+    On a CPU, XLA drops an `optimization_barrier` before it fuses, but cannot fuse through a `cond`.
+    """
+    return jax.lax.cond(
+        jax.lax.optimization_barrier(True),
+        lambda: values,
+        lambda: jax.tree.map(jnp.negative, values),
+    )

@@ -2,12 +2,14 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxmle.compiling.batching import stored
 from jaxmle.likelihood.derivatives import Expansion, Kind, RowFunction, expand, second_order
 from jaxmle.likelihood.layout import Blocks
 from jaxmle.likelihood.products import chain_rows, crossproduct
@@ -21,7 +23,29 @@ if TYPE_CHECKING:
     from jaxmle.likelihood.grouped import Grouped
 
 ELEMENTS_AT_ONCE = 2**21
-"""Rows times parameters, or times nodes too, beyond which those are taken one at a time."""
+"""Rows times parameters, beyond which the parameters are taken one at a time."""
+
+
+class _Means(NamedTuple):
+    """Means over the nodes, weighted by their shares.
+
+    Attributes:
+        slopes: Each group's slopes in the family's parameters, and then in its four own.
+        products: The total of the slopes' outer products in the family's parameters.
+        own_products: Each group's own slopes times all its slopes.
+        bends: Each row's curvature in the family's arguments.
+        cross_bends: That between those and the intercept, times the root to the powers 0 and 1.
+        own_bends: That in the intercept, times the root to the powers 0 to 2.
+        powers: Those powers alone, for each group.
+    """
+
+    slopes: Array
+    products: Array
+    own_products: Array
+    bends: list[Blocks]
+    cross_bends: list[Blocks]
+    own_bends: list[Array]
+    powers: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,34 +59,38 @@ class Marginal(LogLikelihood):
         vars(self)["numbers"] = self.model.numbers(self.rows.source)  # here, outside any loop
 
     def by_group(self, values: Array) -> Array:
-        """The sums of the rows' values, which lie along the last axis."""
+        """The sums of the rows' values, which lie along the last axis.
+
+        Costly values should be `stored`: a loop that fuses with this one is not vectorised.
+        """
         return jax.ops.segment_sum(values.T, self.numbers, self.model.groups).T
 
-    def _row_kernel(self, row: Data, arguments: Blocks) -> RowFunction:
-        """One row's kernel, as a function of its arguments and then u."""
-        model = self.model
-        varying = None if model.domain is None else self.terms(row, *arguments).varying
+    def _by_row(self, function: RowFunction, arguments: Blocks, intercepts: Array) -> Any:
+        """`function(kernel, point)` for each row, weighted. A point ends with the intercept."""
+        model, data = self.model, self.rows.whole
 
-        def kernel(*at: Array) -> Array:
-            moved, shifted = model.shifted(row, at[:-1], at[-2] * at[-1])
-            return varying(*shifted) if varying else model.log_prob(moved, *shifted)
+        def of_row(own: tuple[Data, Array], *given: Array) -> Any:
+            (row, intercept), sd = own, given[-1]
+            varying = None if model.domain is None else self.terms(row, *given).varying
 
-        return kernel
+            def kernel(*at: Array) -> Array:
+                moved, shifted = model.shifted(row, (*at[:-1], sd), at[-1])
+                return varying(*shifted) if varying else model.log_prob(moved, *shifted)
 
-    def _by_row(self, function: RowFunction, arguments: Blocks, u: Array) -> Any:
-        """`function(kernel, point)` for each row, weighted, where each group has its own u."""
+            return function(kernel, (*given[:-1], intercept))
 
-        def of_row(row: tuple[Data, Array], *at: Array) -> Any:
-            return function(self._row_kernel(row[0], at), (*at, row[1]))
-
-        data = self.rows.whole
-        parts = self.model.over_rows(of_row, (data, u[self.numbers]), arguments)
+        parts = model.over_rows(of_row, (data, intercepts[self.numbers]), arguments)
         return jax.tree.map(functools.partial(weighted, data), parts)
 
     def heights(self, flat: Array) -> Heights:
         """The log of each group's integrand."""
         arguments = self.model.arguments(flat, self.rows.whole)
-        return lambda u: self.by_group(self._by_row(lambda f, at: f(*at), arguments, u)) - u**2 / 2
+
+        def at(u: Array) -> Array:
+            values = self._by_row(lambda kernel, point: kernel(*point), arguments, flat[-1] * u)
+            return self.by_group(stored(values)) - u**2 / 2
+
+        return at
 
     def _climb(self, flat: Array) -> Array:
         return climb(self.heights(flat), jnp.zeros(self.model.groups, flat.dtype))
@@ -79,14 +107,10 @@ class Marginal(LogLikelihood):
         copies = counted if data.copies is None else counted * data.copies
         return self.by_group(copies) / jnp.maximum(self.by_group(counted), 1)
 
-    @property
-    def _at_once(self) -> bool:
-        return len(self.numbers) * self.model.nodes * self.layout.size <= ELEMENTS_AT_ONCE
-
     def _log_integrals(self, flat: Array) -> Array:
         heights = self.heights(flat)
         placing = peaks(heights, self._climb(flat))
-        return integrate(heights, placing, self.model.nodes, self._at_once)[0]
+        return integrate(heights, placing, self.model.nodes)[0]
 
     def kernel(self, flat: Array) -> Array:
         return matmul(self._log_integrals(flat), self._copies())
@@ -101,76 +125,68 @@ class Marginal(LogLikelihood):
     def expand(self, flat: Array, kind: Kind) -> Expansion:
         """The exact derivatives of `kernel`, in which the nodes move with the parameters.
 
-        The sum over the nodes is expanded in the parameters and in each group's mode and spread.
-        Only that quadratic is then differentiated through the placing, which saves a pass over
-        all the nodes for each parameter.
+        A node lies at u = mode + spread * root, and its intercept is the sd times that. So the sum
+        over the nodes is expanded in the family's parameters and in four that are a group's own:
+        the mode and spread of its intercept, and of u. Only that quadratic is then differentiated
+        through the placing, which saves a pass over all the nodes for each parameter.
         """
-        found, copies, size = self._climb(flat), self._copies(), len(flat)
+        found, copies, size = self._climb(flat), self._copies(), len(flat) - 1
         heights = self.heights(flat)
         placing = peaks(heights, found)
-        logs, shares = integrate(heights, placing, self.model.nodes, self._at_once)
+        logs, shares = integrate(heights, placing, self.model.nodes)
         slopes, common, own = self._expand_sums(flat, placing, shares)
 
         def of_placing(moved: Array) -> Array:
-            placed = peaks(self.heights(moved), found)
-            step, shift = moved - flat, placed - placing
-            bend = (own[:, :size] * step[None, :, None]).sum(1)
-            bend += (own[:, size:] * shift[None]).sum(1) / 2
-            return matmul((shift * (slopes[size:] - bend)).sum(0) + jnp.log(placed[1]), copies)
+            placed, step = peaks(self.heights(moved), found), (moved - flat)[:size]
+            shift = jnp.concatenate([moved[-1] * placed - flat[-1] * placing, placed - placing])
+            bend = jnp.tensordot(step, own[:, :size], (0, 1), precision="highest")
+            bend += sum(own[:, size + i] * shift[i : i + 1] for i in range(4)) / 2
+            return matmul(sum(shift * (slopes[size:] - bend)) + jnp.log(placed[1]), copies)
 
-        in_turn = len(self.numbers) * size > ELEMENTS_AT_ONCE
+        in_turn = len(self.numbers) * len(flat) > ELEMENTS_AT_ONCE
         _, gradient, curvature = expand(of_placing, flat, in_turn)
-        gradient += matmul(slopes[:size], copies)
-        return Expansion(matmul(logs, copies), gradient, curvature + common)
+        gradient += jnp.pad(matmul(slopes[:size], copies), (0, 1))
+        return Expansion(matmul(logs, copies), gradient, curvature + jnp.pad(common, (0, 1)))
 
     def _expand_sums(self, flat: Array, placing: Array, shares: Array) -> tuple[Array, ...]:
-        """Differentiate each log-sum over the nodes in the parameters, the mode and the spread.
+        """Differentiate each group's log-sum over the nodes.
 
         Its slope is the mean slope of the heights, and its curvature their mean curvature less
         the variance of their slopes (Louis, 1982). Returns each group's slopes, the total
-        curvature in the parameters, and each group's two rows of curvature for mode and spread.
+        curvature in the family's parameters, and each group's four rows of curvature for its own.
         """
-        data, copies, size = self.rows.whole, self._copies(), len(flat)
+        data, copies, size = self.rows.whole, self._copies(), len(flat) - 1
         arguments = self.model.arguments(flat, data)
         designs = [design and design.X for design in self._designs(data)]
 
         def chained(parts: Blocks) -> Array:
-            """Each group's sum of derivatives in the arguments and u, as those in flat and u."""
-            rows = [*map(chain_rows, parts, [*designs, None])]
-            return self.by_group(jnp.concatenate(rows, axis=1).T)
+            """Each group's sum of derivatives in the arguments, as those in the parameters."""
+            return jnp.concatenate([self.by_group(x.T) for x in map(chain_rows, parts, designs)])
 
-        def at_node(root: Array, share: Array) -> Any:
-            u = placing[0] + placing[1] * root
-            _, slopes, bends = self._by_row(second_order, arguments, u)
-            slopes = chained(slopes)
-            slopes = jnp.concatenate([slopes[:size], slopes[size:] - u[None]])
-            own_share = share[self.numbers]
-            bends = jax.tree.map(lambda part: part * jnp.broadcast_to(own_share, part.shape), bends)
+        def at_node(root: Array, share: Array) -> _Means:
+            u, powers = placing[0] + placing[1] * root, jnp.stack([root**k for k in range(3)])
+            _, slopes, bends = self._by_row(second_order, arguments, flat[-1] * u)
+            slopes, bends = chained(stored(slopes)), _times(bends, share[self.numbers])
+            slopes = jnp.concatenate([slopes, slopes[size:] * root, -u[None], -u[None] * root])
             shared = slopes * share[None]
-            along_u = shared * slopes[size:]
-            return (
-                (shared, shared[size] * root),
-                crossproduct(slopes[:size].T, share * copies),
+            return _Means(
+                shared,
+                matmul(shared[:size] * copies[None], slopes[:size].T),
+                shared[size:, None] * slopes[None],
                 [row[:-1] for row in bends[:-1]],
-                (bends[-1], jax.tree.map(lambda part: part * root, bends[-1])),
-                bends[-1][-1] * root**2,
-                (along_u, along_u * root, along_u[size] * root**2),
-                (share, share * root, share * root**2),
+                [_times(bends[-1][:-1], power) for power in powers[:2]],
+                [bends[-1][-1] * power for power in powers],
+                powers[:, None] * share[None],
             )
 
-        (mean, mean_z), outer, blocks, (b0, b1), b2, (o0, o1, o2), (p0, p1, p2) = sum_over_nodes(
-            at_node, shares, self._at_once
-        )
-        slopes = jnp.concatenate([mean, mean_z[None]])
-        own_copies = copies[self.numbers]
-        blocks = jax.tree.map(lambda part: part * jnp.broadcast_to(own_copies, part.shape), blocks)
-        common = self._matrix(blocks, data) - outer + crossproduct(mean[:size].T, copies)
-        first, second = (chained(b0) - o0).at[size].add(p0), (chained(b1) - o1).at[size].add(p1)
-        last = self.by_group(b2) - o2 + p2
-        own = jnp.stack(
-            [jnp.concatenate([first, second[size:]]), jnp.concatenate([second, last[None]])]
-        )
-        return slopes, common, own + slopes[size:, None] * slopes[None]
+        means = sum_over_nodes(at_node, shares)
+        slopes, hankel = means.slopes, np.array([[0, 1], [1, 2]])
+        common = self._matrix(_times(means.bends, copies[self.numbers]), data) - means.products
+        own = slopes[size:, None] * slopes[None] - means.own_products
+        own = own.at[:2, :size].add(jnp.stack([*map(chained, means.cross_bends)]))
+        own = own.at[:2, size:-2].add(self.by_group(jnp.stack(means.own_bends))[hankel])
+        own = own.at[2:, -2:].add(means.powers[hankel])
+        return slopes, common + crossproduct(slopes[:size].T, copies), own
 
     def _group_scores(self, flat: Array) -> Array:
         return jax.lax.map(
@@ -186,3 +202,8 @@ class Marginal(LogLikelihood):
 
     def score_products(self, flat: Array) -> Array:
         return crossproduct(self._group_scores(flat), self._copies())
+
+
+def _times(parts: Any, factor: Array) -> Any:
+    """Each array times a number, or times a number for each row."""
+    return jax.tree.map(lambda part: part * jnp.broadcast_to(factor, part.shape), parts)

@@ -67,10 +67,10 @@ def peaks(heights: Heights, found: Array) -> Array:
     return jnp.stack([mode, jnp.sqrt(variance(mode))])
 
 
-def integrate(heights: Heights, placing: Array, nodes: int, at_once: bool) -> tuple[Array, Array]:
+def integrate(heights: Heights, placing: Array, nodes: int) -> tuple[Array, Array]:
     """The log of each integral of exp(heights) / sqrt(2 pi), and each node's share of it.
 
-    `placing` comes from `peaks`. Unless `at_once`, the nodes are taken one at a time.
+    `placing` comes from `peaks`. The nodes are taken one at a time, which bounds the memory.
     """
     roots, weights = hermite_e.hermegauss(nodes)
     log_weights = np.log(weights) + roots**2 / 2 - math.log(2 * math.pi) / 2
@@ -80,7 +80,7 @@ def integrate(heights: Heights, placing: Array, nodes: int, at_once: bool) -> tu
         return heights(mode + spread * root)
 
     points = jnp.asarray(roots, mode.dtype)
-    values = jax.vmap(at)(points) if at_once else jax.lax.map(jax.checkpoint(at), points)
+    values = jax.lax.map(jax.checkpoint(at), points)
     values += jnp.asarray(log_weights, mode.dtype)[:, None]
     top = jax.lax.stop_gradient(values[nodes // 2])  # the mode's is within a few of the largest
     terms = jnp.exp(values - top[None])
@@ -88,11 +88,9 @@ def integrate(heights: Heights, placing: Array, nodes: int, at_once: bool) -> tu
     return top + log(total * spread), terms / total[None]
 
 
-def sum_over_nodes(function: Callable[[Array, Array], Any], shares: Array, at_once: bool) -> Any:
+def sum_over_nodes(function: Callable[[Array, Array], Any], shares: Array) -> Any:
     """The sum of `function(root, share)`, where a node lies at mode + spread * root."""
     nodes = jnp.asarray(hermite_e.hermegauss(len(shares))[0], shares.dtype), shares
-    if at_once:
-        return jax.tree.map(lambda parts: parts.sum(0), jax.vmap(function)(*nodes))
 
     def add(total: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, total, jax.checkpoint(function)(*node)), None

@@ -103,7 +103,7 @@ def test_the_three_predictions(herds):
         herds.predict({"period": [1], "herd": [99]})
 
 
-def test_laplace_a_node_and_a_parameter_at_a_time(monkeypatch):
+def test_laplace_a_parameter_at_a_time(monkeypatch):
     monkeypatch.setattr(marginal, "ELEMENTS_AT_ONCE", 10)
     result = jm.regress(
         HERDS, example("lme4", "cbpp"), jm.RandomIntercept(jm.Binomial(), 1), trials="size"
@@ -115,6 +115,28 @@ def test_laplace_a_node_and_a_parameter_at_a_time(monkeypatch):
         1e-5,
     )
     close(result.stderr[:4], expected["stderr"], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "params", "at_once"),
+    [
+        (users.Student(), [0.3, -0.4, 1.2, 5.0, 0.8], True),
+        (jm.Ordinal(3), [0.3, -0.4, -0.5, 0.7, 1.3], False),
+        (jm.Binomial("probit"), [0.3, -0.4, 2.0], False),
+    ],
+)
+def test_derivatives_with_few_nodes_match_differences(monkeypatch, family, params, at_once):
+    # With two nodes, their movement with the parameters is a large part of each derivative.
+    monkeypatch.setattr(marginal, "ELEMENTS_AT_ONCE", 10**6 if at_once else 10)
+    rng, model = np.random.default_rng(0), jm.RandomIntercept(family, 2)
+    y = rng.integers(0, 3 if isinstance(family, jm.Ordinal) else 2, 24)
+    data = jm.Data(
+        y, rng.normal(size=(24, 2)), weights=rng.integers(1, 3, 24), group=rng.integers(0, 5, 24)
+    )
+    slopes = differences(lambda at: jm.loglik(model, at, data), params)
+    close(jm.score(model, params, data), slopes, 1e-5)
+    bends = differences(lambda at: jm.score(model, at, data), params)
+    close(jm.hessian(model, params, data), bends, 1e-5, 1e-6)
 
 
 def test_poisson_normal_and_ordinal_fits_match_r():
