@@ -22,8 +22,9 @@ from jaxmle.frames.columns import (
 )
 from jaxmle.frames.design import Design, Matrices
 from jaxmle.frames.evaluation import Context, evaluate_response
-from jaxmle.frames.formula import Formula, names_in, parse
-from jaxmle.frames.response import Response, by_person, indicator, read_response
+from jaxmle.frames.formula import Formula, parse
+from jaxmle.frames.organs import Organs, both_organs, pair_rows, stacked
+from jaxmle.frames.response import Response, indicator, read_response
 from jaxmle.likelihood.resolve import require_model
 from jaxmle.models.data import LABELS, Data, DataError
 from jaxmle.models.family import Family, innermost, is_absorbed, require_family
@@ -31,14 +32,6 @@ from jaxmle.models.free_form import AnyModel
 
 FREE_FORM = ""
 """Stands for the parameter of a model that is not a family."""
-
-
-class Organs(NamedTuple):
-    """Each organ as a person who has only that one, its row's label, and its person's place."""
-
-    data: Data
-    index: pd.Index
-    people: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -144,9 +137,9 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     response = read_response(model, left, "subject" in roles)
     pairs, joins = None, getattr(innermost(model), "organs", None) if "subject" in roles else None
     if joins is not None:
-        pairs = _pairs(table, roles, formula, response, joins == "counted")
+        pairs = pair_rows(table, roles, formula, response, joins == "counted")
     if pairs is not None and joins == "counted":
-        y, trials = _both_organs(response.y, pairs)
+        y, trials = both_organs(response.y, pairs)
         table, response = table.iloc[pairs[:, 0]], response._replace(y=y.sum(axis=1), trials=trials)
     if response.trials is not None and "trials" in roles:
         raise ValueError("the response already gives the trials; leave trials= out")
@@ -160,19 +153,16 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     X = (matrices or None) if isinstance(model, Family) else matrices[FREE_FORM]
     data = _as_trials(model, Data(response.y, X, **{"trials": response.trials, **columns}))
     index, organs = labels[numbers.get_indexer(table.index)], None
-    cited, groups = (
-        table.index,
-        None
-        if formula.group is None
-        else pd.Index(pd.factorize(table[formula.group], sort=True)[1], name=formula.group),
-    )
+    cited, groups = table.index, None
+    if formula.group is not None:
+        groups = pd.Index(pd.factorize(table[formula.group], sort=True)[1], name=formula.group)
     if pairs is not None and joins == "paired":
         if "trials" in roles:
             raise ValueError("subject= counts the organs itself; leave trials= out")
         alone = data.replace(y=np.column_stack([data.y, 0 * data.y]), trials=np.ones(len(data.y)))
         people = np.empty(len(index), int)
         people[pairs] = np.arange(len(pairs))[:, None]
-        organs, data = Organs(alone, index, people), _stacked(data, pairs, next(iter(design.parts)))
+        organs, data = Organs(alone, index, people), stacked(data, pairs, next(iter(design.parts)))
         index, cited = index[pairs[:, 0]], cited[pairs[:, 0]]
     written, modelled = " + ".join(factor.expr for factor in formula.responses), response.modelled
     if "trials" in roles and modelled.startswith("the probability that " + written):
@@ -190,45 +180,6 @@ def _with_random_intercept(model: AnyModel) -> AnyModel:
     return RandomIntercept(model) if innermost(model) is model else model
 
 
-def _pairs(
-    table: pd.DataFrame,
-    roles: dict[str, str],
-    formula: Formula,
-    response: Response,
-    shares_all: bool,
-) -> np.ndarray:
-    """The places of each person's rows, once they agree in what belongs to the person."""
-    sides = [terms for name, terms in formula.terms.items() if shares_all or name is not None]
-    shared = [
-        name
-        for terms in sides
-        for term in terms
-        for f in term.factors
-        for name in names_in(f)
-        if name in table
-    ]
-    shared += [name for role, name in roles.items() if shares_all or role != "offset"]
-    reason = "it describes the person"
-    if shares_all:
-        reason = "Donner's model gives both one probability; Palmgren() lets each have its own"
-    return by_person(table, roles["subject"], shared, response, reason)
-
-
-def _both_organs(y: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each person's two responses, with 0 for a missing second; and how many were observed."""
-    has_two = pairs[:, 0] != pairs[:, 1]
-    return np.column_stack([y[pairs[:, 0]], y[pairs[:, 1]] * has_two]), 1.0 + has_two
-
-
-def _stacked(data: Data, pairs: np.ndarray, first: str) -> Data:
-    """One row a person, with both organs in the first design and in the offset."""
-    people = jax.tree.map(lambda column: column[pairs[:, 0]], data)
-    y, trials = _both_organs(data.y, pairs)
-    offset = None if data.offset is None else data.offset[pairs]
-    X = people.X | {first: data.X[first][pairs]} if isinstance(data.X, dict) else data.X[pairs]
-    return people.replace(y=y, trials=trials, offset=offset, X=X)
-
-
 def as_people(prepared: Prepared, frame: Any, organs: Data) -> Data:
     """A new design with one row an organ, as one with a row a person."""
     frame, roles = as_frame(frame), prepared.roles
@@ -237,11 +188,11 @@ def as_people(prepared: Prepared, frame: Any, organs: Data) -> Data:
     table, blank = take_columns(frame, used), Response(prepared.model, organs.y, "")
     if (missing := table[roles["subject"]].isna()).any():
         raise DataError(f"{roles['subject']} is missing in row {missing.idxmax()}")
-    pairs = _pairs(table, roles, prepared.formula, blank, prepared.organs is None)
+    pairs = pair_rows(table, roles, prepared.formula, blank, prepared.organs is None)
     if prepared.organs is not None:
-        return _stacked(organs, pairs, next(iter(prepared.design.parts)))
+        return stacked(organs, pairs, next(iter(prepared.design.parts)))
     people = jax.tree.map(lambda column: column[pairs[:, 0]], organs)
-    return people.replace(trials=_both_organs(organs.y, pairs)[1])
+    return people.replace(trials=both_organs(organs.y, pairs)[1])
 
 
 def _checked_roles(request: Request) -> dict[str, str]:
