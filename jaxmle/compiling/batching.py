@@ -14,7 +14,8 @@ from jaxmle.compiling.modes import array_module
 ONE_CORE_ELEMENTS = 2**15
 SHARED_ELEMENTS = 2**17  # enough for XLA to split each operation among cores
 WIDE_ELEMENTS = 2**21
-FEWEST_MEMBERS = 48
+FEWEST_VECTORS = 48
+FEWEST_MATRICES = 12
 
 
 def is_sharded(array: Any) -> bool:
@@ -54,13 +55,13 @@ def in_cache_sized_batches(
         if is_symbolic(count) or any(map(is_sharded, inputs)):
             outputs = over_members(list(inputs))
             return outputs, jax.tree.map(lambda _: True, outputs)
-        elements = max(
-            math.prod(x.shape[1:]) for x, flag in zip(inputs, mapped, strict=True) if flag
-        )
+        shapes = (x.shape[1:] for x, flag in zip(inputs, mapped, strict=True) if flag)
+        elements, axes = max((math.prod(shape), len(shape)) for shape in shapes)
         # A matrix product needs some width, even where that leaves the cache.
+        fewest = FEWEST_VECTORS if axes < 2 else FEWEST_MATRICES
         size = max(
             batch_size_for(elements, SHARED_ELEMENTS),
-            min(batch_size_for(elements, WIDE_ELEMENTS), FEWEST_MEMBERS),
+            min(batch_size_for(elements, WIDE_ELEMENTS), fewest),
         )
 
         def piece(first: Array) -> Any:
