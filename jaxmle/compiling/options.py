@@ -1,5 +1,6 @@
 """XLA's compiler options, which come and go between releases."""
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ QUICK: Options = {
 ONE_CORE: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing an operation costs 10 us
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where the processor has more
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),  # each has a cost
 }
 
 _unknown: set[str] = set()
