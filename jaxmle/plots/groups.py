@@ -30,6 +30,12 @@ def row_frequencies(fitted: Fitted) -> np.ndarray:
     return np.asarray(fitted.view.model.frequency(fitted.view.data))
 
 
+def _mean(column: pd.Series, frequency: np.ndarray) -> float:
+    """A centred column's is 0, not its rounding."""
+    mean = float(np.average(column, weights=frequency))
+    return mean if abs(mean) > 1e-12 * np.abs(np.asarray(column, float)).max() else 0.0
+
+
 def curves_by(fitted: Fitted, by: str | None, moving: str | None = None) -> Curves:
     """Other numbers are held at their means, and other labels at their commonest levels."""
     design, frequency = fitted.prepared.design, row_frequencies(fitted)
@@ -38,9 +44,7 @@ def curves_by(fitted: Fitted, by: str | None, moving: str | None = None) -> Curv
         raise ValueError(f"by must be another of the formula's variables {list(table)}, not {by!r}")
     for name in table.columns.drop([by, moving], errors="ignore"):
         counts = pd.Series(frequency, table.index).groupby(table[name], observed=True).sum()
-        held[name] = (
-            counts.idxmax() if design.levels(name) else np.average(table[name], weights=frequency)
-        )
+        held[name] = counts.idxmax() if design.levels(name) else _mean(table[name], frequency)
     for role in ("offset", *needed_columns(fitted.model)):
         name, values = fitted.prepared.roles.get(role, role), getattr(fitted.view.data, role)
         if values is not None and name not in table:
