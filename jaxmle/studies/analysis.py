@@ -18,6 +18,9 @@ from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 
+GROUPED_COLUMNS = 64
+"""What a fit with integrals counts as, since each inner loop waits for the slowest member."""
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -74,7 +77,8 @@ def plan_analysis(
 
 def working_elements(plan: Plan, data: Data) -> int:
     """The size of the arrays that one fit works on, leaving out a design, which may be shared."""
-    return max(leaf.size for leaf in jax.tree.leaves(data.replace(X=None))) * plan.model.effort
+    column = max(leaf.size for leaf in jax.tree.leaves(data.replace(X=None)))
+    return column * GROUPED_COLUMNS if plan.model.is_grouped else column
 
 
 def require_direct(name: str) -> None:
