@@ -167,7 +167,9 @@ def test_rows_that_run_in_blocks_equal_their_weights(subject, x64):
 def test_a_million_rows_in_any_batch_lower_for_cuda_with_no_cpu_pieces(subject):
     rows = ROWS if getattr(subject.model, "whole", False) else 1_000_000
     (batch,) = export.symbolic_shape("batch")
-    data = jax.tree.map(lambda c: jax.ShapeDtypeStruct((rows, *c.shape[1:]), c.dtype), subject.data)
+    data = jax.tree.map(
+        lambda c: jax.ShapeDtypeStruct((rows, *c.shape[1:]), jax.typeof(c).dtype), subject.data
+    )
     weights = jax.ShapeDtypeStruct((batch, rows), np.float32)
     program = jax.jit(jax.vmap(subject.figures, (0, None)))
     text = export.export(program, platforms=["cuda"])(weights, data).mlir_module()
