@@ -20,7 +20,7 @@ from jaxmle.fitting.probing import Labels
 from jaxmle.fitting.program import Outcome, fit_traced
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.numerics.laws import chi_square_tail, f_tail
+from jaxmle.numerics.laws import f_tail, whole_chi_square_tail
 from jaxmle.numerics.loop import is_usable
 from jaxmle.solvers.method import Method
 
@@ -130,7 +130,8 @@ def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
     def statistic(value: Array, exists: Array, as_ratio: Callable[[Any, Any], Any]) -> Statistic:
         value = xp.where(exists & (df > 0), value, xp.nan)
         if left is None:
-            return Statistic(value, df.astype(np.int32), chi_square_tail(value, df))
+            pvalue = whole_chi_square_tail(value, df, plan.layout.size)
+            return Statistic(value, df.astype(np.int32), pvalue)
         # Each is a function of the F ratio of the same hypothesis in a linear model.
         count = left + full.rank.astype(df.dtype)
         return Statistic(value, df.astype(np.int32), f_tail(as_ratio(value, count) / df, df, left))

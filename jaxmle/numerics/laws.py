@@ -47,6 +47,24 @@ def chi_square_tail(value: Any, df: Any) -> Any:
     return _special(value, df).gammaincc(df / 2, value / 2)
 
 
+def whole_chi_square_tail(value: Any, df: Any, most_df: int) -> Any:
+    """The same for a whole df, by a finite sum: `gammaincc` is a fifth of a study's compilation.
+
+    With h = value / 2 it is the sum of exp(-h) h^a / a! over a = df / 2 - 1, df / 2 - 2, ... down
+    to 0, and erfc(sqrt h) besides if df is odd.
+    """
+    if array_module(value, df) is np:
+        return chi_square_tail(value, df)
+    is_odd, is_zero = df % 2 == 1, value == 0
+    half = jnp.where(is_zero, 1.0, jnp.minimum(value / 2, jnp.finfo(value.dtype).max))
+    powers = np.arange(most_df // 2) + np.array([[0.0], [0.5]])
+    table = np.stack([powers, np.vectorize(math.lgamma, [float])(powers + 1)], axis=1)
+    power, log_factorial = jnp.where(is_odd, *jnp.asarray(table[::-1], half.dtype))
+    terms = jnp.where(power <= df / 2 - 1, jnp.exp(power * jnp.log(half) - half - log_factorial), 0)
+    tail = jnp.sum(terms) + jnp.where(is_odd, jax.lax.erfc(jnp.sqrt(half)), 0.0)
+    return jnp.where(is_zero, 1.0, jnp.where(jnp.isnan(value), value, jnp.minimum(tail, 1.0)))
+
+
 def f_tail(value: Any, above: Any, below: Any) -> Any:
     """The probability that an F variable on these degrees of freedom exceeds the value."""
     share = below / (below + above * value)
