@@ -127,19 +127,14 @@ def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
     assert best is not None and restricted is not None
     xp, df = array_module(best), best.df
 
-    def statistic(value: Array, exists: Array, as_ratio: Callable[[Any, Any], Any]) -> Statistic:
-        value = xp.where(exists & (df > 0), value, xp.nan)
-        if left is None:
-            pvalue = whole_chi_square_tail(value, df, plan.layout.size)
-            return Statistic(value, df.astype(np.int32), pvalue)
-        # Each is a function of the F ratio of the same hypothesis in a linear model.
-        count = left + full.rank.astype(df.dtype)
-        return Statistic(value, df.astype(np.int32), f_tail(as_ratio(value, count) / df, df, left))
-
     has_full, has_null = is_usable(full.status), is_usable(null.status) & (plan.cov != "sandwich")
     gain = xp.maximum(2 * (best.height - restricted.height), 0.0)
-    return Tests(
-        statistic(gain, has_full & has_null, lambda lr, count: left * xp.expm1(lr / count)),
-        statistic(best.statistic, has_full, lambda wald, _: wald),
-        statistic(restricted.statistic, has_null, lambda s, count: left * s / (count - s)),
-    )
+    exists = xp.stack([has_full & has_null, has_full, has_null]) & (df > 0)
+    values = xp.where(exists, xp.stack([gain, best.statistic, restricted.statistic]), xp.nan)
+    if left is None:
+        pvalues = whole_chi_square_tail(values, df, plan.layout.size)
+    else:  # each is a function of the F ratio of the same hypothesis in a linear model
+        (lr, wald, score), count = values, left + full.rank.astype(df.dtype)
+        ratios = xp.stack([left * xp.expm1(lr / count), wald, left * score / (count - score)])
+        pvalues = f_tail(ratios / df, df, left)
+    return Tests(*(Statistic(values[i], df.astype(np.int32), pvalues[i]) for i in range(3)))

@@ -60,8 +60,9 @@ def whole_chi_square_tail(value: Any, df: Any, most_df: int) -> Any:
     powers = np.arange(most_df // 2) + np.array([[0.0], [0.5]])
     table = np.stack([powers, np.vectorize(math.lgamma, [float])(powers + 1)], axis=1)
     power, log_factorial = jnp.where(is_odd, *jnp.asarray(table[::-1], half.dtype))
-    terms = jnp.where(power <= df / 2 - 1, jnp.exp(power * jnp.log(half) - half - log_factorial), 0)
-    tail = jnp.sum(terms) + jnp.where(is_odd, jax.lax.erfc(jnp.sqrt(half)), 0.0)
+    tail = jnp.where(is_odd, jax.lax.erfc(jnp.sqrt(half)), 0.0) + jnp.vectorize(
+        lambda h: jnp.sum(jnp.exp(power * jnp.log(h) - h - log_factorial), where=power < df // 2)
+    )(half)
     return jnp.where(is_zero, 1.0, jnp.where(jnp.isnan(value), value, jnp.minimum(tail, 1.0)))
 
 
