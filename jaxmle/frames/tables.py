@@ -31,6 +31,7 @@ from jaxmle.numerics.laws import (
     f_tail,
     require_level,
     two_sided_pvalue,
+    whole_chi_square_tail,
 )
 from jaxmle.solvers.method import Budget
 
@@ -118,7 +119,7 @@ def test_terms(
         max(float(gain), 0.0) if df and wider.fit.converged and narrower.fit.converged else math.nan
     )
     troubles = [own.trouble for own in (wider, narrower) if own.trouble and not own.fit.converged]
-    return Statistic(value, df, float(chi_square_tail(value, df))), troubles
+    return Statistic(value, df, float(whole_chi_square_tail(value, df, df))), troubles
 
 
 def anova(fitted: Fitted) -> tuple[pd.DataFrame, list[str]]:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxmle.compiling.modes import array_module, is_direct, precision, to_host
 from jaxmle.compiling.programs import Compiled

@@ -48,22 +48,23 @@ def chi_square_tail(value: Any, df: Any) -> Any:
 
 
 def whole_chi_square_tail(value: Any, df: Any, most_df: int) -> Any:
-    """The same for a whole df, by a finite sum: `gammaincc` is a fifth of a study's compilation.
+    """The same for a whole df, by a finite sum: `gammaincc` is slow to compile, and to import.
 
     With h = value / 2 it is the sum of exp(-h) h^a / a! over a = df / 2 - 1, df / 2 - 2, ... down
     to 0, and erfc(sqrt h) besides if df is odd.
     """
-    if array_module(value, df) is np:
-        return chi_square_tail(value, df)
+    xp: Any = array_module(value, df)
+    erfc = np.vectorize(math.erfc, [float]) if xp is np else jax.lax.erfc
+    value = xp.asarray(value)
     is_odd, is_zero = df % 2 == 1, value == 0
-    half = jnp.where(is_zero, 1.0, jnp.minimum(value / 2, jnp.finfo(value.dtype).max))
-    powers = np.arange(most_df // 2) + np.array([[0.0], [0.5]])
+    half = xp.where(is_zero, 1.0, xp.minimum(value / 2, xp.finfo(value.dtype).max))
+    powers = np.arange(most_df // 2) + np.array([[0.5], [0.0]])
     table = np.stack([powers, np.vectorize(math.lgamma, [float])(powers + 1)], axis=1)
-    power, log_factorial = jnp.where(is_odd, *jnp.asarray(table[::-1], half.dtype))
-    tail = jnp.where(is_odd, jax.lax.erfc(jnp.sqrt(half)), 0.0) + jnp.vectorize(
-        lambda h: jnp.sum(jnp.exp(power * jnp.log(h) - h - log_factorial), where=power < df // 2)
+    power, log_factorial = xp.where(is_odd, *xp.asarray(table, half.dtype))
+    tail = xp.where(is_odd, erfc(xp.sqrt(half)), 0.0) + xp.vectorize(
+        lambda h: xp.sum(xp.exp(power * xp.log(h) - h - log_factorial), where=power < df // 2)
     )(half)
-    return jnp.where(is_zero, 1.0, jnp.where(jnp.isnan(value), value, jnp.minimum(tail, 1.0)))
+    return xp.where(is_zero, 1.0, xp.where(xp.isnan(value), value, xp.minimum(tail, 1.0)))
 
 
 def f_tail(value: Any, above: Any, below: Any) -> Any:
