@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import operator
 import re
+import string
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -134,16 +135,29 @@ def gather(rows: Iterable[Row], header: Header, used: list[str], is_ragged: bool
             store()
     store()
     index = pd.Index(np.concatenate([part[0] for part in parts]))
-    columns = {
-        name: _tidied(
-            pd.Series(pd.arrays.ArrowStringArray(pa.chunked_array([p[1][i] for p in parts])), index)
-        )
-        for i, name in enumerate(used)
-    }
-    return Sheet(pd.DataFrame(columns), dict(last), flaw=flaw)
+    columns = {name: pa.chunked_array([p[1][i] for p in parts]) for i, name in enumerate(used)}
+    return Sheet(tidy_frame(columns, index), dict(last), flaw=flaw)
+
+
+def tidy_frame(columns: dict[str, pa.ChunkedArray], index: pd.Index) -> pd.DataFrame:
+    """Columns of text as a frame, with each cell `tidy`."""
+    return pd.DataFrame(
+        {
+            name: _tidied(pd.Series(pd.arrays.ArrowStringArray(cells), index))
+            for name, cells in columns.items()
+        }
+    )
+
+
+def is_made_of(column: pd.Series, characters: str) -> bool:
+    """Whether the text surely has no other characters. This is far quicker than a pattern."""
+    stores = (chunk.buffers()[-1] for chunk in pa.table({"": column})[0].chunks)
+    return not any(bytes(store or b"").translate(None, characters.encode()) for store in stores)
 
 
 def _tidied(column: pd.Series) -> pd.Series:
+    if is_made_of(column, string.digits + string.ascii_letters + string.punctuation):
+        return column
     column = column.str.strip()
     odd = column.str.contains("[^ -~]|  ").to_numpy(bool)
     if odd.any():

@@ -1,6 +1,8 @@
 """Read a file's cells as numbers or as labels, and refuse to guess."""
 
 import calendar
+import contextlib
+import functools
 import re
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmle.cli.sheets import NO_VALUE, TYPED, Sheet
+from jaxmle.cli.sheets import NO_VALUE, TYPED, Sheet, is_made_of
 from jaxmle.frames.columns import as_answers
 from jaxmle.models.data import DataError
 
@@ -53,15 +55,33 @@ class _Column:
     def __init__(self, sheet: Sheet, name: str, missing: Sequence[str]) -> None:
         cells, self.name, self.letter = sheet.columns[name], name, sheet.places.get(name)
         plain = cells.str.removeprefix(TYPED) if self.letter else cells
-        present = ~plain.str.lower().isin(["", *(mark.lower() for mark in missing)])
-        self.cells, is_typed = plain[present], cells[present].str.startswith(TYPED).to_numpy(bool)
-        self.texts, self.numbers = self.cells[~is_typed], _as_floats(self.cells[is_typed])
+        lowered = plain if is_made_of(plain, "0123456789.-") else plain.str.lower()
+        present = ~lowered.isin(["", *(mark.lower() for mark in missing)]).to_numpy(bool)
+        self.cells = self.texts = plain if present.all() else plain[present]
+        self.numbers = pd.Series(dtype=float)
+        if self.letter:
+            is_typed = cells[present].str.startswith(TYPED).to_numpy(bool)
+            self.texts, self.numbers = self.cells[~is_typed], _as_floats(self.cells[is_typed])
+        self.parsed = _if_plain_numbers(self.texts)
         self.marks = {mark for mark in ".," if self._all_are_numbers(mark)}
 
+    def matching(self, pattern: str) -> np.ndarray:
+        """Which texts match. Labels are tried once each."""
+        if self.texts[:1000].nunique() > 100:
+            return self.texts.str.fullmatch(pattern).to_numpy(bool)
+        codes, distinct = self._distinct
+        return np.asarray(distinct.str.fullmatch(pattern), bool)[codes]
+
+    @functools.cached_property
+    def _distinct(self) -> tuple[np.ndarray, pd.Index]:
+        return self.texts.factorize()
+
     def are_numbers(self, mark: str) -> np.ndarray:
-        return self.texts.str.fullmatch(_NUMBER[mark]).to_numpy(bool)
+        return self.matching(_NUMBER[mark])
 
     def _all_are_numbers(self, mark: str) -> bool:
+        if self.parsed is not None and (mark == "." or is_made_of(self.texts, "0123456789-")):
+            return True
         return bool(
             self.texts[:100].str.fullmatch(_NUMBER[mark]).all() and self.are_numbers(mark).all()
         )
@@ -74,13 +94,20 @@ class _Column:
         )
 
     def values(self, mark: str) -> pd.Series:
-        texts = self.texts
-        if texts.str.contains(r"[^-\d.eE]" if mark == "." else r"[^-\deE]").any():
+        texts, values = self.texts, self.parsed
+        if values is None or mark != ".":
             texts = texts.str.replace("\u2212", "-").str.replace(rf"[^-\deE{mark}]", "", regex=True)
             texts = texts.str.replace(",", ".")
-        return (
-            pd.concat([self.numbers, _as_floats(texts)]) if len(self.numbers) else _as_floats(texts)
-        )
+            values = _as_floats(texts)
+        return pd.concat([self.numbers, values]) if len(self.numbers) else values
+
+
+def _if_plain_numbers(texts: pd.Series) -> pd.Series | None:
+    """The values, if all are written as programs write them."""
+    with contextlib.suppress(ValueError):
+        if is_made_of(texts, "0123456789.eE+-"):
+            return _as_floats(texts)
+    return None
 
 
 def _as_floats(texts: pd.Series) -> pd.Series:
@@ -113,7 +140,7 @@ def to_frame(sheet: Sheet, reading: Reading) -> pd.DataFrame:
 
 
 def _refuse_errors(column: _Column) -> None:
-    if not column.marks and (wrong := column.texts.str.fullmatch(_ERRORS).to_numpy(bool)).any():
+    if not column.marks and (wrong := column.matching(_ERRORS)).any():
         place = column.place(wrong)
         if NO_VALUE in place:
             raise DataError(
