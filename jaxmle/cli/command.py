@@ -64,7 +64,7 @@ def _keep_programs() -> None:
         folder = platformdirs.user_cache_path("jaxmle", appauthor=False)
         folder.mkdir(0o700, parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _prepared(content: bytes, options: argparse.Namespace) -> Any:
