@@ -11,8 +11,9 @@ Result = TypeVar("Result")
 
 QUICK: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
+    # Left to `with_known`, its absence would cost a process's first program a second trace.
+    **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11, 1) else {}),
 }
 ONE_CORE: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing an operation costs 10 us
