@@ -37,9 +37,10 @@ class Preconditioner(NamedTuple):
     dependent: Array
     benign: Array
 
-    def tied(self, X: Array) -> Array:
-        """X again, with the derivative of a shift that is a multiple of the intercept column."""
-        return X - matmul(X - jax.lax.stop_gradient(X), self.unshift)
+
+def tied(X: Array, unshift: Array) -> Array:
+    """X again, with the derivative of a shift that is a multiple of the intercept column."""
+    return X - matmul(X - jax.lax.stop_gradient(X), unshift)
 
 
 def precondition(X: Array, mass: Array, centred: Array | None = None) -> Preconditioner:

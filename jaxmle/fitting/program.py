@@ -11,6 +11,7 @@ from jax import Array
 from jaxmle.compiling.batching import where_needed
 from jaxmle.compiling.modes import array_module
 from jaxmle.compiling.statics import is_ours
+from jaxmle.fitting.coordinates import coordinates
 from jaxmle.fitting.covariance import (
     covariance,
     examine_for_covariance,
@@ -83,15 +84,26 @@ class Outcome(NamedTuple):
 
 def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     """Run the method. Nothing here is differentiated."""
-    posed, model = pose(plan, inputs), plan.model
-    problem, dependent, _ = posed
+    posed = pose(plan, inputs, coordinates(plan, inputs))
+    return conclude(plan, inputs, posed, solve(plan, inputs, posed.problem), valid)
+
+
+def solve(plan: Plan, inputs: Inputs, problem: Problem) -> Solution:
+    """Where the method ends, from the start that the inputs ask for."""
+    return plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
+
+
+def conclude(
+    plan: Plan, inputs: Inputs, posed: Posed, found: Solution, valid: Any = True
+) -> Outcome:
+    """The status and the figures of a solution."""
+    model, (problem, dependent, _) = plan.model, posed
     identified: Any = callable(plan.penalty)
     if problem.constraint is not None:
         valid &= problem.constraint.consistent
         identified |= jnp.any(problem.constraint.solved)
     for numbers in model.mistakes(inputs.data, inputs.start).values():
         valid &= jnp.all(numbers == 0)
-    found = plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
     endless = ~is_usable(found.status) & model.is_degenerate(problem.lift(found.x))
     if model.cells and len(plan.layout.blocks) == 1 and plan.penalty is None:
         # With a design of full rank, only probabilities of 0 or 1 leave a direction flat.
@@ -227,7 +239,8 @@ def fit_traced(plan: Plan, inputs: Inputs) -> Outcome:
     data = differentiable_rows(plan.model, outcome.figures.params, inputs.data)
 
     def restate() -> Figures:
-        posed = pose(plan, inputs._replace(data=data), differentiable=True)
+        moving = inputs._replace(data=data)
+        posed = pose(plan, moving, coordinates(plan, moving), differentiable=True)
         x = jax.lax.stop_gradient(posed.problem.locate(outcome.figures.params))
         x = plan.method.restate(posed.problem, x, outcome.note)
         return _summarise(plan, inputs, posed, x)[0]

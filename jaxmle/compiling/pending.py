@@ -1,0 +1,48 @@
+"""Compile a program in a thread, while the caller traces the one that will take its result."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from jax.stages import Traced
+
+
+class Pending:
+    """The result of a program that is being compiled. Its `shapes` are known at once.
+
+    The thread only fills JAX's cache. `call` is an ordinary call in the caller's own thread, so it
+    has the caller's settings, and meets again any error that the thread met.
+    """
+
+    def __init__(self, traced: Traced, call: Callable[[], Any]) -> None:
+        lowered = traced.lower()
+        self.shapes, self._call = traced.out_info, call
+
+        def compile_quietly() -> None:
+            with contextlib.suppress(Exception):
+                lowered.compile()
+
+        self._compiling = threading.Thread(target=compile_quietly)
+        self._compiling.start()
+
+    def wait(self) -> None:
+        """Return when the program is compiled."""
+        self._compiling.join()
+
+    @functools.cached_property
+    def result(self) -> Any:
+        """Wait for the program, and run it."""
+        self.wait()
+        return self._call()
+
+
+def shapes_of(argument: Any) -> Any:
+    """What a program can be traced on."""
+    return argument.shapes if isinstance(argument, Pending) else argument
+
+
+def result_of(argument: Any) -> Any:
+    """What a program can be run on."""
+    return argument.result if isinstance(argument, Pending) else argument
