@@ -6,36 +6,41 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from jax.stages import Traced
+from jax.stages import Lowered, Traced
 
 
 class Pending:
     """The result of a program that is being compiled. Its `shapes` are known at once.
 
     The thread only fills JAX's cache. `call` is an ordinary call in the caller's own thread, so it
-    has the caller's settings, and meets again any error that the thread met.
+    has the caller's settings, and raises any error that matters.
     """
 
     def __init__(self, traced: Traced, call: Callable[[], Any]) -> None:
-        lowered = traced.lower()
         self.shapes, self._call = traced.out_info, call
-
-        def compile_quietly() -> None:
-            with contextlib.suppress(Exception):
-                lowered.compile()
-
-        self._compiling = threading.Thread(target=compile_quietly)
+        self._compiling: threading.Thread | None = None
+        try:
+            lowered = traced.lower()
+        except ValueError:  # shapes on a mesh do not name its devices
+            return
+        self._compiling = threading.Thread(target=_compile_quietly, args=[lowered])
         self._compiling.start()
 
     def wait(self) -> None:
-        """Return when the program is compiled."""
-        self._compiling.join()
+        """Return when the thread is done."""
+        if self._compiling is not None:
+            self._compiling.join()
 
     @functools.cached_property
     def result(self) -> Any:
         """Wait for the program, and run it."""
         self.wait()
         return self._call()
+
+
+def _compile_quietly(lowered: Lowered) -> None:
+    with contextlib.suppress(Exception):
+        lowered.compile()
 
 
 def shapes_of(argument: Any) -> Any:

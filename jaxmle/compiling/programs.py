@@ -42,7 +42,7 @@ class _Untraced(BaseException):
 class _Recipe:
     """Equal for programs that are the same, whichever functions they were made from."""
 
-    function: Callable[..., Any]
+    compiled: "Compiled"
     key: Hashable
     static: Any = field(compare=False)
     traces: dict[tuple[int, Signature], Trace] = field(compare=False)
@@ -61,11 +61,12 @@ def _program(recipe: _Recipe, options: tuple[tuple[str, Any], ...]) -> Callable[
 
         static = with_functions(recipe.static, lambda number: functools.partial(replay, number))
         with HASTY(dict(options).get("xla_backend_optimization_level") == 0):
-            return _sharded_by_compiler(
-                functools.partial(recipe.function, static), varying(arguments)
-            )
+            function = functools.partial(recipe.compiled.function, static)
+            if recipe.compiled.places_itself:
+                return function(*arguments)
+            return _sharded_by_compiler(function, varying(arguments))
 
-    run.__name__ = recipe.function.__name__
+    run.__name__ = recipe.compiled.function.__name__
     return jax.jit(run, compiler_options=dict(options))
 
 
@@ -84,12 +85,14 @@ class Compiled:
         patience: How many times larger than usual those arrays may be, for a program that
             a person calls a few times rather than a loop many.
         one_core: Whether a direct call on a CPU suits callers that keep the other cores busy.
+        places_itself: Whether the function, and not XLA, divides its work among devices.
     """
 
     function: Callable[..., Any]
     quick: bool = False
     one_core: bool = False
     patience: int = 1
+    places_itself: bool = False
 
     def __call__(self, static: Any, *arguments: Any) -> Any:
         return self.first_call(static, *arguments)[0]
@@ -136,13 +139,13 @@ class Compiled:
 
         def attempt(options: Options) -> Any:
             prints = tuple((call, trace.key) for call, trace in traces.items())
-            recipe = _Recipe(self.function, (key, prints), static, dict(traces))
+            recipe = _Recipe(self, (key, prints), static, dict(traces))
             constants = [trace.constants for trace in traces.values()]
             return use(_program(recipe, tuple(options.items())), constants)
 
         while True:
             try:
-                with explaining_missing_derivatives(), collection_paused():
+                with explaining_missing_derivatives(), collection_paused(), jax.disable_jit(False):
                     return with_known(self._options(shapes), attempt)
             except _Untraced as untraced:
                 number, signature = call = untraced.call

@@ -15,9 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
 
 from jaxmle.compiling.batching import batch_size_for
-from jaxmle.compiling.programs import Compiled
+from jaxmle.compiling.hoisting import hoisted
+from jaxmle.compiling.modes import HASTY, to_host
+from jaxmle.compiling.pending import result_of
+from jaxmle.compiling.programs import Compiled, quickly_compiled
 from jaxmle.fitting.plan import whole_number
 
 PIECES_IN_A_BATCH = 16
@@ -40,17 +44,26 @@ class Running(NamedTuple):
 class _Batch:
     """`pieces` runs of `width` tasks at once, on each device."""
 
-    piece: Piece
     width: int
     pieces: int
     mesh: Mesh | None
 
 
-@functools.partial(Compiled, one_core=True)
-def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
+@quickly_compiled
+def _prepare(static: tuple[Piece, int], slices: Any, arrays: Any) -> Partial:
+    """A piece with the work that all tasks share done. That runs once, so needs no optimising."""
+    piece, width = static
+    own = jax.tree.map(lambda x: jax.ShapeDtypeStruct((width, *x.shape[1:]), x.dtype), slices)
+    with HASTY(False):  # the rest of this trace runs many times
+        numbers = np.zeros(width, np.uint32)
+        return hoisted(lambda numbers, own: piece(numbers, own, arrays), numbers, own)
+
+
+@functools.partial(Compiled, one_core=True, places_itself=True)
+def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, run: Partial) -> Any:
     """Tasks from `first` on. Only `pieces` pieces run, so one program suits any number."""
 
-    def on_device(first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
+    def on_device(first: Array, pieces: Array, slices: Any, run: Partial) -> Any:
         earlier = jnp.zeros_like(pieces)
         if batch.mesh is not None:
             earlier = jax.lax.axis_index(batch.mesh.axis_names).astype(first.dtype) * pieces
@@ -61,9 +74,7 @@ def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: 
             own = jax.tree.map(
                 lambda x: jax.lax.dynamic_slice_in_dim(x, start, batch.width), slices
             )
-            return batch.piece(
-                first + start + jnp.arange(batch.width, dtype=first.dtype), own, arrays
-            )
+            return run(first + start + jnp.arange(batch.width, dtype=first.dtype), own)
 
         def store(i: Array, results: Any) -> Any:
             return jax.tree.map(lambda rows, new: rows.at[i].set(new), results, piece(i))
@@ -81,7 +92,7 @@ def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: 
         on_device = jax.shard_map(
             on_device, mesh=batch.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
         )
-    return on_device(first, pieces, slices, arrays)
+    return on_device(first, pieces, slices, run)
 
 
 def run_in_batches(
@@ -99,23 +110,29 @@ def run_in_batches(
     devices, threads = (1, _cores() if on_cpu else 1) if mesh is None else (mesh.size, 1)
     width = batch_size_for(elements) if on_cpu else max(ACCELERATOR_ELEMENTS // elements // 16, 1)
     most = width * PIECES_IN_A_BATCH if batch_size is None else -(-batch_size // devices)
-    batch = _Batch(piece, min(width, most), max(most // width, 1), mesh)
+    batch = _Batch(min(width, most), max(most // width, 1), mesh)
     pieces = min(batch.pieces, -(-count // (batch.width * devices * threads)))
     stride, room = (number * batch.width * devices for number in (pieces, batch.pieces))
-    arrays = arrays if mesh is not None else jax.device_put(arrays)
 
     def slices(first: int) -> Any:
         """The last row fills the room that is left over."""
         rows = np.minimum(np.arange(first, first + room), count - 1)
         return jax.tree.map(lambda values: np.asarray(values[rows]), sliced)
 
-    # An empty batch compiles the program once for all the threads.
-    empty, program = _run_batch.first_call(batch, np.uint32(0), np.uint32(0), slices(0), arrays)
+    no_rows, arrays = jax.tree.map(np.asarray, (jax.tree.map(lambda x: x[:0], sliced), arrays))
+    with jax.set_mesh(None):  # only `mesh` says where the work goes, as in the threads below
+        prepared = _prepare.ahead((piece, batch.width), no_rows, arrays)
+        if mesh is not None:
+            prepared = to_host(result_of(prepared))  # NumPy arrays suit any mesh
+        # An empty batch compiles the program once for all the threads.
+        zero = np.uint32(0)
+        empty, program = _run_batch.first_call(batch, zero, zero, slices(0), prepared)
+        prepared = result_of(prepared)
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), empty)
 
     def run(first: int, pieces: int) -> Any:
         with jax.enable_x64(True):  # the setting belongs to the thread
-            rows = program(np.uint32(first), np.uint32(pieces), slices(first), arrays)
+            rows = program(np.uint32(first), np.uint32(pieces), slices(first), prepared)
             return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
 
     def fill(first: int) -> int:

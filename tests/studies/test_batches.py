@@ -1,0 +1,40 @@
+"""The runner gives the same results wherever its arrays lie. The expected values are NumPy's."""
+
+import contextlib
+import itertools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxmle.studies.batches import Running, run_in_batches
+from tests.cases import *
+
+SHARED, OWN = np.arange(8.0), np.arange(48.0).reshape(6, 8)
+
+
+@dataclass(frozen=True)
+class Products:
+    users_function: object
+
+    def _static_parts(self):
+        return vars(self)
+
+    def __call__(self, numbers, own, shared):
+        return jax.vmap(lambda row: jnp.sum(self.users_function(row) * jnp.exp(shared)))(own)
+
+
+def test_any_mesh_around_the_call_in_it_or_under_its_arrays(x64):
+    kinds = AxisType.Auto, AxisType.Explicit
+    meshes = [None, *(jax.make_mesh((1,), ("axis",), (kind,)) for kind in kinds)]
+    for around, given, under in itertools.product(meshes, repeat=3):
+        shared = SHARED
+        if under is not None:
+            shared = jax.device_put(SHARED, NamedSharding(under, PartitionSpec()))
+        piece = Products(lambda row, captured=shared: row * jnp.sin(captured))
+        with contextlib.nullcontext() if around is None else jax.set_mesh(around):
+            found, done = run_in_batches(piece, OWN, shared, 6, 8, Running(None, given, False))
+        assert done == 6
+        close(found, OWN @ (np.sin(SHARED) * np.exp(SHARED)), 1e-12)
