@@ -5,8 +5,9 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from jax.tree_util import Partial
 
 from jaxmle.compiling.batching import batch_size_for
 from jaxmle.compiling.hoisting import hoisted
-from jaxmle.compiling.modes import HASTY, to_host
+from jaxmle.compiling.modes import HASTY
 from jaxmle.compiling.pending import result_of
 from jaxmle.compiling.programs import Compiled, quickly_compiled
 from jaxmle.fitting.plan import whole_number
@@ -44,6 +45,7 @@ class Running(NamedTuple):
 class _Batch:
     """`pieces` runs of `width` tasks at once, on each device."""
 
+    piece: Piece
     width: int
     pieces: int
     mesh: Mesh | None
@@ -59,11 +61,15 @@ def _prepare(static: tuple[Piece, int], slices: Any, arrays: Any) -> Partial:
         return hoisted(lambda numbers, own: piece(numbers, own, arrays), numbers, own)
 
 
+def _resume(numbers: Array, own: Any, prepared: Partial) -> Any:
+    return prepared(numbers, own)
+
+
 @functools.partial(Compiled, one_core=True, places_itself=True)
-def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, run: Partial) -> Any:
+def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
     """Tasks from `first` on. Only `pieces` pieces run, so one program suits any number."""
 
-    def on_device(first: Array, pieces: Array, slices: Any, run: Partial) -> Any:
+    def on_device(first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
         earlier = jnp.zeros_like(pieces)
         if batch.mesh is not None:
             earlier = jax.lax.axis_index(batch.mesh.axis_names).astype(first.dtype) * pieces
@@ -74,7 +80,9 @@ def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, run: Par
             own = jax.tree.map(
                 lambda x: jax.lax.dynamic_slice_in_dim(x, start, batch.width), slices
             )
-            return run(first + start + jnp.arange(batch.width, dtype=first.dtype), own)
+            return batch.piece(
+                first + start + jnp.arange(batch.width, dtype=first.dtype), own, arrays
+            )
 
         def store(i: Array, results: Any) -> Any:
             return jax.tree.map(lambda rows, new: rows.at[i].set(new), results, piece(i))
@@ -92,13 +100,13 @@ def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, run: Par
         on_device = jax.shard_map(
             on_device, mesh=batch.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
         )
-    return on_device(first, pieces, slices, run)
+    return on_device(first, pieces, slices, arrays)
 
 
 def run_in_batches(
     piece: Piece, sliced: Any, arrays: Any, count: int, elements: int, running: Running
 ) -> tuple[Any, int]:
-    """Stack the results of tasks 0 to `count - 1`, as NumPy arrays. Call it with float64 on.
+    """Stack the results of tasks 0 to `count - 1`, as NumPy arrays.
 
     Task r gets row r of each array in `sliced`. `elements` is the size of one task's working
     arrays. Also returns how many finished, which is fewer than `count` after an interrupt.
@@ -110,34 +118,34 @@ def run_in_batches(
     devices, threads = (1, _cores() if on_cpu else 1) if mesh is None else (mesh.size, 1)
     width = batch_size_for(elements) if on_cpu else max(ACCELERATOR_ELEMENTS // elements // 16, 1)
     most = width * PIECES_IN_A_BATCH if batch_size is None else -(-batch_size // devices)
-    batch = _Batch(min(width, most), max(most // width, 1), mesh)
-    pieces = min(batch.pieces, -(-count // (batch.width * devices * threads)))
-    stride, room = (number * batch.width * devices for number in (pieces, batch.pieces))
+    width, most_pieces = min(width, most), max(most // width, 1)
+    pieces = min(most_pieces, -(-count // (width * devices * threads)))
+    stride, room = (number * width * devices for number in (pieces, most_pieces))
 
     def slices(first: int) -> Any:
         """The last row fills the room that is left over."""
         rows = np.minimum(np.arange(first, first + room), count - 1)
         return jax.tree.map(lambda values: np.asarray(values[rows]), sliced)
 
-    no_rows, arrays = jax.tree.map(np.asarray, (jax.tree.map(lambda x: x[:0], sliced), arrays))
-    with jax.set_mesh(None):  # only `mesh` says where the work goes, as in the threads below
-        prepared = _prepare.ahead((piece, batch.width), no_rows, arrays)
-        if mesh is not None:
-            prepared = to_host(result_of(prepared))  # NumPy arrays suit any mesh
+    with _settings():
+        arrays = jax.tree.map(np.asarray, arrays)  # which suit any mesh
+        if mesh is None:  # what is traced outside a `shard_map` may not run inside one
+            no_rows = jax.tree.map(lambda values: np.asarray(values[:0]), sliced)
+            piece, arrays = _resume, _prepare.ahead((piece, width), no_rows, arrays)
         # An empty batch compiles the program once for all the threads.
-        zero = np.uint32(0)
-        empty, program = _run_batch.first_call(batch, zero, zero, slices(0), prepared)
-        prepared = result_of(prepared)
+        batch, zero = _Batch(piece, width, most_pieces, mesh), np.uint32(0)
+        empty, program = _run_batch.first_call(batch, zero, zero, slices(0), arrays)
+        arrays = result_of(arrays)
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), empty)
 
     def run(first: int, pieces: int) -> Any:
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            rows = program(np.uint32(first), np.uint32(pieces), slices(first), prepared)
+        with _settings():
+            rows = program(np.uint32(first), np.uint32(pieces), slices(first), arrays)
             return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
 
     def fill(first: int) -> int:
         last = min(first + stride, count)
-        needed = -(-(last - first) // (batch.width * devices))
+        needed = -(-(last - first) // (width * devices))
         rows = run(first, needed)
         for whole, part in zip(*map(jax.tree.leaves, (results, rows)), strict=True):
             whole[first:last] = part[:, :needed].reshape(-1, *whole.shape[1:])[: last - first]
@@ -145,6 +153,13 @@ def run_in_batches(
 
     done = _in_order(fill, range(0, count, stride), threads, _progress_bar(count, progress))
     return jax.tree.map(lambda leaf: leaf[:done], results), done
+
+
+@contextmanager
+def _settings() -> Iterator[None]:
+    """Settings belong to a thread, and any that differ between threads would compile again."""
+    with jax.enable_x64(True), jax.set_mesh(None):
+        yield
 
 
 def _in_order(task: Callable[[int], int], firsts: range, threads: int, bar: Any) -> int:

@@ -33,8 +33,16 @@ def test_any_mesh_around_the_call_in_it_or_under_its_arrays(x64):
         shared = SHARED
         if under is not None:
             shared = jax.device_put(SHARED, NamedSharding(under, PartitionSpec()))
-        piece = Products(lambda row, captured=shared: row * jnp.sin(captured))
+        captured = shared if given is None else SHARED  # `shard_map` refuses a placed one
+        piece = Products(lambda row, captured=captured: row * jnp.sin(captured))
         with contextlib.nullcontext() if around is None else jax.set_mesh(around):
             found, done = run_in_batches(piece, OWN, shared, 6, 8, Running(None, given, False))
         assert done == 6
         close(found, OWN @ (np.sin(SHARED) * np.exp(SHARED)), 1e-12)
+
+
+def test_the_threads_share_one_compilation(x64):
+    with compilations() as seen:
+        found, _ = run_in_batches(Products(jnp.cos), OWN, SHARED, 6, 8, Running(2, None, False))
+    assert sorted(seen) == ["jit(_prepare)", "jit(_run_batch)"]
+    close(found, np.cos(OWN) @ np.exp(SHARED), 1e-12)
