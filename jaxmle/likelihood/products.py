@@ -35,9 +35,9 @@ class Arranged(NamedTuple):
     def of(cls, X: Array, is_kept: bool = False) -> "Arranged":
         """If `is_kept`, it is stored for a loop to read many times."""
         columns = X.T
-        if X.ndim == 3 or X.shape[1] > MOST_SHARED_COLUMNS or is_sharded(X):
+        if X.ndim == 3 or X.shape[1] > MOST_SHARED_COLUMNS or is_sharded(X) or HASTY.value:
             return cls(X, columns, None)
-        if is_kept and not HASTY.value:
+        if is_kept:
             columns = jax.lax.optimization_barrier(columns)
         return cls(X, columns, _pairs(columns))
 
