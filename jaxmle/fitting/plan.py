@@ -56,7 +56,7 @@ class Inputs(NamedTuple):
     Attributes:
         start: Flat parameters. With `imposed`, NaN asks for the default.
         imposed: If given, whether the constraint holds or is only tested. The fit then also
-            gives its `Evidence`, so that one program serves fits, tests and profiles.
+            gives its `Evidence`, so that fits, tests and profiles share their programs.
         spare: Marks the coefficients of columns that are only padding.
         emphasis: Replaces the rows' frequency in making the design orthonormal.
         basis: An upper triangular change of a user's own parameters.
