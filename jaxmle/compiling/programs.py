@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -113,11 +113,15 @@ class Compiled:
     def ahead(self, static: Any, *arguments: Any) -> Any:
         """The result; or, if it must wait for XLA, a `Pending` one, which other programs take."""
 
+        @_unchecked()
+        def finish() -> Any:
+            return self(static, *map(result_of, arguments))
+
+        @_unchecked()
         def start(program: Any, constants: list[Any]) -> Any:
             if program in _have_run and not _any_pending(arguments):
                 return program(constants, *arguments)
-            traced = program.trace(constants, *shapes)
-            return Pending(traced, lambda: self(static, *map(result_of, arguments)))
+            return Pending(program.trace(constants, *shapes), finish)
 
         shapes = tuple(map(shapes_of, arguments))
         return self._with_program(static, shapes, start)
@@ -163,6 +167,13 @@ class Compiled:
         # Such a program takes far longer to compile than to run.
         level = int(any(shape[0] > TINY_ROWS * self.patience for shape in shapes if shape))
         return {"xla_backend_optimization_level": level, **QUICK}
+
+
+@contextlib.contextmanager
+def _unchecked() -> Iterator[None]:
+    """What one program hands to another may hold a NaN that the other masks."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def _any_pending(arguments: tuple[Any, ...]) -> bool:

@@ -1,4 +1,4 @@
-"""Draw, fit and test many data sets in one compiled program."""
+"""Draw, fit and test many data sets in compiled code."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -48,6 +48,14 @@ def test_an_error_in_tracing_reaches_the_caller():
         chain()("one")
 
 
+def test_a_nan_between_programs_is_no_error():
+    first = Compiled(lambda _, x: jax.lax.log(x - 1))
+    second = Compiled(lambda _, logs: jax.numpy.where(logs > -1, logs, 7.0))
+    with jax.debug_nans(True), jax.debug_infs(True):
+        for _ in ("cold", "warm"):
+            close(second(None, first.ahead(None, VALUES)), [7, 7, 0])
+
+
 def test_a_formula_is_fitted_where_jit_is_disabled():
     with jax.disable_jit():
         fit = jm.regress("y ~ 1", {"y": [1, 2, 6]}, jm.Poisson())
