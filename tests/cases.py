@@ -69,6 +69,8 @@ CHLORINE = jm.Data(_frame.chlorine, _frame.weeks)
 FADING = jm.Nonlinear(lambda p, weeks: p[0] + (0.49 - p[0]) * jnp.exp(-p[1] * (weeks - 8)))
 
 R = json.loads(Path(__file__).with_name("reference.json").read_text())  # see reference.R
+RELEASED = Path(__file__).with_name("released")
+FROZEN = json.loads((RELEASED / "64ab912" / "results.json").read_text())
 TABLE = pd.DataFrame(R["data"])
 TABLE_X = design(TABLE.x, TABLE.z)
 

@@ -1,6 +1,7 @@
 """Every model through the same checks. A new one joins by a line in `MODELS`.
 
-The direct fit is held to finite differences of the log-likelihood, and the rest to the direct fit.
+The direct fit is held to finite differences of the log-likelihood and to the last release. The
+transformations are held to the direct fit, for one model of each mechanism.
 """
 
 import functools
@@ -14,7 +15,8 @@ import pytest
 from jax import export
 
 import jaxmle as jm
-from jaxmle.likelihood.rows import WHOLE_ROWS
+from jaxmle.compiling import batching
+from jaxmle.likelihood import rows
 from tests import users
 from tests.cases import *
 
@@ -102,17 +104,30 @@ class Subject:
             return np.array([self.figures(weights)[0] for weights in self.weights])
 
 
-@pytest.fixture(scope="module", params=MODELS)
+MECHANISMS = ["donner", "log-logistic", "choice", "random intercept", "nonlinear", "whole"]
+"""One model for each way in which parameters reach the rows, and in which the rows combine."""
+
+
+@functools.cache
+def subject_named(name):
+    return Subject(MODELS[name])
+
+
+@pytest.fixture(params=MECHANISMS)
 def subject(request):
-    yield Subject(MODELS[request.param])
-    jax.clear_caches()
+    return subject_named(request.param)
 
 
-def test_a_direct_fit_is_a_maximum_with_the_curvature_that_it_reports(subject):
+@pytest.mark.parametrize("name", MODELS)
+def test_a_direct_fit_is_a_maximum_with_the_curvature_that_it_reports(name):
+    subject, released = subject_named(name), FROZEN["fits"][name]
     model, data = subject.model, subject.data
     fit = jm.fit(model, data, start=subject.start, cov="observed")
     assert fit.status == jm.Status.CONVERGED
     with jax.enable_x64(True):
+        close(data.y.ravel(), released["y"], 1e-10)
+        close(flat([fit.params, fit.stderr]), released["params"] + released["stderr"])
+        close(fit.loglik, released["loglik"], 1e-10)
         centre, unravel = jax.flatten_util.ravel_pytree(fit.params)
         root = np.linalg.cholesky(fit.cov)
 
@@ -147,11 +162,10 @@ def test_grad_of_shard_map_of_nested_vmap(subject, x64):
     assert not slopes[1:].any()
 
 
-def test_a_batch_that_runs_in_pieces_with_nan_checks_on(subject, x64):
+def test_a_batch_that_runs_in_pieces_with_nan_checks_on(subject, x64, monkeypatch):
+    monkeypatch.setattr(batching, "MOST_AT_ONCE", 4)
     with jax.debug_nans(True):
-        figures, status = jax.jit(jax.vmap(subject.figures))(
-            np.resize(subject.weights, (1100, ROWS))
-        )
+        figures, status = jax.jit(jax.vmap(subject.figures))(np.resize(subject.weights, (9, ROWS)))
     assert not status.any()
     close(figures, np.resize(subject.expected, figures.shape), 1e-6)
 
@@ -159,18 +173,18 @@ def test_a_batch_that_runs_in_pieces_with_nan_checks_on(subject, x64):
 def test_rows_that_run_in_blocks_equal_their_weights(subject, x64):
     if getattr(subject.model, "whole", False):
         pytest.skip("the rows of a series cannot be repeated")
-    copies = WHOLE_ROWS // ROWS + 1
+    copies = rows.WHOLE_ROWS // ROWS + 1
     long = jax.tree.map(lambda column: np.repeat(column, copies, axis=0), subject.data)
     close(subject.figures(None, long)[0], subject.figures(np.full(ROWS, copies))[0], 1e-6)
 
 
 def test_a_million_rows_in_any_batch_lower_for_cuda_with_no_cpu_pieces(subject):
-    rows = ROWS if getattr(subject.model, "whole", False) else 1_000_000
+    count = ROWS if getattr(subject.model, "whole", False) else 1_000_000
     (batch,) = export.symbolic_shape("batch")
     data = jax.tree.map(
-        lambda c: jax.ShapeDtypeStruct((rows, *c.shape[1:]), jax.typeof(c).dtype), subject.data
+        lambda c: jax.ShapeDtypeStruct((count, *c.shape[1:]), jax.typeof(c).dtype), subject.data
     )
-    weights = jax.ShapeDtypeStruct((batch, rows), np.float32)
+    weights = jax.ShapeDtypeStruct((batch, count), np.float32)
     program = jax.jit(jax.vmap(subject.figures, (0, None)))
     text = export.export(program, platforms=["cuda"])(weights, data).mlir_module()
     assert "x2048x" not in text

@@ -14,6 +14,7 @@ from jaxmle.compiling.modes import array_module
 ONE_CORE_ELEMENTS = 2**15
 SHARED_ELEMENTS = 2**17  # enough for XLA to split each operation among cores
 WIDE_ELEMENTS = 2**21
+MOST_AT_ONCE = 1024
 FEWEST_VECTORS = 48
 FEWEST_MATRICES = 12
 
@@ -26,7 +27,7 @@ def is_sharded(array: Any) -> bool:
 
 def batch_size_for(elements: int, budget: int = ONE_CORE_ELEMENTS) -> int:
     """How many members with this many numbers each to run at once on a CPU."""
-    return min(max(budget // max(elements, 1), 1), 1024)
+    return min(max(budget // max(elements, 1), 1), MOST_AT_ONCE)
 
 
 @jax.custom_batching.custom_vmap

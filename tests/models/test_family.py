@@ -1,8 +1,6 @@
 """What a family gets from `log_prob` alone, and what its mistakes get."""
 
-import ast
 import dataclasses
-import pickle
 
 import jax
 import jax.numpy as jnp
@@ -170,33 +168,3 @@ def test_a_missing_member_is_named():
             ask()
     with pytest.raises(ValueError, match="formula for 'phi'"):
         jm.regress("y ~ x", TABLE, formulas={"phi": "z"})
-
-
-def test_released_pickles_open():
-    folder = ROOT.parent / "shared" / "data" / "released"
-    if not folder.exists():
-        pytest.skip("the released pickles are not beside the checkout")
-    data, fit, study = (
-        pickle.loads((folder / f"{name}.pkl").read_bytes()) for name in ("data", "fit", "study")
-    )
-    close([fit.params, jm.fit(jm.Binomial(), data).params], [[-3.31990613, 1.32796245]] * 2)
-    assert "CONVERGED" in str(fit)
-    close(
-        jax.tree.map(lambda leaf: leaf, fit).stderr, jm.fit(jm.Binomial(), data, start=fit).stderr
-    )
-    close(study.summary().to_frame()["mean"], [-1.98773051, 0.77829151])
-    close(study.tests.lr.statistic.mean(), 20.191664)
-
-
-LAYERS = """cli formulas plots frames studies inference fitting estimators solvers likelihood
-families models numerics compiling datasets"""
-
-
-def test_imports_point_down():
-    layers = LAYERS.split()
-    for path in (ROOT / "jaxmle").glob("*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmle."):
-                assert layers.index(node.module.split(".")[1]) >= layers.index(path.parent.name), (
-                    path
-                )

@@ -1,0 +1,135 @@
+"""What a release stored still opens, and what it drew is drawn again.
+
+The expected values are the releases' own output, kept in `released/`.
+"""
+
+import pickle
+import re
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmle as jm
+from tests.cases import *
+
+X = design(np.linspace(-1, 1, 20))
+TABLES, GROUPS = jm.Data(np.full((20, 3), 4.0), X), np.arange(20) % 5
+
+
+class Trials(jm.Family):
+    parameters = {"p": jm.Probability()}
+    support = (0, 1)
+    sums_trials = True
+
+    def log_prob(self, y, p, trials=1.0):
+        return jax.scipy.stats.binom.logpmf(y, trials, p)
+
+
+def three_logits(params, y, x):
+    return jax.nn.log_softmax(params * x[1])[y.astype(int)]
+
+
+def rows(**columns):
+    return jm.Data(None, X, **columns)
+
+
+DRAWS = {
+    "bernoulli": (jm.Binomial(), [0.1, 1], rows()),
+    "donner table": (jm.Donner(), [0.1, 1, 0.3], TABLES),
+    "donner one organ": (jm.Donner(), [0.1, 1, 0.3], rows(trials=1 + np.arange(20) % 2)),
+    "multinomial table": (jm.Multinomial(3), [[0.1, 1], [0, -1]], TABLES),
+    "censored normal": (
+        jm.Normal(),
+        [0.1, 1, 1],
+        jm.Data(np.linspace(-1, 2, 20), X, event=np.arange(20) % 2),
+    ),
+    "inflated binomial": (jm.ZeroInflated(jm.Binomial()), [0.1, 1, 0.3], rows(trials=6)),
+    "inflated poisson": (jm.ZeroInflated(jm.Poisson()), [1, 1, 0.3], rows()),
+    "inflated donner": (jm.ZeroInflated(jm.Donner()), [0.1, 1, 0.3, 0.3], rows()),
+    "inflated negative binomial": (
+        jm.ZeroInflated(jm.NegativeBinomial()),
+        [1, 1, 0.5, 0.3],
+        rows(),
+    ),
+    "mixed binomial": (
+        jm.RandomIntercept(jm.Binomial()),
+        [0.1, 1, 1],
+        rows(trials=6, group=GROUPS),
+    ),
+    "mixed ordinal": (jm.RandomIntercept(jm.Ordinal(3)), [-1, 1, 1], jm.Data(None, group=GROUPS)),
+    "mixed weibull": (jm.RandomIntercept(jm.Weibull()), [0.1, 1, 2, 1], rows(group=GROUPS)),
+    "user's trials": (Trials(), [0.1, 1], rows(trials=6)),
+    "likelihood with a support": (
+        jm.Likelihood(three_logits, support=(0, 1, 2)),
+        [0.0, 1, -1],
+        rows(),
+    ),
+}
+
+
+def stored(name, release="64ab912"):
+    return pickle.loads((RELEASED / release / f"{name}.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("name", DRAWS)
+def test_a_key_gives_the_released_draws(name):
+    close(np.ravel(jm.sample(3, *DRAWS[name]).y), FROZEN["draws"][name], 1e-10)
+
+
+@pytest.mark.parametrize("name", ["bernoulli", "user's trials"])
+def test_a_study_gives_the_released_estimates(name):
+    study = jm.simulate(3, *DRAWS[name], replications=3)
+    close(study.fits["mle"].params.ravel(), FROZEN["studies"][name])
+
+
+def test_a_bootstrap_gives_the_released_estimates():
+    fit = jm.fit(jm.Binomial(), CORNFIELD)
+    study = jm.bootstrap(3, jm.Binomial(), CORNFIELD, fit, replications=3, kind="cases")
+    close(study.fits["mle"].params.ravel(), FROZEN["studies"]["cases"])
+
+
+def test_the_first_releases_pickles_open():
+    data, fit, study = (stored(name, "cd05ba1") for name in ("data", "fit", "study"))
+    close([fit.params, jm.fit(jm.Binomial(), data).params], [[-3.31990613, 1.32796245]] * 2)
+    assert "CONVERGED" in str(fit)
+    again = jm.fit(jm.Binomial(), data, start=fit)
+    close(jax.tree.map(lambda leaf: leaf, fit).stderr, again.stderr)
+    close(study.summary().to_frame()["mean"], [-1.98773051, 0.77829151])
+    close(study.tests.lr.statistic.mean(), 20.191664)
+
+
+def test_stored_regressions_test_and_predict():
+    donner, mixed, spread, by = map(stored, ["regression", "mixed", "spread", "by"])
+    printed(donner.predict({"drug": ["cefaclor"], "age": ["2 to 5"]}), "0.652018")
+    close(donner.test("drug").wald.statistic, (donner.params / donner.stderr).iloc[1] ** 2)
+    printed(spread.predict({"weeks": [10]}), "0.465543")
+    printed(by.params.loc["under 2"], "-0.204794 -1.242125")
+    close(by["under 2"].params, by.params.loc["under 2"])
+    printed([mixed.params["sd"], stored("fit").params[-1]], "4.582965 4.582965")
+    close(jm.loglik(mixed.model, mixed.fit.params, stored("data")), mixed.loglik)
+    close(mixed.test("drug").wald.statistic, (mixed.params / mixed.stderr).iloc[1] ** 2, 1e-5)
+    assert mixed.predict().between(0, 1).all()
+    for result in (donner, spread, by):
+        assert "~" in str(result)
+
+
+def test_stored_studies_open():
+    printed(stored("study").summary().to_frame()["mean"].iloc[0], "-0.3729899")
+    close(stored("many").to_frame().iloc[0, [0, 2]].astype(float), [1.49158126, 0.03955586])
+
+
+def estimates_in(summary):
+    """The first two figures of each row of the table."""
+    return re.findall(r"^\S+ +(-?\d\S*|NaN) +(\d\S*|NaN)", summary, re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in RELEASED.glob("64ab912/*.txt")))
+def test_a_stored_result_prints_its_estimates_and_survives_another_pickle(name):
+    result = stored(name)
+    again = pickle.loads(pickle.dumps(result))
+    expected = estimates_in((RELEASED / "64ab912" / f"{name}.txt").read_text(encoding="utf-8"))
+    with warnings.catch_warnings(action="ignore", category=jm.FitWarning):
+        assert expected == estimates_in(str(result)) == estimates_in(str(again)) != []
+    assert again.table().equals(result.table())
