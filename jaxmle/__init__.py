@@ -1,63 +1,60 @@
 """Maximum-likelihood estimation in JAX."""
 
-from jaxmle.compiling import importing as _importing
-
-with _importing.collection_paused():
-    from jaxmle import datasets
-    from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
-    from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
-    from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
-    from jaxmle.estimators.linear_probit import LinearProbit
-    from jaxmle.estimators.pairs import PGSC
-    from jaxmle.families.binomial import Binomial
-    from jaxmle.families.donner import Donner
-    from jaxmle.families.gamma import Gamma
-    from jaxmle.families.logistic import LogisticDistribution
-    from jaxmle.families.multinomial import Multinomial
-    from jaxmle.families.negative_binomial import NegativeBinomial
-    from jaxmle.families.normal import Normal
-    from jaxmle.families.ordinal import Ordinal
-    from jaxmle.families.palmgren import Palmgren
-    from jaxmle.families.poisson import Poisson
-    from jaxmle.families.random_intercept import RandomIntercept
-    from jaxmle.families.weibull import Weibull
-    from jaxmle.families.zero_inflated import ZeroInflated
-    from jaxmle.fitting.diagnosis import FitWarning
-    from jaxmle.fitting.fit import fit
-    from jaxmle.fitting.penalty import Firth
-    from jaxmle.fitting.result import Fit
-    from jaxmle.formulas import compare, regress
-    from jaxmle.inference.delta import delta
-    from jaxmle.inference.goodness import goodness
-    from jaxmle.inference.hypothesis import hypothesis_test
-    from jaxmle.inference.intervals import confint
-    from jaxmle.inference.pair_tables import (
-        criterion,
-        exact_pair,
-        linearised_mean,
-        pair_table,
-        probit_lines,
-    )
-    from jaxmle.likelihood.evaluate import hessian, information, loglik, score
-    from jaxmle.models.data import Data, DataError
-    from jaxmle.models.domains import Between, Increasing, Positive, Probability, Real
-    from jaxmle.models.family import Family
-    from jaxmle.models.free_form import Likelihood, Nonlinear
-    from jaxmle.models.links import Link
-    from jaxmle.numerics.loop import Status
-    from jaxmle.plots.studies import plot_history, plot_power, plot_study
-    from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
-    from jaxmle.solvers.gsc import GSC
-    from jaxmle.solvers.mm import MM
-    from jaxmle.solvers.newton import FisherScoring, Newton
-    from jaxmle.solvers.optax import Optax
-    from jaxmle.solvers.qlb import QLB
-    from jaxmle.solvers.squarem import Squarem
-    from jaxmle.studies.bootstrap import bootstrap
-    from jaxmle.studies.many import fit_many
-    from jaxmle.studies.sampling import sample
-    from jaxmle.studies.simulate import simulate
-    from jaxmle.studies.study import Study
+from jaxmle import datasets
+from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
+from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
+from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
+from jaxmle.estimators.linear_probit import LinearProbit
+from jaxmle.estimators.pairs import PGSC
+from jaxmle.families.binomial import Binomial
+from jaxmle.families.donner import Donner
+from jaxmle.families.gamma import Gamma
+from jaxmle.families.logistic import LogisticDistribution
+from jaxmle.families.multinomial import Multinomial
+from jaxmle.families.negative_binomial import NegativeBinomial
+from jaxmle.families.normal import Normal
+from jaxmle.families.ordinal import Ordinal
+from jaxmle.families.palmgren import Palmgren
+from jaxmle.families.poisson import Poisson
+from jaxmle.families.random_intercept import RandomIntercept
+from jaxmle.families.weibull import Weibull
+from jaxmle.families.zero_inflated import ZeroInflated
+from jaxmle.fitting.diagnosis import FitWarning
+from jaxmle.fitting.fit import fit
+from jaxmle.fitting.penalty import Firth
+from jaxmle.fitting.result import Fit
+from jaxmle.formulas import compare, regress
+from jaxmle.inference.delta import delta
+from jaxmle.inference.goodness import goodness
+from jaxmle.inference.hypothesis import hypothesis_test
+from jaxmle.inference.intervals import confint
+from jaxmle.inference.pair_tables import (
+    criterion,
+    exact_pair,
+    linearised_mean,
+    pair_table,
+    probit_lines,
+)
+from jaxmle.likelihood.evaluate import hessian, information, loglik, score
+from jaxmle.models.data import Data, DataError
+from jaxmle.models.domains import Between, Increasing, Positive, Probability, Real
+from jaxmle.models.family import Family
+from jaxmle.models.free_form import Likelihood, Nonlinear
+from jaxmle.models.links import Link
+from jaxmle.numerics.loop import Status
+from jaxmle.plots.studies import plot_history, plot_power, plot_study
+from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
+from jaxmle.solvers.gsc import GSC
+from jaxmle.solvers.mm import MM
+from jaxmle.solvers.newton import FisherScoring, Newton
+from jaxmle.solvers.optax import Optax
+from jaxmle.solvers.qlb import QLB
+from jaxmle.solvers.squarem import Squarem
+from jaxmle.studies.bootstrap import bootstrap
+from jaxmle.studies.many import fit_many
+from jaxmle.studies.sampling import sample
+from jaxmle.studies.simulate import simulate
+from jaxmle.studies.study import Study
 
 __all__ = [
     "GSC",

@@ -5,7 +5,6 @@ import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxmle.compiling.importing import collection_paused
 from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.diagnosis import warn
 from jaxmle.models.free_form import AnyModel
@@ -54,10 +53,9 @@ def regress(
     >>> heart.params.round(5).to_dict()
     {'Intercept': -6.08203, 'pressure': 0.02434}
     """
-    with collection_paused():
-        from jaxmle.frames.prepare import Request, prepare
-        from jaxmle.frames.separate import Regressions
-        from jaxmle.plots.regression import Regression
+    from jaxmle.frames.prepare import Request, prepare
+    from jaxmle.frames.separate import Regressions
+    from jaxmle.plots.regression import Regression
 
     caller = sys._getframe(1)
     scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)

@@ -14,7 +14,6 @@ import jax
 
 from jaxmle.cli.files import read_bytes
 from jaxmle.cli.options import METHOD_NAMES, ROLES, chosen_model, further_formulas, make_parser
-from jaxmle.compiling.importing import collection_paused
 from jaxmle.fitting.penalty import Firth
 from jaxmle.models.family import innermost
 from jaxmle.numerics.loop import Status
@@ -38,8 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
             warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
-            with collection_paused():
-                prepared = _prepared(content, options)
+            prepared = _prepared(content, options)
             del content
             text, problems, converged = (_one_fit if options.by is None else _by_group)(
                 prepared, options

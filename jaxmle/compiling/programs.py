@@ -8,27 +8,22 @@ result is never stale, and a new lambda with another number compiles nothing.
 import contextlib
 import functools
 import math
-import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 
 from jaxmle.compiling.batching import varying
-from jaxmle.compiling.importing import collection_paused
 from jaxmle.compiling.mending import explaining_missing_derivatives
 from jaxmle.compiling.modes import HASTY, is_direct
 from jaxmle.compiling.options import ONE_CORE, QUICK, Options, with_known
-from jaxmle.compiling.pending import Pending, result_of, shapes_of
 from jaxmle.compiling.statics import describe, with_functions
 from jaxmle.compiling.tracing import Signature, Trace
 
 SMALL_ELEMENTS = 20_000
 TINY_ROWS = 256
 MOST_PROGRAMS = 200  # each holds about 100 of the 65,530 memory maps that Linux allows a process
-
-_have_run: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class _Untraced(BaseException):
@@ -99,37 +94,6 @@ class Compiled:
 
     def first_call(self, static: Any, *arguments: Any) -> tuple[Any, Callable[..., Any]]:
         """The result, and the same program for further arguments of the same shapes."""
-        if _any_pending(arguments):
-            self.ahead(static, *arguments).wait()
-            arguments = tuple(map(result_of, arguments))
-
-        def run(program: Any, constants: list[Any]) -> tuple[Any, Callable[..., Any]]:
-            result = program(constants, *arguments)
-            _have_run.add(program)
-            return result, functools.partial(program, constants)
-
-        return self._with_program(static, arguments, run)
-
-    def ahead(self, static: Any, *arguments: Any) -> Any:
-        """The result; or, if it must wait for XLA, a `Pending` one, which other programs take."""
-
-        @_unchecked()
-        def finish() -> Any:
-            return self(static, *map(result_of, arguments))
-
-        @_unchecked()
-        def start(program: Any, constants: list[Any]) -> Any:
-            if program in _have_run and not _any_pending(arguments):
-                return program(constants, *arguments)
-            return Pending(program.trace(constants, *shapes), finish)
-
-        shapes = tuple(map(shapes_of, arguments))
-        return self._with_program(static, shapes, start)
-
-    def _with_program(
-        self, static: Any, arguments: tuple[Any, ...], use: Callable[[Any, list[Any]], Any]
-    ) -> Any:
-        """`use(program, constants)`, tried again until the users' functions are all traced."""
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         outline, functions = describe(static)
@@ -145,11 +109,12 @@ class Compiled:
             prints = tuple((call, trace.key) for call, trace in traces.items())
             recipe = _Recipe(self, (key, prints), static, dict(traces))
             constants = [trace.constants for trace in traces.values()]
-            return use(_program(recipe, tuple(options.items())), constants)
+            program = functools.partial(_program(recipe, tuple(options.items())), constants)
+            return program(*arguments), program
 
         while True:
             try:
-                with explaining_missing_derivatives(), collection_paused(), jax.disable_jit(False):
+                with explaining_missing_derivatives(), jax.disable_jit(False):
                     return with_known(self._options(shapes), attempt)
             except _Untraced as untraced:
                 number, signature = call = untraced.call
@@ -167,17 +132,6 @@ class Compiled:
         # Such a program takes far longer to compile than to run.
         level = int(any(shape[0] > TINY_ROWS * self.patience for shape in shapes if shape))
         return {"xla_backend_optimization_level": level, **QUICK}
-
-
-@contextlib.contextmanager
-def _unchecked() -> Iterator[None]:
-    """What one program hands to another may hold a NaN that the other masks."""
-    with jax.debug_nans(False), jax.debug_infs(False):
-        yield
-
-
-def _any_pending(arguments: tuple[Any, ...]) -> bool:
-    return any(isinstance(argument, Pending) for argument in arguments)
 
 
 def quickly_compiled(function: Callable[..., Any]) -> Compiled:

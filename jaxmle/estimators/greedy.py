@@ -1,6 +1,5 @@
 """Wang's (2011, ch. 7) Methods 1 and 2, which choose a pair of groups afresh at every step."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.compiling.batching import for_any_member, select
-from jaxmle.estimators.groups import ABSOLUTE, SQUARED, Group, Groups, Line
+from jaxmle.estimators.groups import Group, Groups, Line
 from jaxmle.estimators.pairs import Paired, as_solution, starting_line
-from jaxmle.estimators.ranking import Choice, Ranking
 from jaxmle.likelihood.model import Model
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import epsilon
@@ -21,9 +19,6 @@ from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.problem import Problem
 
 LONGEST_CYCLE = 64
-
-Stepper = Callable[[Line, Any, Array], tuple[Line, Any]]
-"""From a line, a memory and whether the fit is still running, to the next line and memory."""
 
 
 class _Visit(NamedTuple):
@@ -39,7 +34,6 @@ class _State(NamedTuple):
     lap: Array
     best: Line
     least: Array
-    memory: Any
     steps: Array
     status: Array
 
@@ -51,10 +45,6 @@ class _Switching(Paired):
         """The next line."""
         raise NotImplementedError
 
-    def stepper(self, groups: Groups, line: Line) -> tuple[Stepper, Any]:
-        """`step`, or a shortcut to the same lines that is never differentiated, and its memory."""
-        return lambda line, memory, running: (self.step(groups, line), None), None
-
     def first_line(self, groups: Groups, zeros: Line) -> Line:
         """The default start."""
         return zeros
@@ -65,7 +55,6 @@ class _Switching(Paired):
         line = self.first_line(groups, line) if start is None else line
         tolerance = max(1e-8, 100 * epsilon(line.level))
         reach = groups.reach
-        advance, memory = self.stepper(groups, line)
         saturated = groups.saturated_kernel()
         # From an absurd start a logit comes down so slowly that whole steps are within the margin.
         trials = groups.total(lambda group: group.n)
@@ -79,7 +68,7 @@ class _Switching(Paired):
             return (jnp.abs(a.deviance - b.deviance) < margin) & (margin < widest)
 
         def turn(state: _State) -> _State:
-            line, memory = advance(state.now.line, state.memory, state.status == RUNNING)
+            line = self.step(groups, state.now.line)
             now, score = visit(line), groups.criterion(self.criterion, line)
             fresh = (state.lap == 0) | (score < state.least)
             best, least = select(fresh, (line, score), (state.best, state.least))
@@ -95,11 +84,11 @@ class _Switching(Paired):
             lap, interval = state.lap + 1, jnp.minimum(2 + state.steps // 4, LONGEST_CYCLE)
             move = (lap >= interval) & (status == RUNNING)
             landmark, lap = select(move, (now, code(0)), (state.landmark, lap))
-            return _State(now, landmark, lap, best, least, memory, state.steps + 1, status)
+            return _State(now, landmark, lap, best, least, state.steps + 1, status)
 
         first, no_pair = visit(line), ~groups.has_pair
         status = first_status((no_pair, Status.SINGULAR), default=RUNNING)
-        state = _State(first, first, code(0), line, first.deviance, memory, code(0), status)
+        state = _State(first, first, code(0), line, first.deviance, code(0), status)
         record = (lambda state: state.now.line) if budget.history else None
         state, path = iterate(turn, state, budget.max_steps, record)
         cycled = state.status == int(Status.CYCLED)
@@ -147,11 +136,6 @@ class GreedyPairs(_Switching):
 
     def step(self, groups: Groups, line: Line) -> Line:
         return _greedy_step(groups, line, self.criterion)
-
-    def stepper(self, groups: Groups, line: Line) -> tuple[Stepper, Any]:
-        if groups.model.is_logit and self.criterion in ABSOLUTE + SQUARED:
-            return Ranking.of(groups, self.criterion).step, Choice.none(line)
-        return super().stepper(groups, line)
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,7 @@ from jaxmle.numerics.linalg import epsilon, matmul
 from jaxmle.numerics.logs import safe_log
 from jaxmle.numerics.vectorised import log, sigmoid
 
-ABSOLUTE, SQUARED = ("counts", "I", "II"), ("III", "IV")
-CRITERIA = (*ABSOLUTE, *SQUARED, "deviance", "pearson")
+CRITERIA = ("counts", "I", "II", "III", "IV", "deviance", "pearson")
 MOST_GROUPS = 2000
 SKIPPED = 2.0**100
 
@@ -124,7 +123,7 @@ def join(first: Group, second: Group, height: Array, rise: Array) -> Line:
 def residual_term(criterion: str, group: Group, residual: Array) -> Array:
     """A group's part in "counts" or in one of the criteria I to IV."""
     unit = 1 / group.n if criterion in ("II", "IV") else 1.0
-    if criterion in SQUARED:
+    if criterion in ("III", "IV"):
         return residual**2 * (unit**2 * (1 + group.z**2))
     return jnp.abs(residual) * (1 if criterion == "counts" else unit * (1 + jnp.abs(group.z)))
 

@@ -1,7 +1,5 @@
 """The coordinates in which a method works: the designs orthonormal, the constraint solved."""
 
-import functools
-import operator
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -19,8 +17,7 @@ from jaxmle.numerics.linalg import invert_upper, matmul
 class Coordinates(NamedTuple):
     """The maps between the flat parameters and w, in which the designs are orthonormal.
 
-    The last four are those of the designs' `Preconditioner`s, and all but `benign` are laid out
-    like X.
+    The last three are those of the designs' `Preconditioner`s, laid out like X.
 
     Attributes:
         dependent: The coefficients whose columns depend on earlier ones.
@@ -34,7 +31,6 @@ class Coordinates(NamedTuple):
     shift: Any = None
     unshift: Any = None
     whitener: Any = None
-    benign: Array | None = None
 
 
 def coordinates(plan: Plan, inputs: Inputs) -> Coordinates:
@@ -69,7 +65,6 @@ def _whitened(model: Model, inputs: Inputs) -> Coordinates:
         return named if isinstance(data.X, dict) else named.popitem()[1]
 
     joint = Preconditioner(*map(like_X, zip(*each, strict=True)))
-    benign = functools.reduce(operator.and_, [own.benign for own in each])
     to_params, from_params = layout.spread(joint.to_params), layout.spread(joint.from_params)
     if absorption is not None:
         taken = jnp.outer(absorption, jnp.pad(each[0].shift, (0, layout.size - len(each[0].shift))))
@@ -82,5 +77,5 @@ def _whitened(model: Model, inputs: Inputs) -> Coordinates:
     )
     dependent = jnp.pad(dependent, (0, layout.size - layout.coefficients))
     return Coordinates(
-        to_params, from_params, dependent, None, joint.shift, joint.unshift, joint.whitener, benign
+        to_params, from_params, dependent, None, joint.shift, joint.unshift, joint.whitener
     )

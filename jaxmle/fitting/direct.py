@@ -10,13 +10,11 @@ import numpy as np
 from jaxmle.compiling.modes import Packed, array_module
 from jaxmle.compiling.programs import Compiled, quickly_compiled
 from jaxmle.families.random_intercept import MOST_NODES
-from jaxmle.fitting.coordinates import Coordinates, coordinates
 from jaxmle.fitting.diagnosis import explain, missing_errors
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.posing import pose
 from jaxmle.fitting.probing import Labels, label, require_sound_model
-from jaxmle.fitting.program import Outcome, as_fit, completed, conclude, estimate, solve
+from jaxmle.fitting.program import Outcome, as_fit, completed, estimate
 from jaxmle.fitting.refinement import needs_refining
 from jaxmle.fitting.result import Fit
 from jaxmle.fitting.second_attempt import with_basis, with_emphasis
@@ -26,7 +24,6 @@ from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.ascent import Maximiser
-from jaxmle.solvers.method import Solution
 
 SUSPECT_DOUBT = 1e8
 SUSPECT_PIVOT = 1e-8
@@ -43,19 +40,7 @@ def _fit_checked(plan: Plan, inputs: Inputs) -> Packed:
 
 _fit_once = Compiled(_fit_checked, quick=True)
 
-# An analysis has the same fit as three programs, so that each compiles while the next is traced.
-_coordinates = quickly_compiled(coordinates)
-
-
-@quickly_compiled
-def _solution(plan: Plan, inputs: Inputs, axes: Coordinates) -> Solution:
-    return solve(plan, inputs, pose(plan, inputs, axes).problem)
-
-
-@quickly_compiled
-def _conclusion(plan: Plan, inputs: Inputs, axes: Coordinates, found: Solution) -> Packed:
-    outcome = conclude(plan, inputs, pose(plan, inputs, axes), found)
-    return Packed.of(completed(plan, inputs.data, outcome))
+_fit_for_analysis = quickly_compiled(_fit_checked)
 
 
 class Report(NamedTuple):
@@ -101,9 +86,7 @@ def run_staged(plan: Plan, inputs: Inputs) -> Outcome:
         outcome: Outcome = _fit_once(plan, inputs).to_host()
     else:
         plan, inputs, real = widened(plan, inputs)
-        axes = _coordinates.ahead(plan, inputs)
-        found = _solution.ahead(plan, inputs, axes)
-        outcome = narrowed(_conclusion(plan, inputs, axes, found).to_host(), real)
+        outcome = narrowed(_fit_for_analysis(plan, inputs).to_host(), real)
     return outcome._replace(status=Status(outcome.status))
 
 

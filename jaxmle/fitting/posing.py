@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.compiling.batching import select
-from jaxmle.fitting.coordinates import Coordinates
+from jaxmle.fitting.coordinates import coordinates
 from jaxmle.fitting.penalty import Firth, penalty_function
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.precondition import tied
@@ -27,16 +27,17 @@ class Posed(NamedTuple):
     hypothesis: Affine | None
 
 
-def pose(plan: Plan, inputs: Inputs, axes: Coordinates, differentiable: bool = False) -> Posed:
+def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> Posed:
     """The problem for these inputs, in their `coordinates`."""
     model, data, size = plan.model, inputs.data, plan.layout.size
+    axes = coordinates(plan, inputs)
     to_params, from_params, dependent, hypothesis = axes[:4]
     dtype, source = data.y.dtype, data
     if plan.layout.designs and differentiable:
         source = data.replace(X=jax.tree.map(tied, data.X, axes.unshift))
     if not plan.layout.designs and inputs.basis is not None:
         model = rebased(model, inputs.basis)
-    likelihood = model.bind(Rows(source, axes.shift, axes.whitener, axes.benign))
+    likelihood = model.bind(Rows(source, axes.shift, axes.whitener))
 
     if (bounds := model.bounds()) is not None:
         bounds = Bounds(

@@ -35,7 +35,6 @@ class Preconditioner(NamedTuple):
     to_params: Array
     from_params: Array
     dependent: Array
-    benign: Array
 
 
 def tied(X: Array, unshift: Array) -> Array:
@@ -101,5 +100,4 @@ def precondition(X: Array, mass: Array, centred: Array | None = None) -> Precond
         matmul(identity - unshift, whitener),
         matmul(invert_upper(whitener), identity + unshift),
         dependent,
-        enough & jnp.all(pivots > epsilon(pivots) ** 0.25),
     )

@@ -11,7 +11,6 @@ from jax import Array
 from jaxmle.compiling.batching import where_needed
 from jaxmle.compiling.modes import array_module
 from jaxmle.compiling.statics import is_ours
-from jaxmle.fitting.coordinates import coordinates
 from jaxmle.fitting.covariance import (
     covariance,
     examine_for_covariance,
@@ -84,20 +83,9 @@ class Outcome(NamedTuple):
 
 def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     """Run the method. Nothing here is differentiated."""
-    posed = pose(plan, inputs, coordinates(plan, inputs))
-    return conclude(plan, inputs, posed, solve(plan, inputs, posed.problem), valid)
-
-
-def solve(plan: Plan, inputs: Inputs, problem: Problem) -> Solution:
-    """Where the method ends, from the start that the inputs ask for."""
-    return plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
-
-
-def conclude(
-    plan: Plan, inputs: Inputs, posed: Posed, found: Solution, valid: Any = True
-) -> Outcome:
-    """The status and the figures of a solution."""
+    posed = pose(plan, inputs)
     model, (problem, dependent, _) = plan.model, posed
+    found = plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
     identified: Any = callable(plan.penalty)
     if problem.constraint is not None:
         valid &= problem.constraint.consistent
@@ -240,7 +228,7 @@ def fit_traced(plan: Plan, inputs: Inputs) -> Outcome:
 
     def restate() -> Figures:
         moving = inputs._replace(data=data)
-        posed = pose(plan, moving, coordinates(plan, moving), differentiable=True)
+        posed = pose(plan, moving, differentiable=True)
         x = jax.lax.stop_gradient(posed.problem.locate(outcome.figures.params))
         x = plan.method.restate(posed.problem, x, outcome.note)
         return _summarise(plan, inputs, posed, x)[0]

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmle.compiling.hoisting import hoisted
 from jaxmle.compiling.modes import array_module, is_direct, precision, to_host
 from jaxmle.compiling.programs import Compiled
 from jaxmle.fitting.diagnosis import cautions, warn
@@ -112,8 +111,7 @@ def compare_directly(
 
 def both_fits(fit: Callable[[Plan, Inputs], Outcome], plan: Plan, inputs: Inputs) -> list[Outcome]:
     """The full fit and the null one, as two turns of a loop, which is compiled once."""
-    either = hoisted(lambda own: fit(plan, inputs._replace(imposed=own)), np.False_)
-    both = jax.lax.map(either, np.array([False, True]))
+    both = jax.lax.map(lambda own: fit(plan, inputs._replace(imposed=own)), np.array([False, True]))
     return [jax.tree.map(operator.itemgetter(turn), both) for turn in range(2)]
 
 

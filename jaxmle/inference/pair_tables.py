@@ -13,7 +13,6 @@ from jaxmle.estimators.groups import Groups, line_rules
 from jaxmle.estimators.linear_probit import LinearProbit, ProbitLines, solve_with
 from jaxmle.estimators.pairs import PGSC
 from jaxmle.families.binomial import Binomial
-from jaxmle.fitting.coordinates import coordinates
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.fitting.posing import counted, pose
 from jaxmle.likelihood.checks import is_valid, require_valid
@@ -119,7 +118,7 @@ def _run(static: tuple[Callable[..., Any], Plan], inputs: Inputs) -> Any:
     quantity, plan = static
     valid = is_valid(plan.model, inputs.data, plan.rules(inputs.data))
     kept = counted(plan, inputs)
-    result = quantity(plan.method, pose(plan, kept, coordinates(plan, kept)).problem, inputs.start)
+    result = quantity(plan.method, pose(plan, kept).problem, inputs.start)
     return jax.tree.map(
         lambda leaf: jnp.where(valid, leaf, jnp.nan) if leaf.dtype.kind == "f" else leaf, result
     )

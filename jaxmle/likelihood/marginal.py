@@ -2,50 +2,27 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmle.compiling.batching import stored
-from jaxmle.likelihood.derivatives import Expansion, Kind, RowFunction, expand, second_order
+from jaxmle.likelihood.derivatives import Expansion, Kind, RowFunction, expand
 from jaxmle.likelihood.layout import Blocks
-from jaxmle.likelihood.products import chain_rows, crossproduct
+from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.likelihood.total import LogLikelihood
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
-from jaxmle.numerics.quadrature import Heights, climb, integrate, peaks, sum_over_nodes
+from jaxmle.numerics.quadrature import Heights, climb, integrate, peaks
 
 if TYPE_CHECKING:
     from jaxmle.likelihood.grouped import Grouped
 
 ELEMENTS_AT_ONCE = 2**21
 """Rows times parameters, beyond which the parameters are taken one at a time."""
-
-
-class _Means(NamedTuple):
-    """Means over the nodes, weighted by their shares.
-
-    Attributes:
-        slopes: Each group's slopes in the family's parameters, and then in its four own.
-        products: The total of the slopes' outer products in the family's parameters.
-        own_products: Each group's own slopes times all its slopes.
-        bends: Each row's curvature in the family's arguments.
-        cross_bends: That between those and the intercept, times the root to the powers 0 and 1.
-        own_bends: That in the intercept, times the root to the powers 0 to 2.
-        powers: Those powers alone, for each group.
-    """
-
-    slopes: Array
-    products: Array
-    own_products: Array
-    bends: list[Blocks]
-    cross_bends: list[Blocks]
-    own_bends: list[Array]
-    powers: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +84,10 @@ class Marginal(LogLikelihood):
         copies = counted if data.copies is None else counted * data.copies
         return self.by_group(copies) / jnp.maximum(self.by_group(counted), 1)
 
-    def _log_integrals(self, flat: Array) -> Array:
+    def _log_integrals(self, flat: Array, found: Array | None = None) -> Array:
         heights = self.heights(flat)
-        placing = peaks(heights, self._climb(flat))
-        return integrate(heights, placing, self.model.nodes)[0]
+        placing = peaks(heights, self._climb(flat) if found is None else found)
+        return integrate(heights, placing, self.model.nodes)
 
     def kernel(self, flat: Array) -> Array:
         return matmul(self._log_integrals(flat), self._copies())
@@ -123,70 +100,9 @@ class Marginal(LogLikelihood):
         return LogLikelihood(self.model, Rows(data.replace(weights=weights))).constant(roughly)
 
     def expand(self, flat: Array, kind: Kind) -> Expansion:
-        """The exact derivatives of `kernel`, in which the nodes move with the parameters.
-
-        A node lies at u = mode + spread * root, and its intercept is the sd times that. So the sum
-        over the nodes is expanded in the family's parameters and in four that are a group's own:
-        the mode and spread of its intercept, and of u. Only that quadratic is then differentiated
-        through the placing, which saves a pass over all the nodes for each parameter.
-        """
-        found, copies, size = self._climb(flat), self._copies(), len(flat) - 1
-        heights = self.heights(flat)
-        placing = peaks(heights, found)
-        logs, shares = integrate(heights, placing, self.model.nodes)
-        slopes, common, own = self._expand_sums(flat, placing, shares)
-
-        def of_placing(moved: Array) -> Array:
-            placed, step = peaks(self.heights(moved), found), (moved - flat)[:size]
-            shift = jnp.concatenate([moved[-1] * placed - flat[-1] * placing, placed - placing])
-            bend = jnp.tensordot(step, own[:, :size], (0, 1), precision="highest")
-            bend += sum(own[:, size + i] * shift[i : i + 1] for i in range(4)) / 2
-            return matmul(sum(shift * (slopes[size:] - bend)) + jnp.log(placed[1]), copies)
-
+        found, copies = self._climb(flat), self._copies()
         in_turn = len(self.numbers) * len(flat) > ELEMENTS_AT_ONCE
-        _, gradient, curvature = expand(of_placing, flat, in_turn)
-        gradient += jnp.pad(matmul(slopes[:size], copies), (0, 1))
-        return Expansion(matmul(logs, copies), gradient, curvature + jnp.pad(common, (0, 1)))
-
-    def _expand_sums(self, flat: Array, placing: Array, shares: Array) -> tuple[Array, ...]:
-        """Differentiate each group's log-sum over the nodes.
-
-        Its slope is the mean slope of the heights, and its curvature their mean curvature less
-        the variance of their slopes (Louis, 1982). Returns each group's slopes, the total
-        curvature in the family's parameters, and each group's four rows of curvature for its own.
-        """
-        data, copies, size = self.rows.whole, self._copies(), len(flat) - 1
-        arguments = self.model.arguments(flat, data)
-        designs = [design and design.X for design in self._designs(data)]
-
-        def chained(parts: Blocks) -> Array:
-            """Each group's sum of derivatives in the arguments, as those in the parameters."""
-            return jnp.concatenate([self.by_group(x.T) for x in map(chain_rows, parts, designs)])
-
-        def at_node(root: Array, share: Array) -> _Means:
-            u, powers = placing[0] + placing[1] * root, jnp.stack([root**k for k in range(3)])
-            _, slopes, bends = self._by_row(second_order, arguments, flat[-1] * u)
-            slopes, bends = chained(stored(slopes)), _times(bends, share[self.numbers])
-            slopes = jnp.concatenate([slopes, slopes[size:] * root, -u[None], -u[None] * root])
-            shared = slopes * share[None]
-            return _Means(
-                shared,
-                matmul(shared[:size] * copies[None], slopes[:size].T),
-                shared[size:, None] * slopes[None],
-                [row[:-1] for row in bends[:-1]],
-                [_times(bends[-1][:-1], power) for power in powers[:2]],
-                [bends[-1][-1] * power for power in powers],
-                powers[:, None] * share[None],
-            )
-
-        means = sum_over_nodes(at_node, shares)
-        slopes, hankel = means.slopes, np.array([[0, 1], [1, 2]])
-        common = self._matrix(_times(means.bends, copies[self.numbers]), data) - means.products
-        own = slopes[size:, None] * slopes[None] - means.own_products
-        own = own.at[:2, :size].add(jnp.stack([*map(chained, means.cross_bends)]))
-        own = own.at[:2, size:-2].add(self.by_group(jnp.stack(means.own_bends))[hankel])
-        own = own.at[2:, -2:].add(means.powers[hankel])
-        return slopes, common + crossproduct(slopes[:size].T, copies), own
+        return expand(lambda at: matmul(self._log_integrals(at, found), copies), flat, in_turn)
 
     def _group_scores(self, flat: Array) -> Array:
         return jax.lax.map(
@@ -202,8 +118,3 @@ class Marginal(LogLikelihood):
 
     def score_products(self, flat: Array) -> Array:
         return crossproduct(self._group_scores(flat), self._copies())
-
-
-def _times(parts: Any, factor: Array) -> Any:
-    """Each array times a number, or times a number for each row."""
-    return jax.tree.map(lambda part: part * jnp.broadcast_to(factor, part.shape), parts)

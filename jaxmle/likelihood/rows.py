@@ -24,14 +24,12 @@ WHOLE_ROWS = 8 * BLOCK_ROWS
 class Rows:
     """Data whose design is read as `(X - shift) @ whitener`.
 
-    Where X is a dict of designs, so are those two. `benign` says that `X - shift` is conditioned
-    well enough to be summed over as it is.
+    Where X is a dict of designs, so are those two.
     """
 
     source: Data
     shift: Any = None
     whitener: Any = None
-    benign: Array | None = None
 
     def __post_init__(self) -> None:
         _ = self.whole, self._arranged  # made here, outside any loop, and dropped if unread
@@ -58,23 +56,6 @@ class Rows:
             map(is_sharded, jax.tree.leaves(self.source))
         )
 
-    def _design(self, read: Callable[[], Any]) -> Any:
-        return _changed(read(), self.shift, self.whitener)
-
-    def deferred(self) -> tuple["Rows", Any] | None:
-        """Rows that leave the whitening to the coefficients if they can, and the matrix for that.
-
-        For a large design, whitening each block again costs more than the rest of a pass.
-        """
-        if self.benign is None or self.whitener is None or not self.is_blocked:
-            return None
-        benign = self.benign
-        rows = _Deferred(self.source, self.shift, self.whitener, self.benign)
-        return rows, jax.tree.map(
-            lambda matrix: jnp.where(benign, matrix, jnp.eye(len(matrix), dtype=matrix.dtype)),
-            self.whitener,
-        )
-
     def thinned(self, count: int) -> "Rows":
         """Some rows from all along the data. The stride is irrational, so no period aliases it."""
         places = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
@@ -90,7 +71,7 @@ class Rows:
         return by_platform(lambda: self._in_blocks(function), lambda: function(self._at_once()))
 
     def _at_once(self) -> Data:
-        return self.source.replace(X=self._design(lambda: self.source.X))
+        return self.source.replace(X=_changed(self.source.X, self.shift, self.whitener))
 
     def _in_blocks(self, function: Callable[[Data], Any]) -> Any:
         count = len(self.source.y)
@@ -99,15 +80,12 @@ class Rows:
             # The last block overlaps the one before it, and gives those rows no weight.
             start = jnp.minimum(first, count - BLOCK_ROWS)
 
-            def read(columns: Any) -> Any:
-                return jax.tree.map(
-                    lambda c: jax.lax.dynamic_slice_in_dim(c, start, BLOCK_ROWS), columns
-                )
-
-            block = read(self.source)
+            block = jax.tree.map(
+                lambda column: jax.lax.dynamic_slice_in_dim(column, start, BLOCK_ROWS), self.source
+            )
             weights = jnp.where(start + jnp.arange(BLOCK_ROWS) >= first, row_weights(block), 0.0)
             return function(
-                block.replace(weights=weights, X=self._design(lambda: read(self.source.X)))
+                block.replace(weights=weights, X=_changed(block.X, self.shift, self.whitener))
             )
 
         def accumulate(total: Any, first: Array) -> tuple[Any, None]:
@@ -116,24 +94,6 @@ class Rows:
         firsts = jnp.arange(0, count, BLOCK_ROWS)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, firsts[0]))
         return jax.lax.scan(accumulate, varying(zeros), firsts)[0]
-
-
-class _Deferred(Rows):
-    def __post_init__(self) -> None:
-        """Only blocks are read."""
-
-    def arranged(self, X: Array) -> Arranged:
-        return Arranged.of(X)
-
-    def deferred(self) -> None:
-        return None
-
-    def _design(self, read: Callable[[], Any]) -> Any:
-        return jax.lax.cond(
-            self.benign,
-            lambda: _changed(read(), self.shift, None),
-            lambda: _changed(read(), self.shift, self.whitener),
-        )
 
 
 def _changed(X: Any, shift: Any, whitener: Any) -> Any:

@@ -4,7 +4,6 @@ A family is differentiated row by row with respect to its linear predictors, and
 then gives X'g and X'WX as matrix products.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -30,7 +29,7 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.products import Arranged, chain_matrix, chain_rows, chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data
-from jaxmle.numerics.linalg import congruent, matmul, row_sum
+from jaxmle.numerics.linalg import row_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +92,6 @@ class LogLikelihood:
         information: RowFunction | None = None,
     ) -> Expansion:
         """Expand `total(function, flat, *fixed)` in `flat`, less its constant, a row at a time."""
-        if deferred := self.rows.deferred():
-            change = self.layout.spread(deferred[1])
-            value, gradient, curvature = dataclasses.replace(self, rows=deferred[0]).expand_rows(
-                function,
-                *(matmul(change, point) for point in (flat, *fixed)),
-                information=information,
-            )
-            return Expansion(value, matmul(gradient, change), congruent(change.T, curvature))
         count = len(self.layout.blocks)
 
         def of_row(row: Data, *arguments: Array) -> tuple[Array, Blocks, Blocks]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,8 +66,8 @@ def peaks(heights: Heights, found: Array) -> Array:
     return jnp.stack([mode, jnp.sqrt(variance(mode))])
 
 
-def integrate(heights: Heights, placing: Array, nodes: int) -> tuple[Array, Array]:
-    """The log of each integral of exp(heights) / sqrt(2 pi), and each node's share of it.
+def integrate(heights: Heights, placing: Array, nodes: int) -> Array:
+    """The log of each integral of exp(heights) / sqrt(2 pi).
 
     `placing` comes from `peaks`. The nodes are taken one at a time, which bounds the memory.
     """
@@ -83,17 +82,4 @@ def integrate(heights: Heights, placing: Array, nodes: int) -> tuple[Array, Arra
     values = jax.lax.map(jax.checkpoint(at), points)
     values += jnp.asarray(log_weights, mode.dtype)[:, None]
     top = jax.lax.stop_gradient(values[nodes // 2])  # the mode's is within a few of the largest
-    terms = jnp.exp(values - top[None])
-    total = terms.sum(0)
-    return top + log(total * spread), terms / total[None]
-
-
-def sum_over_nodes(function: Callable[[Array, Array], Any], shares: Array) -> Any:
-    """The sum of `function(root, share)`, where a node lies at mode + spread * root."""
-    nodes = jnp.asarray(hermite_e.hermegauss(len(shares))[0], shares.dtype), shares
-
-    def add(total: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, total, jax.checkpoint(function)(*node)), None
-
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, nodes[0][0], shares[0]))
-    return jax.lax.scan(add, varying(zeros), nodes)[0]
+    return top + log(jnp.exp(values - top[None]).sum(0) * spread)

@@ -1,15 +1,13 @@
 """The driver of every maximiser: safeguard the steps, and judge when to stop."""
 
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import select, where_needed
+from jaxmle.compiling.batching import select
 from jaxmle.likelihood.derivatives import Kind
-from jaxmle.likelihood.rows import WHOLE_ROWS
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import apply, diagonal, epsilon, gram, singular_pivot
 from jaxmle.numerics.logs import is_log_zero
@@ -107,34 +105,8 @@ NEWTON = FullStep()
 
 
 def default_start(problem: Problem) -> Array:
-    """The model's own start, moved onto the constraint. For very many rows, a subsample's fit."""
-    rows = problem.likelihood.rows
-    if problem.model.is_grouped or not rows.is_blocked or len(rows.source.y) < 16 * WHOLE_ROWS:
-        return problem.project(problem.model.start(rows))
-    likelihood = dataclasses.replace(problem.likelihood, rows=rows.thinned(WHOLE_ROWS))
-    sample = dataclasses.replace(problem, likelihood=likelihood, penalty=None)
-    found = ascend(sample, NEWTON, default_start(sample), Budget(max_steps=15))
-    assert found.point is not None
-    inverse = gram(found.point.root) * likelihood.observations() / problem.likelihood.observations()
-
-    def refine(step: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """A step with the subsample's curvature, which spares the costly half of a pass."""
-        best, height, trial = state
-        value, gradient, _ = problem.expand(trial, "observed")
-        return select(
-            value > height,
-            (trial, value, problem.clip(trial + apply(inverse, gradient))),
-            (best, height, best),
-        )
-
-    def refined() -> Array:
-        state = (found.x, jnp.asarray(-jnp.inf, found.x.dtype), found.x)
-        return jax.lax.fori_loop(0, 4 if problem.penalty is None else 0, refine, state)[2]
-
-    # The subsample may miss a rare outcome or level.
-    usable = found.status == int(Status.CONVERGED)
-    start = where_needed(usable, refined, found.x)
-    return where_needed(~usable, lambda: problem.project(problem.model.start(rows)), start)
+    """The model's own start, moved onto the constraint."""
+    return problem.project(problem.model.start(problem.likelihood.rows))
 
 
 class _State(NamedTuple):

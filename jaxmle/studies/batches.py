@@ -16,13 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
-from jax.tree_util import Partial
 
 from jaxmle.compiling.batching import batch_size_for
-from jaxmle.compiling.hoisting import hoisted
-from jaxmle.compiling.modes import HASTY
-from jaxmle.compiling.pending import result_of
-from jaxmle.compiling.programs import Compiled, quickly_compiled
+from jaxmle.compiling.programs import Compiled
 from jaxmle.fitting.plan import whole_number
 
 PIECES_IN_A_BATCH = 16
@@ -49,20 +45,6 @@ class _Batch:
     width: int
     pieces: int
     mesh: Mesh | None
-
-
-@quickly_compiled
-def _prepare(static: tuple[Piece, int], slices: Any, arrays: Any) -> Partial:
-    """A piece with the work that all tasks share done. That runs once, so needs no optimising."""
-    piece, width = static
-    own = jax.tree.map(lambda x: jax.ShapeDtypeStruct((width, *x.shape[1:]), x.dtype), slices)
-    with HASTY(False):  # the rest of this trace runs many times
-        numbers = np.zeros(width, np.uint32)
-        return hoisted(lambda numbers, own: piece(numbers, own, arrays), numbers, own)
-
-
-def _resume(numbers: Array, own: Any, prepared: Partial) -> Any:
-    return prepared(numbers, own)
 
 
 @functools.partial(Compiled, one_core=True, places_itself=True)
@@ -129,13 +111,9 @@ def run_in_batches(
 
     with _settings():
         arrays = jax.tree.map(np.asarray, arrays)  # which suit any mesh
-        if mesh is None:  # what is traced outside a `shard_map` may not run inside one
-            no_rows = jax.tree.map(lambda values: np.asarray(values[:0]), sliced)
-            piece, arrays = _resume, _prepare.ahead((piece, width), no_rows, arrays)
         # An empty batch compiles the program once for all the threads.
         batch, zero = _Batch(piece, width, most_pieces, mesh), np.uint32(0)
         empty, program = _run_batch.first_call(batch, zero, zero, slices(0), arrays)
-        arrays = result_of(arrays)
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), empty)
 
     def run(first: int, pieces: int) -> Any:

@@ -111,3 +111,9 @@ def test_an_unjitted_gradient_compiles_once(x64):
     with compilations() as seen:
         close(jax.grad(estimate)(3.0), -9 / 36)
     assert not seen
+
+
+def test_a_formula_is_fitted_where_jit_is_disabled():
+    with jax.disable_jit():
+        fit = jm.regress("y ~ 1", {"y": [1, 2, 6]}, jm.Poisson())
+    close(fit.params, np.log(3))

@@ -39,7 +39,7 @@ if __name__ == "__main__":
     np.testing.assert_allclose(jax.jit(by_hand)(spread), jax.jit(slopes)(ys), 1e-7)
     np.testing.assert_allclose(jax.jit(slopes)(spread), jax.jit(slopes)(ys), 1e-7)
 
-    # GreedyPairs gathers members of its batch, and the sampler asks about all of them.
+    # The sampler asks about all the members of its batch.
     def greedy(key):
         data = jm.sample(key, jm.Binomial(), [-1.0, 0.0], jm.Data(None, small, trials=30))
         return jm.fit(jm.Binomial(), data, method=jm.GreedyPairs()).params

@@ -44,5 +44,5 @@ def test_any_mesh_around_the_call_in_it_or_under_its_arrays(x64):
 def test_the_threads_share_one_compilation(x64):
     with compilations() as seen:
         found, _ = run_in_batches(Products(jnp.cos), OWN, SHARED, 6, 8, Running(2, None, False))
-    assert sorted(seen) == ["jit(_prepare)", "jit(_run_batch)"]
+    assert seen == ["jit(_run_batch)"]
     close(found, np.cos(OWN) @ np.exp(SHARED), 1e-12)

@@ -1,4 +1,4 @@
-"""Skipping a ranking must never change an iterate. The references rank at every step, in NumPy."""
+"""Each step of `GreedyPairs` takes the best pair. The references rank the pairs in NumPy."""
 
 import jax
 import numpy as np
@@ -6,9 +6,6 @@ import pytest
 from scipy import special
 
 import jaxmle as jm
-from jaxmle.estimators.groups import Groups
-from jaxmle.estimators.ranking import Ranking
-from jaxmle.likelihood.resolve import resolve
 from tests.cases import close
 
 LOGIT, STEPS = jm.Binomial(), 40
@@ -60,25 +57,6 @@ def test_every_step_in_a_batch_takes_the_best_pair(x64, criterion, groups):
             close(
                 *scores(data, np.stack([path[step + 1], lines[winners[-1]]]), criterion), 1e-9, 1e-9
             )
-        # A new winner after one has stood for a while is what a wrong shortcut would miss.
         switches = np.diff(winners) != 0
         late_switches += np.any(switches[2:] & ~switches[1:-1] & ~switches[:-2])
     assert late_switches >= 10
-
-
-def test_no_pair_moves_further_than_the_bound(x64):
-    batch, rng = awkward(2000, 5), np.random.default_rng(1)
-    batch = batch.replace(y=np.clip(batch.y, 1, batch.trials - 1), weights=np.ones_like(batch.y))
-    old = rng.normal([-2, 0], [2, 0.2], (2000, 2))
-    new = old + rng.normal(0, [1, 0.2], (2000, 2)) * 10 ** rng.uniform(-5, 0.5, (2000, 1))
-
-    def bound(data, old, new):
-        groups = Groups.of(*resolve(LOGIT, data))
-        return Ranking.of(groups, "I").movement(groups.line(old), groups.line(new))
-
-    shares = []
-    for member, limit in enumerate(np.asarray(jax.jit(jax.vmap(bound))(batch, old, new))):
-        data = jax.tree.map(lambda x, k=member: x[k], batch)
-        change = pair_lines(data, new[member]) - pair_lines(data, old[member])
-        shares.append(np.abs(change @ data.X.T).max() / limit)
-    assert 0.5 < max(shares) <= 1
