@@ -7,7 +7,7 @@ import sys
 # XLA aborts on a flag that it does not have, so another process asks which of them exist.
 FLAGS = """
 import jax
-from jaxmle.compiling.options import QUICK, with_known
+from jaxmle.tracing.options import QUICK, with_known
 
 def report(options):
     jax.jit(abs, compiler_options=options)(0.0)

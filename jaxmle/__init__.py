@@ -16,10 +16,10 @@ from jaxmle.families.normal import Normal
 from jaxmle.families.ordinal import Ordinal
 from jaxmle.families.palmgren import Palmgren
 from jaxmle.families.poisson import Poisson
-from jaxmle.families.random_intercept import RandomIntercept
 from jaxmle.families.weibull import Weibull
 from jaxmle.families.zero_inflated import ZeroInflated
-from jaxmle.fitting.diagnosis import FitWarning
+from jaxmle.fitting.evaluate import hessian, information, loglik, score
+from jaxmle.fitting.failures.messages import FitWarning
 from jaxmle.fitting.fit import fit
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.result import Fit
@@ -35,7 +35,7 @@ from jaxmle.inference.pair_tables import (
     pair_table,
     probit_lines,
 )
-from jaxmle.likelihood.evaluate import hessian, information, loglik, score
+from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.models.data import Data, DataError
 from jaxmle.models.domains import Between, Increasing, Positive, Probability, Real
 from jaxmle.models.family import Family

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxmle.families.binomial import Binomial
-from jaxmle.fitting.diagnosis import warn
+from jaxmle.fitting.failures.messages import warn
 from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.batches import Running
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxmle.plots.regression import Regression
+    from jaxmle.regression import Regression
 
 _LOGIT = Binomial()
 
@@ -54,8 +54,8 @@ def regress(
     {'Intercept': -6.08203, 'pressure': 0.02434}
     """
     from jaxmle.frames.prepare import Request, prepare
-    from jaxmle.frames.separate import Regressions
-    from jaxmle.plots.regression import Regression
+    from jaxmle.regression import Regression
+    from jaxmle.regressions import Regressions
 
     caller = sys._getframe(1)
     scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)
@@ -75,7 +75,7 @@ def regress(
         result = Regression(prepared, fit_options)
     else:
         running = Running(*(fit_options.pop(name, None) for name in Running._fields))
-        result = Regressions(prepared, fit_options, running, Regression)
+        result = Regressions(prepared, fit_options, running)
     warn(*result.problems)
     return result
 
@@ -87,7 +87,8 @@ def compare(*results: "Regression") -> "pd.DataFrame":
     `statistic` and its `p` against the row before. Where the smaller model puts a parameter on
     its bound, as Poisson does the negative binomial's dispersion, p is about twice too large.
     """
-    from jaxmle.frames import regression, tables
+    from jaxmle import regression
+    from jaxmle.results import tables
 
     if len(results) < 2 or not all(isinstance(own, regression.Regression) for own in results):
         raise TypeError("compare takes two or more results of regress")

@@ -15,8 +15,8 @@ import pytest
 from jax import export
 
 import jaxmle as jm
-from jaxmle.compiling import batching
 from jaxmle.likelihood import rows
+from jaxmle.tracing import batching
 from tests import users
 from tests.cases import *
 

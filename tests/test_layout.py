@@ -4,8 +4,8 @@ import ast
 
 from tests.cases import ROOT
 
-LAYERS = """cli formulas plots frames studies inference fitting estimators solvers likelihood
-families models numerics compiling datasets"""
+LAYERS = """cli formulas storage regressions regression plots results frames studies inference
+fitting estimators solvers mixed likelihood families models special numerics tracing datasets"""
 
 
 def test_imports_point_down():

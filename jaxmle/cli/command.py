@@ -81,7 +81,7 @@ def _fit_options(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _one_fit(prepared: Any, options: argparse.Namespace) -> tuple[str, list[str], bool]:
-    from jaxmle.frames.regression import Regression
+    from jaxmle.regression import Regression
 
     result = Regression(prepared, _fit_options(options))
     if not options.json:
@@ -104,7 +104,7 @@ def _one_fit(prepared: Any, options: argparse.Namespace) -> tuple[str, list[str]
 
 
 def _by_group(prepared: Any, options: argparse.Namespace) -> tuple[str, list[str], bool]:
-    from jaxmle.frames.separate import Regressions
+    from jaxmle.regressions import Regressions
 
     if options.intervals != "wald":
         raise ValueError("--by gives Wald intervals only")

@@ -14,10 +14,10 @@ from jaxmle.families.normal import Normal
 from jaxmle.families.ordinal import Ordinal
 from jaxmle.families.palmgren import Palmgren
 from jaxmle.families.poisson import Poisson
-from jaxmle.families.random_intercept import RandomIntercept
 from jaxmle.families.weibull import Weibull
 from jaxmle.families.zero_inflated import ZeroInflated
-from jaxmle.fitting.methods import METHODS
+from jaxmle.fitting.plan import METHODS
+from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.models.family import Family
 from jaxmle.models.links import LINKS
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmle.estimators.closed_form import ClosedForm, solve_normal
 from jaxmle.estimators.groups import grouped_rules, is_binomial
-from jaxmle.likelihood.cells import CellModel
+from jaxmle.likelihood.categories import CellModel
 from jaxmle.likelihood.model import Model, Rule
 from jaxmle.models.data import Data, row_weights
 from jaxmle.solvers.ascent import NEWTON, ascend, default_start

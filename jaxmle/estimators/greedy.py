@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import for_any_member, select
 from jaxmle.estimators.groups import Group, Groups, Line
 from jaxmle.estimators.pairs import Paired, as_solution, starting_line
 from jaxmle.likelihood.model import Model
@@ -17,6 +16,7 @@ from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
 from jaxmle.numerics.vectorised import log
 from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.problem import Problem
+from jaxmle.tracing.batching import for_any_member, select
 
 LONGEST_CYCLE = 64
 

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import varying
-from jaxmle.compiling.modes import array_module
 from jaxmle.families.binomial import Binomial
-from jaxmle.likelihood.cells import CellModel
+from jaxmle.likelihood.categories import CellModel
 from jaxmle.likelihood.model import Model, Rule
 from jaxmle.models.data import Data, DataError, row_weights
 from jaxmle.models.links import Link
 from jaxmle.numerics.linalg import epsilon, matmul
 from jaxmle.numerics.logs import safe_log
 from jaxmle.numerics.vectorised import log, sigmoid
+from jaxmle.tracing.batching import varying
+from jaxmle.tracing.modes import array_module
 
 CRITERIA = ("counts", "I", "II", "III", "IV", "deviance", "pearson")
 MOST_GROUPS = 2000

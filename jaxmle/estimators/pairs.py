@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import select
 from jaxmle.estimators.groups import Groups, Line, is_binomial, pair_rules, require_criterion
 from jaxmle.likelihood.model import Model, Rule
 from jaxmle.models.data import Data
@@ -16,6 +15,7 @@ from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
+from jaxmle.tracing.batching import select
 
 
 @dataclass(frozen=True)

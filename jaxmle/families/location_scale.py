@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import varying
 from jaxmle.models.family import Family
 from jaxmle.numerics.linalg import epsilon, matmul
+from jaxmle.tracing.batching import varying
 
 
 class Stretch(NamedTuple):

@@ -1,17 +1,114 @@
 """The coordinates in which a method works: the designs orthonormal, the constraint solved."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.fitting.penalty import Firth, penalty_function
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.precondition import Preconditioner, precondition
-from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.model import Bounds, Model
+from jaxmle.likelihood.products import crossproduct
+from jaxmle.likelihood.rows import Rows, first_row, keep_rows
+from jaxmle.likelihood.whole_columns import rebased
+from jaxmle.models.data import Data
 from jaxmle.numerics.elimination import Affine, eliminate
-from jaxmle.numerics.linalg import invert_upper, matmul
+from jaxmle.numerics.linalg import (
+    apply,
+    diagonal,
+    epsilon,
+    inverse_root,
+    invert_upper,
+    matmul,
+    row_sum,
+    singular_pivot,
+)
+from jaxmle.solvers.least_squares import LeastSquares
+from jaxmle.solvers.problem import Problem
+from jaxmle.tracing.batching import select, where_needed
+
+
+class Preconditioner(NamedTuple):
+    """The design `(X - shift) @ whitener`, whose coefficients w stand for `to_params @ w`.
+
+    A column that depends on those before it becomes zero, and its w moves no prediction.
+    """
+
+    shift: Array
+    unshift: Array
+    whitener: Array
+    to_params: Array
+    from_params: Array
+    dependent: Array
+
+
+def tied(X: Array, unshift: Array) -> Array:
+    """X again, with the derivative of a shift that is a multiple of the intercept column."""
+    return X - matmul(X - jax.lax.stop_gradient(X), unshift)
+
+
+def precondition(X: Array, mass: Array, centred: Array | None = None) -> Preconditioner:
+    """Orthonormalise the columns of X in the mean over rows weighted by `mass`.
+
+    This is Cholesky QR, repeated where one pass is not enough (Fukaya et al. 2014). Shifting by
+    one row first removes a large origin, such as a timestamp's, without rounding. If `centred`,
+    something other than a column of X plays the intercept, and the caller makes up for the shift.
+    """
+    if X.ndim == 3:
+        X, mass = X.reshape(-1, X.shape[2]), jnp.repeat(mass, X.shape[1])
+    mass = jax.lax.optimization_barrier(mass)  # XLA is very slow to fold a long constant
+    data = jax.lax.stop_gradient(Data(mass, X, weights=mass))
+    size, dtype = data.X.shape[1], data.X.dtype
+    identity = jnp.eye(size, dtype=dtype)
+    anchor = first_row(data.X, data.weights >= jnp.max(data.weights))
+    total = row_sum(data.weights)
+    spread = Rows(data, anchor).reduce(lambda rows: matmul(rows.weights / total, jnp.abs(rows.X)))
+    constant = (spread == 0) & (anchor != 0)
+    intercept = constant & (jnp.arange(size) == jnp.argmax(constant))
+    shift = jnp.where(jnp.any(intercept) & ~intercept, anchor, 0.0)
+    unshift = jnp.outer(jnp.where(intercept, 1 / anchor, 0.0), shift)
+    if centred is not None:
+        mean = anchor + Rows(data, anchor).reduce(lambda rows: matmul(rows.weights / total, rows.X))
+        shift, unshift = select(centred, (mean, jnp.zeros_like(unshift)), (shift, unshift))
+    extent = spread + jnp.abs(anchor)
+    width = spread + jnp.abs(anchor - shift)
+    width = jnp.where(width > 0, width, jnp.where(extent > 0, extent, 1.0))
+
+    def whiten(transform: Callable[[Array], Array], floor: Array) -> tuple[Array, Array]:
+        moments = Rows(data, shift).reduce(
+            lambda rows: crossproduct(transform(rows.X), rows.weights)
+        )
+        moments /= total
+        scale = jnp.where(diagonal(moments) > 0, diagonal(moments), 1.0)
+        root, pivots = inverse_root(
+            moments, jnp.maximum(floor, singular_pivot(scale) * scale), True
+        )
+        return root, pivots
+
+    def rounding(whitener: Array) -> Array:
+        """The mean square that rounding in X leaves in each new column, with a margin."""
+        return (20 * epsilon(extent) * apply(jnp.abs(whitener).T, extent)) ** 2
+
+    root, pivots = whiten(lambda X: X * (1 / width)[None, :], jnp.zeros_like(width))
+    once = root / width[:, None]
+
+    def again() -> tuple[Array, Array]:
+        root, pivots = whiten(lambda X: matmul(X, once), rounding(once))
+        return matmul(once, root), ~(pivots > rounding(once))
+
+    enough = jnp.all(pivots > epsilon(pivots) ** 0.4) & jnp.all(rounding(once) < 1)
+    whitener, dependent = where_needed(~enough, again, (once, jnp.zeros(size, bool)))
+    return Preconditioner(
+        shift,
+        unshift,
+        jnp.where(dependent[None, :], 0.0, whitener),
+        matmul(identity - unshift, whitener),
+        matmul(invert_upper(whitener), identity + unshift),
+        dependent,
+    )
 
 
 class Coordinates(NamedTuple):
@@ -79,3 +176,64 @@ def _whitened(model: Model, inputs: Inputs) -> Coordinates:
     return Coordinates(
         to_params, from_params, dependent, None, joint.shift, joint.unshift, joint.whitener
     )
+
+
+class Posed(NamedTuple):
+    """A problem, the coefficients whose columns depend on earlier ones, and the hypothesis."""
+
+    problem: Problem
+    dependent: Array
+    hypothesis: Affine | None
+
+
+def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> Posed:
+    """The problem for these inputs, in their `coordinates`."""
+    model, data, size = plan.model, inputs.data, plan.layout.size
+    axes = coordinates(plan, inputs)
+    to_params, from_params, dependent, hypothesis = axes[:4]
+    dtype, source = data.y.dtype, data
+    if plan.layout.designs and differentiable:
+        source = data.replace(X=jax.tree.map(tied, data.X, axes.unshift))
+    if not plan.layout.designs and inputs.basis is not None:
+        model = rebased(model, inputs.basis)
+    likelihood = model.bind(Rows(source, axes.shift, axes.whitener))
+
+    if (bounds := model.bounds()) is not None:
+        bounds = Bounds(
+            jnp.asarray(bounds.lower, dtype), jnp.asarray(bounds.upper, dtype), bounds.open
+        )
+    affine = hypothesis
+    if hypothesis is not None and inputs.imposed is not None:
+        identity = jnp.eye(size, dtype=dtype)
+        free = Affine(identity, 0 * identity[0], jnp.zeros(size, bool), jnp.array(True))
+        affine = select(inputs.imposed, hypothesis, free)
+    fixed = None if affine is None else affine.solved
+    if inputs.spare is not None:
+        fixed = inputs.spare if fixed is None else fixed | inputs.spare
+        dependent &= ~inputs.spare
+    penalty = (
+        None if plan.penalty is None else penalty_function(plan.penalty, likelihood, to_params)
+    )
+    kind: type[Problem] = LeastSquares if model.has_variance and penalty is None else Problem
+    problem = kind(
+        likelihood=likelihood,
+        data=data,
+        to_params=to_params,
+        from_params=from_params,
+        bounds=bounds,
+        constraint=affine,
+        fixed=fixed,
+        penalty=penalty,
+        in_covariance=not isinstance(plan.penalty, Firth),
+        is_rebased=inputs.basis is not None,
+        unit=1.0 if data.weights is None else jnp.minimum(jnp.max(data.weights), 1.0),
+    )
+    return Posed(problem, dependent, hypothesis)
+
+
+def counted(plan: Plan, inputs: Inputs) -> Inputs:
+    """The inputs with every weightless row made harmless."""
+    data = inputs.data
+    if data.weights is None or not plan.model.has_rows:
+        return inputs
+    return inputs._replace(data=keep_rows(data, data.weights != 0))

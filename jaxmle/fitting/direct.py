@@ -7,23 +7,24 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxmle.compiling.modes import Packed, array_module
-from jaxmle.compiling.programs import Compiled, quickly_compiled
-from jaxmle.families.random_intercept import MOST_NODES
-from jaxmle.fitting.diagnosis import explain, missing_errors
+from jaxmle.fitting.estimation import Figures, Outcome, as_fit, completed, estimate
+from jaxmle.fitting.evaluate import loglik_and_score
+from jaxmle.fitting.failures.checks import Labels, label, require_sound_model
+from jaxmle.fitting.failures.messages import explain, missing_errors
+from jaxmle.fitting.failures.second_attempt import with_basis, with_emphasis
+from jaxmle.fitting.failures.separation import Separation, can_separate, separation_in
+from jaxmle.fitting.padding import narrowed, staged, widened
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.probing import Labels, label, require_sound_model
-from jaxmle.fitting.program import Outcome, as_fit, completed, estimate
-from jaxmle.fitting.refinement import needs_refining
 from jaxmle.fitting.result import Fit
-from jaxmle.fitting.second_attempt import with_basis, with_emphasis
-from jaxmle.fitting.separation import Separation, can_separate, separation_in
-from jaxmle.fitting.staging import narrowed, staged, widened
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model
+from jaxmle.mixed.random_intercept import MOST_NODES
+from jaxmle.models.data import Data
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.ascent import Maximiser
+from jaxmle.tracing.modes import Packed, array_module, to_host
+from jaxmle.tracing.programs import Compiled, quickly_compiled
 
 SUSPECT_DOUBT = 1e8
 SUSPECT_PIVOT = 1e-8
@@ -168,3 +169,20 @@ def _joined(outcome: Outcome, further: Outcome) -> Outcome:
 
 def _first(history: Any, count: Any) -> Any:
     return jax.tree.map(lambda rows: rows[:count].copy(), history)
+
+
+STILL = 1e-4
+"""A change that does not matter: in the log-likelihood, or in standard errors."""
+
+
+def needs_refining(model: Model, data: Data, figures: Figures) -> bool:
+    """Whether the model's `refined` version would move this estimate or its log-likelihood."""
+    if (finer := model.refined()) is None:
+        return False
+    loglik, score = to_host(loglik_and_score(finer, data, figures.params))
+    moved = score @ np.nan_to_num(figures.cov) @ score
+    # Over very many groups, a tiny error in each adds up to a shift that no ratio would see.
+    slack = STILL + 1e-7 * abs(loglik)
+    return not (
+        moved < STILL**2 * max(1, len(data.y) / 1000) and abs(loglik - figures.loglik) < slack
+    )

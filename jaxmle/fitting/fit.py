@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from jaxmle.compiling.modes import is_direct, precision
-from jaxmle.compiling.programs import Compiled
-from jaxmle.fitting.diagnosis import cautions, warn
 from jaxmle.fitting.direct import fit_directly
+from jaxmle.fitting.estimation import as_fit, fit_traced
+from jaxmle.fitting.failures.messages import cautions, warn
 from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
-from jaxmle.fitting.program import as_fit, fit_traced
 from jaxmle.fitting.result import Fit
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.solvers.method import Method
+from jaxmle.tracing.modes import is_direct, precision
+from jaxmle.tracing.programs import Compiled
 
 
 @Compiled

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.likelihood.total import LogLikelihood
+from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.numerics.linalg import apply, log_determinant
 
 

@@ -6,19 +6,64 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmle.compiling.modes import array_module, is_direct
+from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
+from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
+from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
+from jaxmle.estimators.linear_probit import LinearProbit
+from jaxmle.estimators.pairs import PGSC
 from jaxmle.fitting.equations import Constraint, is_text, read_equations
-from jaxmle.fitting.methods import default_method, require_suitable
+from jaxmle.fitting.evaluate import resolve_kind
 from jaxmle.fitting.penalty import Firth, Penalty
+from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
-from jaxmle.likelihood.evaluate import resolve_kind
-from jaxmle.likelihood.layout import Layout
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.resolve import resolve
+from jaxmle.likelihood.predictors import Layout
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.solvers.ascent import Maximiser
+from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
+from jaxmle.solvers.gsc import GSC
 from jaxmle.solvers.method import Budget, Method
+from jaxmle.solvers.mm import MM
+from jaxmle.solvers.newton import FisherScoring, Newton
+from jaxmle.solvers.qlb import QLB
+from jaxmle.tracing.modes import array_module, is_direct
+
+METHODS: tuple[Method, ...] = (
+    Newton(),
+    FisherScoring(),
+    GaussNewton(),
+    LevenbergMarquardt(),
+    GSC(),
+    QLB(),
+    MM(),
+    PGSC(),
+    GreedyPairs(),
+    PooledPairs(),
+    LinearProbit(),
+    MinChiSquare(),
+    EmpiricalLogit(),
+    Moments(),
+    ProbabilityPlot(),
+)
+
+
+def default_method(model: Model) -> Method:
+    """The fastest safe method."""
+    return LevenbergMarquardt() if model.has_variance else Newton()
+
+
+def require_suitable(method: Any, model: Model, argument: str) -> None:
+    """Raise unless the method can fit the model, and list those that can."""
+    if not isinstance(method, Method):
+        hint = f"; write {method.__name__}()" if isinstance(method, type) else ", such as Newton()"
+        raise TypeError(f"{argument} is {method!r}, but must be a jaxmle method{hint}")
+    if not method.suits(model):
+        suitable = ", ".join(type(other).__name__ for other in METHODS if other.suits(model))
+        raise ValueError(
+            f"{method.requirement()}, so it cannot fit {model.spec}. "
+            f"These can: {suitable}, Optax, and MM with your own surrogate"
+        )
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmle.fitting.pages import Page
-from jaxmle.numerics.laws import two_sided_pvalue
+from jaxmle.numerics.distributions import two_sided_pvalue
 from jaxmle.numerics.loop import Status, is_usable
 
 

@@ -1,1 +1,1 @@
-"""Formulas, named results, plots and table files. pandas is imported on first use."""
+"""From a formula and a data frame to a `Data`."""

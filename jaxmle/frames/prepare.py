@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmle.families.random_intercept import RandomIntercept
+from jaxmle.fitting.resolve import require_model
 from jaxmle.frames.columns import (
     as_floats,
     as_frame,
@@ -20,12 +20,12 @@ from jaxmle.frames.columns import (
     take_columns,
     typed,
 )
-from jaxmle.frames.design import Design, Matrices
 from jaxmle.frames.evaluation import Context, evaluate_response
 from jaxmle.frames.formula import Formula, parse
 from jaxmle.frames.organs import Organs, both_organs, pair_rows, stacked
 from jaxmle.frames.response import Response, indicator, read_response
-from jaxmle.likelihood.resolve import require_model
+from jaxmle.frames.right_sides import Design, Matrices
+from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.models.data import LABELS, Data, DataError
 from jaxmle.models.family import Family, innermost, is_absorbed, require_family
 from jaxmle.models.free_form import AnyModel

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxmle.compiling.modes import deliver, precision
 from jaxmle.fitting.result import Fit
 from jaxmle.numerics.linalg import matmul
+from jaxmle.tracing.modes import deliver, precision
 
 
 class Estimate(NamedTuple):

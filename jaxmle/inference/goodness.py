@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.modes import array_module
+from jaxmle.fitting.evaluate import evaluate
+from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
-from jaxmle.likelihood.evaluate import evaluate
+from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.resolve import resolve
-from jaxmle.likelihood.total import LogLikelihood
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.free_form import AnyModel
+from jaxmle.tracing.modes import array_module
 
 
 class Goodness(NamedTuple):

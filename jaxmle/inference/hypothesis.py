@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmle.compiling.modes import array_module, is_direct, precision, to_host
-from jaxmle.compiling.programs import Compiled
-from jaxmle.fitting.diagnosis import cautions, warn
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.equations import Constraint, is_text
+from jaxmle.fitting.estimation import Outcome, fit_traced
+from jaxmle.fitting.failures.checks import Labels
+from jaxmle.fitting.failures.messages import cautions, warn
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
-from jaxmle.fitting.probing import Labels
-from jaxmle.fitting.program import Outcome, fit_traced
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.numerics.laws import f_tail, whole_chi_square_tail
+from jaxmle.numerics.distributions import f_tail, whole_chi_square_tail
 from jaxmle.numerics.loop import is_usable
 from jaxmle.solvers.method import Method
+from jaxmle.tracing.modes import array_module, is_direct, precision, to_host
+from jaxmle.tracing.programs import Compiled
 
 
 class Statistic(NamedTuple):

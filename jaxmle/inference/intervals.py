@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmle.compiling.modes import is_direct, precision
-from jaxmle.fitting.diagnosis import warn
 from jaxmle.fitting.direct import fit_directly
+from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.penalty import Firth, Penalty
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.fitting.result import Fit
@@ -15,7 +14,8 @@ from jaxmle.inference.profiles import direct_limits, traced_limits
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.numerics.laws import critical_value, require_level
+from jaxmle.numerics.distributions import critical_value, require_level
+from jaxmle.tracing.modes import is_direct, precision
 
 PROFILE_IGNORES_CLUSTERS = (
     "profile intervals come from the likelihood, so they ignore the clusters; use Wald intervals."

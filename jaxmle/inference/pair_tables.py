@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.modes import deliver, is_direct, precision
-from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.estimators.groups import Groups, line_rules
 from jaxmle.estimators.linear_probit import LinearProbit, ProbitLines, solve_with
 from jaxmle.estimators.pairs import PGSC
 from jaxmle.families.binomial import Binomial
+from jaxmle.fitting.coordinates import counted, pose
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
-from jaxmle.fitting.posing import counted, pose
 from jaxmle.likelihood.checks import is_valid, require_valid
 from jaxmle.models.data import Data, DataError
 from jaxmle.numerics.linalg import apply
 from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
+from jaxmle.tracing.modes import deliver, is_direct, precision
+from jaxmle.tracing.programs import quickly_compiled
 
 _PAIRED = PGSC()
 _FIXED = LinearProbit()

@@ -13,20 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import select
-from jaxmle.compiling.modes import array_module, to_host
-from jaxmle.compiling.programs import Compiled
+from jaxmle.fitting.coordinates import counted
+from jaxmle.fitting.covariance import Evidence
 from jaxmle.fitting.direct import run_staged
 from jaxmle.fitting.equations import Constraint
-from jaxmle.fitting.evidence import Evidence
+from jaxmle.fitting.estimation import Outcome, estimate, fit_traced
+from jaxmle.fitting.padding import staged
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.posing import counted
-from jaxmle.fitting.program import Outcome, estimate, fit_traced
-from jaxmle.fitting.staging import staged
+from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.implicit import implicit_root, opaque
-from jaxmle.numerics.laws import critical_value
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, first_status, is_usable, iterate
+from jaxmle.tracing.batching import select
+from jaxmle.tracing.modes import array_module, to_host
+from jaxmle.tracing.programs import Compiled
 
 MAX_TRIALS = 100
 MAX_LINEARISATIONS = 50

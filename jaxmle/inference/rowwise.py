@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.modes import precision, to_host
-from jaxmle.compiling.programs import quickly_compiled
 from jaxmle.likelihood.derivatives import jacobians
-from jaxmle.likelihood.layout import Blocks, Layout
 from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.predictors import Blocks, Layout
 from jaxmle.likelihood.products import chain_rows
 from jaxmle.models.data import Data
+from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.programs import quickly_compiled
 
 CHUNK_ROWS = (256, 16_384)
 

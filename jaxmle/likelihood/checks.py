@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.modes import array_module
 from jaxmle.likelihood.model import Model, Rule
 from jaxmle.models.data import Data, DataError, row_count
+from jaxmle.tracing.modes import array_module
 
 
 def _rules(model: Model, data: Data) -> Iterator[Rule]:

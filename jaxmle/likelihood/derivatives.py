@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmle.likelihood.layout import Blocks
+from jaxmle.likelihood.predictors import Blocks
 
 Kind = Literal["observed", "expected"]
 RowFunction = Callable[..., Any]

@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.modes import array_module
-from jaxmle.compiling.statics import is_ours
 from jaxmle.likelihood.derivatives import jacobians, second_order
-from jaxmle.likelihood.layout import Blocks
+from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Bounds, Model, Rule, one_number
+from jaxmle.likelihood.predictors import Blocks
 from jaxmle.likelihood.rows import Rows
 from jaxmle.likelihood.starts import find_start
-from jaxmle.likelihood.total import LogLikelihood
 from jaxmle.models.data import COLUMNS, Data, DataError
 from jaxmle.models.domains import Domain, Increasing
 from jaxmle.models.family import FAMILY_COLUMNS, MEMBERS, Family, arguments_of
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.random import censoring_times
+from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.statics import is_ours
 
 
 @dataclass(frozen=True)

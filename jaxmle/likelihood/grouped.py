@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.modes import array_module
-from jaxmle.families.random_intercept import RandomIntercept
-from jaxmle.likelihood.cells import CellModel
+from jaxmle.likelihood.categories import CellModel
 from jaxmle.likelihood.family import FamilyModel
-from jaxmle.likelihood.layout import Blocks
-from jaxmle.likelihood.marginal import Marginal
+from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.predictors import Blocks
 from jaxmle.likelihood.rows import Rows
 from jaxmle.likelihood.starts import find_start
-from jaxmle.likelihood.total import LogLikelihood
+from jaxmle.mixed.quadrature import Marginal
+from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.models.data import Data
 from jaxmle.models.domains import Real
+from jaxmle.tracing.modes import array_module
 
 DEFAULT_NODES = 25
 MOST_CHECKING_NODES = 300  # beyond this the weights underflow

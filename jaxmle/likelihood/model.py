@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.modes import array_module
 from jaxmle.likelihood.derivatives import RowFunction, score_products
-from jaxmle.likelihood.layout import Blocks, Layout
+from jaxmle.likelihood.predictors import Blocks, Layout
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
 from jaxmle.models.domains import Domain, Probability
 from jaxmle.models.family import innermost
 from jaxmle.models.links import LINKS, Link, as_link
 from jaxmle.numerics.linalg import matmul
+from jaxmle.tracing.modes import array_module
 
 
 class Rule(NamedTuple):

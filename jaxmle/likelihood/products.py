@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import is_sharded
-from jaxmle.compiling.modes import HASTY
 from jaxmle.numerics.implicit import push_forward
 from jaxmle.numerics.linalg import matmul, row_sum
+from jaxmle.tracing.batching import is_sharded
+from jaxmle.tracing.modes import HASTY
 
 MOST_SHARED_COLUMNS = 40
 """Beyond this, the rows' outer products take more memory than sharing them saves time."""

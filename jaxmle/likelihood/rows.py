@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import by_platform, is_sharded, varying
 from jaxmle.likelihood.products import Arranged
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
+from jaxmle.tracing.batching import by_platform, is_sharded, varying
 
 BLOCK_ROWS = 2048
 WHOLE_ROWS = 8 * BLOCK_ROWS

@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import is_sharded, varying
-from jaxmle.compiling.terms import Terms
 from jaxmle.likelihood.derivatives import second_order
-from jaxmle.likelihood.layout import Blocks
 from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.predictors import Blocks
 from jaxmle.likelihood.products import chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data, row_weights
@@ -23,6 +21,8 @@ from jaxmle.models.domains import Domain, Increasing, Real
 from jaxmle.models.family import FAMILY_COLUMNS
 from jaxmle.numerics.linalg import epsilon, gram, matmul, positive_inverse, row_sum
 from jaxmle.numerics.vectorised import log
+from jaxmle.tracing.batching import is_sharded, varying
+from jaxmle.tracing.terms import Terms
 
 SEARCHED_ROWS = 256
 REACH = 5.0

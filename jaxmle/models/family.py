@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.statics import is_ours
 from jaxmle.models.domains import Domain, Increasing
+from jaxmle.tracing.statics import is_ours
 
 T = TypeVar("T")
 

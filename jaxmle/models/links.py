@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.modes import is_direct
 from jaxmle.numerics.logs import Tails, gumbel_logs, logistic_logs, normal_logs
+from jaxmle.tracing.modes import is_direct
 
 
 @dataclass(frozen=True, repr=False)

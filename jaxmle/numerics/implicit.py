@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import for_any_member, in_cache_sized_batches
 from jaxmle.numerics.linalg import matmul
+from jaxmle.tracing.batching import for_any_member, in_cache_sized_batches
 
 Hoisted = Callable[..., Any]
 

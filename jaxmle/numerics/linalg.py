@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import varying, where_needed
+from jaxmle.tracing.batching import varying, where_needed
 
 UNROLLED_SIZE = 6  # a batch of LAPACK calls on matrices this small costs more than the fits
 LAPACK_SIZE = 48

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import for_any_member
 from jaxmle.numerics.linalg import row_sum
 from jaxmle.numerics.vectorised import (
     log,
@@ -19,6 +18,7 @@ from jaxmle.numerics.vectorised import (
     log_factorial,
     stirling_series,
 )
+from jaxmle.tracing.batching import for_any_member
 
 Tails = tuple[Array, Array]
 

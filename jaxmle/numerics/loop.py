@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import varying
-from jaxmle.compiling.modes import array_module, is_direct
+from jaxmle.tracing.batching import varying
+from jaxmle.tracing.modes import array_module, is_direct
 
 RUNNING = -1
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import hermite_e
 
-from jaxmle.compiling.batching import for_any_member, select, varying
 from jaxmle.numerics.implicit import implicit_root, undifferentiated
 from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import code
 from jaxmle.numerics.vectorised import log
+from jaxmle.tracing.batching import for_any_member, select, varying
 
 MOST_TURNS = 100
 

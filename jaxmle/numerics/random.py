@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import for_any_member, varying
 from jaxmle.numerics.logs import log_choose
+from jaxmle.tracing.batching import for_any_member, varying
 
 MOST_POISSON_MEAN = 1000.0
 

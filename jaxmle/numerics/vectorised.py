@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.batching import by_platform
-from jaxmle.compiling.modes import HASTY
+from jaxmle.tracing.batching import by_platform
+from jaxmle.tracing.modes import HASTY
 
 _LOG_2 = math.log(2)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.regression import Regression
-from jaxmle.numerics.laws import require_level
+from jaxmle.numerics.distributions import require_level
 from jaxmle.plots.axes import plain
 from jaxmle.plots.groups import Curves, curves_by, finish, over_groups, row_frequencies
+from jaxmle.results.diagnostics import residuals
+from jaxmle.results.fitted import Fitted
+from jaxmle.results.prediction import prediction_table
 
 
 def kaplan_meier(
@@ -20,23 +22,19 @@ def kaplan_meier(
     return distinct, np.cumprod(1 - np.bincount(place, weights * event) / at_risk)
 
 
-def plot_survival(result: Regression, by: str | None, level: float, ax: Any) -> Any:
+def plot_survival(fitted: Fitted, by: str | None, level: float, ax: Any) -> Any:
     """Each group's fitted curve with its band, over the steps of its own rows."""
-    fitted, data = result._fitted, result.data
+    data = fitted.data
     curves, frequency = curves_by(fitted, by), row_frequencies(fitted)
     event = np.ones(len(data.y)) if data.event is None else data.event
     start = min(data.y.min(), 0.0)
     times = np.linspace(start, data.y.max(), 101)[1:]
     for i, (group, rows, held) in enumerate(curves.groups):
         frame = pd.DataFrame(held, index=[0])
-        band = result.predict(
-            frame,
-            kind="survival",
-            times=times,
-            interval=True,
-            level=level,
-            group=over_groups(fitted),
-        ).iloc[0]
+        table, _ = prediction_table(
+            fitted, frame, "survival", level, times, group=over_groups(fitted)
+        )
+        band = table.iloc[0]
         ax.plot(times, band["estimate"], color=f"C{i}", label=plain(group or "fitted"))
         ax.fill_between(times, band["lower"], band["upper"], color=f"C{i}", alpha=0.2, linewidth=0)
         steps, surviving = kaplan_meier(data.y[rows], event[rows], frequency[rows])
@@ -46,11 +44,11 @@ def plot_survival(result: Regression, by: str | None, level: float, ax: Any) -> 
     return finish(ax, fitted, curves, level)
 
 
-def plot_residuals(result: Regression, level: float, ax: Any) -> Any:
+def plot_residuals(fitted: Fitted, level: float, ax: Any) -> Any:
     """The ordered quantile residuals, in the band that holds each one if the model is right."""
     from scipy import special
 
-    ordered = np.sort(result.residuals("quantile")[row_frequencies(result._fitted) > 0])
+    ordered = np.sort(residuals(fitted, "quantile")[0][row_frequencies(fitted) > 0])
     rank, tail = np.arange(1, len(ordered) + 1), (1 - require_level(level)) / 2
     middle, lower, upper = (
         special.ndtri(special.betaincinv(rank, rank[::-1], share))
@@ -59,4 +57,4 @@ def plot_residuals(result: Regression, level: float, ax: Any) -> Any:
     ax.fill_between(middle, lower, upper, alpha=0.2, linewidth=0, label="expected of each point")
     ax.scatter(middle, ordered, 10, label="rows")
     ax.set(xlabel="normal quantile", ylabel="quantile residual")
-    return finish(ax, result._fitted, Curves([], ""), level)
+    return finish(ax, fitted, Curves([], ""), level)

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.diagnostics import observed_responses
-from jaxmle.frames.regression import Regression
 from jaxmle.plots.axes import plain
 from jaxmle.plots.groups import curves_by, finish, over_groups, row_frequencies
+from jaxmle.results.diagnostics import observed_responses
+from jaxmle.results.fitted import Fitted
+from jaxmle.results.prediction import prediction_table
 
 MOST_POINTS = 15
 
 
-def plot_curve(result: Regression, x: str | None, by: str | None, level: float, ax: Any) -> Any:
+def plot_curve(fitted: Fitted, x: str | None, by: str | None, level: float, ax: Any) -> Any:
     """A curve in a number, or a point with its interval at each level."""
-    fitted = result._fitted
     prepared, design = fitted.prepared, fitted.prepared.design
     variables = sorted(map(str, design.table), key=lambda name: design.levels(name) is not None)
     name = next((own for own in variables if own != by), None) if x is None else x
@@ -36,12 +36,8 @@ def plot_curve(result: Regression, x: str | None, by: str | None, level: float, 
 
     count = len(curves.groups) * len(prepared.classes or [None])
     for i, (group, rows, held) in enumerate(curves.groups):
-        band = result.predict(
-            pd.DataFrame({name or "": grid, **held}),
-            interval=True,
-            level=level,
-            group=over_groups(fitted),
-        )
+        frame = pd.DataFrame({name or "": grid, **held})
+        band, _ = prediction_table(fitted, frame, level=level, group=over_groups(fitted))
         parts = [pd.DataFrame(band[part]).to_numpy().T for part in ("estimate", "lower", "upper")]
         shown = rows & ~censored
         at, seen = places[shown], observed[shown]

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.fitted import Fitted
-from jaxmle.frames.prediction import needed_columns
 from jaxmle.plots.axes import plain
+from jaxmle.results.fitted import Fitted
+from jaxmle.results.prediction import needed_columns
 
 MOST_CURVES = 10
 

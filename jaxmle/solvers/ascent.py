@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import select
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import apply, diagonal, epsilon, gram, singular_pivot
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate
+from jaxmle.solvers.convergence import LONG_ESCAPE, improves, is_rough, is_soaring, judge
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
-from jaxmle.solvers.verdict import LONG_ESCAPE, improves, is_rough, is_soaring, judge
+from jaxmle.tracing.batching import select
 
 MAX_REJECTIONS = 60
 

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.statics import is_ours
 from jaxmle.families.poisson import Poisson
-from jaxmle.likelihood.cells import CellModel
+from jaxmle.likelihood.categories import CellModel
 from jaxmle.likelihood.family import FamilyModel
-from jaxmle.likelihood.layout import Block, Layout
 from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.predictors import Block, Layout
 from jaxmle.solvers.mm import Minoriser, has_surrogate, maximise, model_surrogate
 from jaxmle.solvers.objective import Surrogate
 from jaxmle.solvers.problem import Problem
+from jaxmle.tracing.statics import is_ours
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.likelihood.derivatives import Kind
-from jaxmle.likelihood.squares import SumOfSquares
+from jaxmle.likelihood.least_squares import SumOfSquares
 from jaxmle.models.data import row_weights
 from jaxmle.numerics.linalg import (
     apply,

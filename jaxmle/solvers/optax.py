@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.compiling.batching import select
 from jaxmle.numerics.linalg import diagonal
 from jaxmle.numerics.loop import code
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.objective import Point
+from jaxmle.tracing.batching import select
 
 MOST_IDLE_STEPS = 1000
 

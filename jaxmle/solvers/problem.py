@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand
+from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.total import LogLikelihood
 from jaxmle.models.data import Data
 from jaxmle.numerics.elimination import Affine, clean_product
 from jaxmle.numerics.linalg import (

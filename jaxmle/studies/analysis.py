@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmle.compiling.modes import is_direct
+from jaxmle.fitting.estimation import as_fit, fit_unchecked
 from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
-from jaxmle.fitting.program import as_fit, fit_unchecked
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, both_fits, compare
 from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
+from jaxmle.tracing.modes import is_direct
 
 GROUPED_COLUMNS = 64
 """What a fit with integrals counts as, since each inner loop waits for the slowest member."""

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmle.compiling.batching import batch_size_for
-from jaxmle.compiling.programs import Compiled
 from jaxmle.fitting.plan import whole_number
+from jaxmle.tracing.batching import batch_size_for
+from jaxmle.tracing.programs import Compiled
 
 PIECES_IN_A_BATCH = 16
 ACCELERATOR_ELEMENTS = 2**24

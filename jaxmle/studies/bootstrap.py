@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmle.compiling.modes import precision
-from jaxmle.fitting.diagnosis import warn
 from jaxmle.fitting.direct import fit_directly
+from jaxmle.fitting.failures.messages import warn
+from jaxmle.fitting.padding import without_weightless
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import make_plan
+from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, flatten
-from jaxmle.fitting.staging import without_weightless
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.resolve import resolve
 from jaxmle.models.data import LABELS, Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import Status
@@ -29,6 +28,7 @@ from jaxmle.studies.batches import Running
 from jaxmle.studies.sampling import Source, model_source, whole_counts
 from jaxmle.studies.simulate import named_options, run_study
 from jaxmle.studies.study import Study
+from jaxmle.tracing.modes import precision
 
 
 def bootstrap(

@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmle.compiling.modes import precision
-from jaxmle.fitting.diagnosis import cautions, warn
+from jaxmle.fitting.failures.messages import cautions, warn
+from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Tests
-from jaxmle.likelihood.resolve import resolve
 from jaxmle.models.data import Data, as_numbers
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import Status
@@ -28,6 +27,7 @@ from jaxmle.studies.analysis import (
     working_elements,
 )
 from jaxmle.studies.batches import Running, run_in_batches
+from jaxmle.tracing.modes import precision
 
 if TYPE_CHECKING:
     import pandas as pd

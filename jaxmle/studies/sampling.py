@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.compiling.modes import array_module, deliver, is_direct, precision
-from jaxmle.compiling.programs import Compiled
+from jaxmle.fitting.padding import padded
 from jaxmle.fitting.plan import whole_number
+from jaxmle.fitting.resolve import resolve, with_stand_in
 from jaxmle.fitting.result import Fit
-from jaxmle.fitting.staging import padded
 from jaxmle.likelihood.checks import is_valid, require_valid
 from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.likelihood.model import Model, Rule
-from jaxmle.likelihood.resolve import resolve, with_stand_in
 from jaxmle.models.data import Data, DataError, row_count
 from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.analysis import makes_groups
+from jaxmle.tracing.modes import array_module, deliver, is_direct, precision
+from jaxmle.tracing.programs import Compiled
 
 Design = Data | Callable[[Array], Data] | int
 

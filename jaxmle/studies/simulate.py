@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmle.compiling.modes import precision
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit
@@ -29,6 +28,7 @@ from jaxmle.studies.analysis import (
 from jaxmle.studies.batches import Running, run_in_batches
 from jaxmle.studies.sampling import Design, Source, as_key, draw_one, model_source
 from jaxmle.studies.study import Study
+from jaxmle.tracing.modes import precision
 
 
 def simulate(

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmle.fitting.diagnosis import FitWarning
+from jaxmle.fitting.failures.messages import FitWarning
 from jaxmle.fitting.result import Fit, count_statuses
 from jaxmle.inference.hypothesis import Tests
 from jaxmle.inference.intervals import Interval
-from jaxmle.numerics.laws import require_level
+from jaxmle.numerics.distributions import require_level
 from jaxmle.studies.summary import Summary, summarise
 
 

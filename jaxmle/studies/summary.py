@@ -10,7 +10,7 @@ import numpy as np
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Tests
-from jaxmle.numerics.laws import critical_value
+from jaxmle.numerics.distributions import critical_value
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import jaxmle as jm
-from jaxmle.compiling.options import with_known
+from jaxmle.tracing.options import with_known
 from tests.cases import *
 
 LOGIT, PROBIT = jm.Binomial(), jm.Binomial("probit")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
-from jaxmle.compiling.batching import in_cache_sized_batches
 from jaxmle.numerics.elimination import eliminate
 from jaxmle.numerics.linalg import invert_upper, positive_inverse
+from jaxmle.tracing.batching import in_cache_sized_batches
 from tests.cases import close
 
 pytestmark = pytest.mark.usefixtures("x64")

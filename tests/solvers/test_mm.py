@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import jaxmle as jm
-from jaxmle.likelihood.resolve import resolve
+from jaxmle.fitting.resolve import resolve
 from jaxmle.likelihood.rows import Rows
 from tests.cases import *
 

@@ -1,1 +1,0 @@
-"""JAX plumbing: calling modes, the program cache and batching rules."""

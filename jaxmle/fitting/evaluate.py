@@ -1,0 +1,136 @@
+"""The log-likelihood and its derivatives at given parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmle.fitting.resolve import resolve, with_stand_in
+from jaxmle.likelihood.checks import is_valid, require_valid, sound_rows
+from jaxmle.likelihood.derivatives import Kind
+from jaxmle.likelihood.loglikelihood import LogLikelihood
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.rows import Rows, keep_rows
+from jaxmle.mixed.random_intercept import MOST_NODES
+from jaxmle.models.data import Data
+from jaxmle.models.family import Family
+from jaxmle.models.free_form import AnyModel
+from jaxmle.numerics.logs import is_log_zero
+from jaxmle.tracing.modes import deliver, is_direct, precision
+from jaxmle.tracing.programs import Compiled, quickly_compiled
+
+
+def loglik(model: AnyModel, params: Any, data: Data) -> Any:
+    """The log-likelihood, constants included. It is -inf outside the model's bounds.
+
+    >>> import jaxmle as jm
+    >>> print(f"{loglik(jm.Binomial(), [0.0], jm.Data([1], trials=[2])):.6f}")
+    -0.693147
+    """
+    return evaluate(_loglik, model, params, data)
+
+
+def score(model: AnyModel, params: Any, data: Data) -> Any:
+    """The gradient of the log-likelihood, shaped like `params`."""
+    return evaluate(_score, model, params, data)
+
+
+def hessian(model: AnyModel, params: Any, data: Data) -> Any:
+    """The matrix of second derivatives of the log-likelihood, in flattened order."""
+    return -information(model, params, data, "observed")
+
+
+def information(model: AnyModel, params: Any, data: Data, kind: Kind | None = None) -> Any:
+    """The "expected" or "observed" information, in flattened order.
+
+    The default is the expected information where the model has it. For the models of counts
+    that needs no y, so a design will do.
+    """
+    if kind != "observed" and isinstance(model, Family) and getattr(data, "y", 0) is None:
+        data = with_stand_in(model, data) if model.support is not None else data
+    with precision():
+        kind = resolve_kind(resolve(model, data, params)[0], kind)
+    return evaluate(_expected if kind == "expected" else _observed, model, params, data)
+
+
+def resolve_kind(model: Model, kind: str | None) -> Kind:
+    """The kind of information to use, once it is known that the model has it."""
+    if kind not in (None, "expected", "observed"):
+        raise ValueError(f'kind must be "expected" or "observed", not {kind!r}')
+    has_expected = model.has_expected
+    if kind == "expected" and not has_expected:
+        raise ValueError(
+            f'this {model.name} has no expected information; use "observed", '
+            "or give it a finite support"
+        )
+    return "expected" if has_expected and kind != "observed" else "observed"
+
+
+def evaluate(
+    quantity: Callable[[LogLikelihood, Array], Any], spec: AnyModel, params: Any, data: Data
+) -> Any:
+    """Check the input, and compute a function of the likelihood and the flat parameters."""
+    with precision():
+        model, data = resolve(spec, data, params)
+        if is_direct():
+            require_valid(model, data)
+        flat = model.layout.flatten(params, data.y.dtype)
+        model = _exact_enough(model, data, flat) if is_direct() else model
+        return deliver(_evaluate((quantity, model), flat, data))
+
+
+@functools.partial(Compiled, quick=True)
+def _evaluate(static: tuple[Callable[..., Any], Model], flat: Array, data: Data) -> Any:
+    quantity, model = static
+    result = quantity(model.bind(Rows(differentiable_rows(model, flat, data))), flat)
+    valid = is_valid(model, data)
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), result)
+
+
+def differentiable_rows(model: Model, flat: Array, data: Data) -> Data:
+    """Mask only the weightless rows that would give NaN: the others have a slope in weight."""
+    if data.weights is None or not model.has_rows:
+        return data
+    log_probs = model.bind(Rows(data)).contributions(flat)
+    harmless = sound_rows(model, data) & jnp.isfinite(log_probs) & ~is_log_zero(log_probs)
+    return keep_rows(data, (data.weights != 0) | harmless)
+
+
+def _loglik(likelihood: LogLikelihood, flat: Array) -> Array:
+    kernel = likelihood.kernel(flat)
+    outside = ~likelihood.model.is_admissible(flat) & ~jnp.any(jnp.isnan(flat))
+    impossible = is_log_zero(kernel) | outside
+    return jnp.where(impossible, -jnp.inf, kernel + likelihood.constant())
+
+
+def _score(likelihood: LogLikelihood, flat: Array) -> Any:
+    return likelihood.layout.unflatten(jax.grad(likelihood.kernel)(flat))
+
+
+def _observed(likelihood: LogLikelihood, flat: Array) -> Array:
+    return likelihood.expand(flat, "observed").curvature
+
+
+def _expected(likelihood: LogLikelihood, flat: Array) -> Array:
+    return likelihood.expand(flat, "expected").curvature
+
+
+@quickly_compiled
+def loglik_and_score(model: Model, data: Data, flat: Array) -> tuple[Array, Array]:
+    """Both at once, for valid data and flat parameters."""
+    likelihood = model.bind(Rows(data))
+    kernel, score = jax.value_and_grad(likelihood.kernel)(flat)
+    return kernel + likelihood.constant(), score
+
+
+def _exact_enough(model: Model, data: Data, flat: Any) -> Model:
+    """The model, refined until its log-likelihood stands still or it can be refined no more."""
+    while (finer := model.refined()) is not None and finer.effort <= MOST_NODES:
+        rough, fine = (_evaluate((_loglik, own), flat, data) for own in (model, finer))
+        if not abs(fine - rough) > 1e-5 + 1e-9 * abs(fine):
+            break
+        model = finer
+    return model

@@ -1,0 +1,1 @@
+"""Find out why a direct fit failed, try again where that may help, and say what happened."""

@@ -1,0 +1,58 @@
+"""Preconditioners that need a first attempt, whose end is `inputs.start`."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.likelihood.derivatives import second_order
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.rows import Rows, weighted
+from jaxmle.models.data import Data, row_weights
+from jaxmle.tracing.programs import quickly_compiled
+
+
+def with_emphasis(plan: Plan, inputs: Inputs) -> Inputs | None:
+    """For a family: make the design orthonormal on the rows that still carry information."""
+    emphasis = np.asarray(_row_curvature(plan.model, inputs.data, inputs.start))
+    if not emphasis.max() > 0:
+        return None
+    return inputs._replace(emphasis=np.where(emphasis > 1e-6 * emphasis.max(), emphasis, 0.0))
+
+
+def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:
+    """For a user's model: make the rows' scores orthonormal, if they are nearly collinear."""
+    bounds = plan.model.bounds()
+    free = (
+        np.ones(plan.layout.size, bool) if bounds is None else ~np.isfinite(bounds[:2]).any(axis=0)
+    )
+    scores = np.asarray(row_scores(plan.model, inputs.data, inputs.start))[:, free]
+    if not 1 < free.sum() <= len(scores) or not np.isfinite(scores).all():
+        return None
+    upper, lengths = np.linalg.qr(scores, mode="r"), np.linalg.norm(scores, axis=0)
+    if not lengths.all() or not 1e-12 < np.min(np.abs(np.diag(upper)) / lengths) < 1e-3:
+        return None
+    basis = np.eye(plan.layout.size)
+    basis[np.ix_(free, free)] = np.linalg.inv(upper)
+    return inputs._replace(basis=basis)
+
+
+@quickly_compiled
+def _row_curvature(model: Model, data: Data, flat: Array) -> Array:
+    def of_row(row: Data, *arguments: Any) -> Array:
+        if model.has_expected:
+            block = model.information(row, *arguments)[0][0]
+        else:
+            block = second_order(functools.partial(model.log_prob, row), arguments)[2][0][0]
+        return jnp.abs(block.trace() if block.ndim else block)
+
+    return weighted(data, model.by_row(of_row, data, flat))
+
+
+@quickly_compiled
+def row_scores(model: Model, data: Data, flat: Array) -> Array:
+    """Each row's score, times the square root of its weight."""
+    return model.bind(Rows(data)).scores(flat) * row_weights(data)[:, None] ** 0.5

@@ -1,0 +1,147 @@
+"""Lay out a direct call's arrays so that a new shape rarely needs a new program."""
+
+import dataclasses
+import gc
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from jaxmle.fitting.coordinates import counted
+from jaxmle.fitting.equations import Constraint
+from jaxmle.fitting.estimation import Outcome, Symptoms
+from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.likelihood.predictors import Layout
+from jaxmle.likelihood.rows import WHOLE_ROWS
+from jaxmle.models.data import Data
+from jaxmle.solvers.ascent import FullStep
+from jaxmle.tracing.modes import array_module
+
+PADDED_SIZES = (32, 256, 512, 1024, 2048, 4096, 8192, WHOLE_ROWS)
+PADDED_COLUMNS = (16, 32)
+MOST_PADDED_PARAMETERS = 70
+ALIGNMENT = 64
+
+
+def without_weightless(data: Data) -> Data:
+    """The rows that count."""
+    if data.weights is None or data.weights.all():
+        return data
+    counts = data.weights != 0
+    return jax.tree.map(lambda column: column[counts], data)
+
+
+def staged(plan: Plan, inputs: Inputs) -> Inputs:
+    """Valid inputs as a compiled program wants them."""
+    if array_module(inputs.data) is not np:
+        return counted(plan, inputs)
+    if not plan.model.has_rows:
+        return inputs
+    return inputs._replace(data=_standard_rows(without_weightless(inputs.data), plan.pads))
+
+
+def _standard_rows(data: Data, pad: bool) -> Data:
+    count = len(data.y)
+    if count > WHOLE_ROWS:
+        gc.collect(0)  # JAX lets go of an earlier fit's copy only when Python collects garbage
+        return jax.tree.map(_aligned, data)
+    if not pad:
+        return data
+    return padded(data, next(size for size in PADDED_SIZES if size >= count))
+
+
+def padded(data: Data, size: int) -> Data:
+    """The data, and then weightless copies of the first row."""
+    count = len(data.y)
+    index, weights = np.zeros(size, np.intp), np.zeros(size)
+    index[:count] = np.arange(count)
+    weights[:count] = 1.0 if data.weights is None else data.weights
+    longer = jax.tree.map(lambda column: column.take(index, axis=0), data.replace(weights=None))
+    return longer.replace(weights=weights)
+
+
+def widened(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
+    """The same fit for a program that serves any start, any constraint and nearby designs.
+
+    Small designs gain columns of zeros. Also returns the places of the real parameters.
+    """
+    layout, data = plan.layout, inputs.data
+    blocks = [
+        block._replace(
+            columns=next((w for w in PADDED_COLUMNS if w >= block.columns), block.columns)
+        )
+        if block.columns
+        else block
+        for block in layout.blocks
+    ]
+    size, real = layout.size, np.ones(layout.size, bool)
+    is_small = len(data.y) <= WHOLE_ROWS and array_module(data) is np
+    is_plain = plan.penalty is None and plan.starter is None and isinstance(plan.method, FullStep)
+    if (
+        layout.designs
+        and is_small
+        and is_plain
+        and sum(b.size for b in blocks) <= MOST_PADDED_PARAMETERS
+    ):
+        pairs = list(zip(layout.blocks, blocks, strict=True))
+        real = np.concatenate(
+            [_widened(np.ones(a.stored, bool), b.columns).ravel() for a, b in pairs]
+        )
+        widths = {block.name: block.columns for block in blocks}
+        X = (
+            {name: _widened(X, widths[name]) for name, X in data.X.items()}
+            if isinstance(data.X, dict)
+            else _widened(data.X, blocks[0].columns)
+        )
+        model = dataclasses.replace(plan.model, layout=Layout.of_blocks(*blocks))
+        plan, size = dataclasses.replace(plan, model=model), len(real)
+        inputs = inputs._replace(data=data.replace(X=X), spare=~real)
+    start = np.full(size, np.nan)
+    if inputs.start is not None:
+        start[~real], start[real] = 0.0, inputs.start
+    given, target = inputs.constraint or (np.zeros((0, layout.size)), np.zeros(0))
+    # Room for every equation that can be independent, but not so much that a large fit feels it.
+    rows = max(len(given), min(size, MOST_PADDED_PARAMETERS) + 1)
+    matrix = np.zeros((rows, size))
+    matrix[: len(given), real] = given
+    constraint = Constraint(matrix, _widened(np.asarray(target, float), rows))
+    inputs = inputs._replace(start=start, constraint=constraint, imposed=np.bool_(inputs.imposed))
+    return plan, inputs, np.flatnonzero(real)
+
+
+def _widened(array: np.ndarray, width: int) -> np.ndarray:
+    """Zeros added along the last axis. A width of 0 leaves the array as it is."""
+    if not width:
+        return array
+    wider = np.zeros((*array.shape[:-1], width), array.dtype)
+    wider[..., : array.shape[-1]] = array
+    return wider
+
+
+def narrowed(outcome: Outcome, real: np.ndarray) -> Outcome:
+    """The outcome of a `widened` fit, for the real parameters."""
+    figures, history, (doubt, pivot, *vectors) = outcome.figures, outcome.history, outcome.symptoms
+    assert figures.factors is not None
+    square = np.ix_(real, real)
+    figures = figures._replace(
+        params=figures.params[real],
+        cov=figures.cov[square],
+        factors=(figures.factors[0][square], figures.factors[1][square]),
+    )
+    return outcome._replace(
+        figures=figures,
+        symptoms=Symptoms(doubt, pivot, *(vector[real] for vector in vectors)),
+        history=history and (history[0][:, real], history[1]),
+    )
+
+
+def _aligned(column: np.ndarray) -> np.ndarray:
+    """A copy that a CPU device can use in place. JAX's own copy is many times slower."""
+    if column.flags.c_contiguous and column.ctypes.data % ALIGNMENT == 0:
+        return column
+    buffer = np.empty(column.nbytes + ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % ALIGNMENT
+    copy = buffer[start : start + column.nbytes].view(column.dtype).reshape(column.shape)
+    with ThreadPoolExecutor(4) as pool:  # most of the time goes to first touching the new pages
+        list(pool.map(np.copyto, np.array_split(copy, 4), np.array_split(column, 4)))
+    return copy

@@ -1,0 +1,156 @@
+"""The log-likelihood of a data set, and its derivatives.
+
+A family is differentiated row by row with respect to its linear predictors, and the chain rule
+then gives X'g and X'WX as matrix products.
+"""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.likelihood.derivatives import (
+    Expansion,
+    Kind,
+    RowFunction,
+    expand,
+    jacobians,
+    second_order,
+)
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.predictors import Blocks, Layout
+from jaxmle.likelihood.products import Arranged, chain_matrix, chain_rows, chain_vector
+from jaxmle.likelihood.rows import Rows, weighted
+from jaxmle.models.data import Data
+from jaxmle.numerics.linalg import row_sum
+from jaxmle.tracing.terms import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class LogLikelihood:
+    """A model with its data, as a function of the flat parameters."""
+
+    model: Model
+    rows: Rows
+
+    @property
+    def layout(self) -> Layout:
+        """How the parameters are arranged."""
+        return self.model.layout
+
+    def total(self, function: RowFunction, *points: Array) -> Array:
+        """The weighted sum of `function(row, *arguments)`."""
+        return self.rows.reduce(
+            lambda data: row_sum(weighted(data, self.model.by_row(function, data, *points)))
+        )
+
+    def terms(self, row: Data, *arguments: Any) -> Terms:
+        """One row's log-probability, split into its kernel and its constant."""
+        return Terms(functools.partial(self.model.log_prob, row), *arguments)
+
+    def contributions(self, flat: Array) -> Array:
+        """Each row's log-probability, before weighting."""
+        return self.model.by_row(self.model.log_prob, self.rows.whole, flat)
+
+    def kernel(self, flat: Array) -> Array:
+        """The log-likelihood without its constant."""
+        return self.total(lambda row, *at: self.terms(row, *at).varying(*at), flat)
+
+    def constant(self, roughly: bool = False) -> Array:
+        """The rest of the log-likelihood. If `roughly`, only whether it is finite is right."""
+        data = self.rows.source
+        shapes = [np.zeros(block.shape, data.y.dtype) for block in self.layout.blocks]
+        anywhere = shapes or [self.layout.unflatten(np.zeros(self.layout.size, data.y.dtype))]
+        values = jax.vmap(lambda row: self.terms(row, *anywhere).constant(roughly))(data)
+        return row_sum(weighted(data, values))
+
+    def observations(self) -> Array:
+        """The number of observations, counting weights and trials."""
+        return row_sum(self.model.frequency(self.rows.source))
+
+    def expand(self, flat: Array, kind: Kind) -> Expansion:
+        """The kernel, the score and the information."""
+        expected = kind == "expected" and not self.model.is_canonical
+        information = self.model.information if expected else None
+        if self.layout.blocks:
+            return self.expand_rows(self.model.log_prob, flat, information=information)
+        if information is None:
+            return expand(self.kernel, flat)
+        return Expansion(*jax.value_and_grad(self.kernel)(flat), self.matrix(information, flat))
+
+    def expand_rows(
+        self,
+        function: RowFunction,
+        flat: Array,
+        *fixed: Array,
+        information: RowFunction | None = None,
+    ) -> Expansion:
+        """Expand `total(function, flat, *fixed)` in `flat`, less its constant, a row at a time."""
+        count = len(self.layout.blocks)
+
+        def of_row(row: Data, *arguments: Array) -> tuple[Array, Blocks, Blocks]:
+            moving = arguments[:count]
+            value = Terms(lambda *at: function(row, *at, *arguments[count:]), *moving).varying
+            if information is None:
+                return second_order(value, moving)
+            return value(*moving), jacobians(value, moving), information(row, *moving)
+
+        def of_block(data: Data) -> Expansion:
+            designs = self._designs(data)
+            points = (self.model.arguments(point, data, designs) for point in (flat, *fixed))
+            parts = self.model.over_rows(of_row, data, *points)
+            value, gradient, curvature = jax.tree.map(functools.partial(weighted, data), parts)
+            slopes = jnp.concatenate([*map(chain_vector, gradient, designs)])
+            return Expansion(row_sum(value), slopes, self._matrix(curvature, data))
+
+        return self.rows.reduce(of_block)
+
+    def matrix(self, function: RowFunction, flat: Array) -> Array:
+        """The weighted sum of a row's matrix about its arguments, as one about the parameters."""
+
+        def of_block(data: Data) -> Array:
+            blocks = self.model.by_row(function, data, flat)
+            return self._matrix(jax.tree.map(functools.partial(weighted, data), blocks), data)
+
+        return self.rows.reduce(of_block)
+
+    def scores(self, flat: Array) -> Array:
+        """Each row's score, before weighting, with shape (rows, parameters)."""
+        data = self.rows.whole
+
+        def of_row(row: Data, *arguments: Array) -> Blocks:
+            return jacobians(functools.partial(self.model.log_prob, row), arguments)
+
+        slopes = self.model.by_row(of_row, data, flat)
+        return jnp.concatenate(
+            [
+                chain_rows(own, d and d.X)
+                for own, d in zip(slopes, self._designs(data), strict=True)
+            ],
+            axis=1,
+        )
+
+    def score_products(self, flat: Array) -> Array:
+        """The sum of s s' over the independent units: the middle of the sandwich."""
+        return self.matrix(self.model.score_products, flat)
+
+    def _designs(self, data: Data) -> list[Arranged | None]:
+        """Each argument's design, or None."""
+        designs = [*map(self.rows.arranged, self.layout.by_design(data.X))]
+        return designs + [None] * (max(len(self.layout.blocks), 1) - len(designs))
+
+    def _matrix(self, blocks: Blocks, data: Data) -> Array:
+        designs = self._designs(data)
+        sizes = [math.prod(block.shape) for block in self.layout.blocks] or [self.layout.size]
+        parts: dict[tuple[int, int], Array] = {}
+        for i, j in itertools.combinations_with_replacement(range(len(blocks)), 2):
+            block = blocks[i][j].reshape(sizes[i], sizes[j], len(data.y))
+            parts[i, j] = chain_matrix(block, designs[i], designs[j])
+            parts.setdefault((j, i), parts[i, j].T)
+        return jnp.block([[parts[i, j] for j in range(len(blocks))] for i in range(len(blocks))])

@@ -1,0 +1,1 @@
+"""Random terms, and the likelihoods that integrate them out."""

@@ -1,0 +1,80 @@
+"""Tail areas and quantiles for tests and intervals, from NumPy values or JAX ones."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.tracing.modes import array_module
+
+
+def _special(*values: Any) -> Any:
+    if array_module(values) is not np:
+        return jax.scipy.special
+    from scipy import special
+
+    return special
+
+
+def require_level(level: float) -> float:
+    """A confidence level, once it is known to be one."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but is {level}")
+    return float(level)
+
+
+def critical_value(level: float, df: Any = None) -> Any:
+    """The z of a two-sided interval, or its t on `df` degrees of freedom."""
+    tail = 1 - require_level(level)
+    if df is None:
+        return -NormalDist().inv_cdf(tail / 2)
+    if array_module(df) is np:
+        return -_special(df).stdtrit(df, tail / 2)
+    df = jax.lax.stop_gradient(df)
+
+    def bisect(log_t: Array, width: Array) -> tuple[Array, None]:
+        return log_t + jnp.where(f_tail(jnp.exp(2 * log_t), 1.0, df) > tail, width, -width), None
+
+    return jnp.exp(jax.lax.scan(bisect, 0 * df, 16 * 0.5 ** jnp.arange(52, dtype=df.dtype))[0])
+
+
+def chi_square_tail(value: Any, df: Any) -> Any:
+    """The probability that a chi-square variable exceeds the value."""
+    return _special(value, df).gammaincc(df / 2, value / 2)
+
+
+def whole_chi_square_tail(value: Any, df: Any, most_df: int) -> Any:
+    """The same for a whole df, by a finite sum: `gammaincc` is slow to compile, and to import.
+
+    With h = value / 2 it is the sum of exp(-h) h^a / a! over a = df / 2 - 1, df / 2 - 2, ... down
+    to 0, and erfc(sqrt h) besides if df is odd.
+    """
+    xp: Any = array_module(value, df)
+    erfc = np.vectorize(math.erfc, [float]) if xp is np else jax.lax.erfc
+    value = xp.asarray(value)
+    is_odd, is_zero = df % 2 == 1, value == 0
+    half = xp.where(is_zero, 1.0, xp.minimum(value / 2, xp.finfo(value.dtype).max))
+    powers = np.arange(most_df // 2) + np.array([[0.5], [0.0]])
+    table = np.stack([powers, np.vectorize(math.lgamma, [float])(powers + 1)], axis=1)
+    power, log_factorial = xp.where(is_odd, *xp.asarray(table, half.dtype))
+    tail = xp.where(is_odd, erfc(xp.sqrt(half)), 0.0) + xp.vectorize(
+        lambda h: xp.sum(xp.exp(power * xp.log(h) - h - log_factorial), where=power < df // 2)
+    )(half)
+    return xp.where(is_zero, 1.0, xp.where(xp.isnan(value), value, xp.minimum(tail, 1.0)))
+
+
+def f_tail(value: Any, above: Any, below: Any) -> Any:
+    """The probability that an F variable on these degrees of freedom exceeds the value."""
+    share = below / (below + above * value)
+    return _special(share).betainc(below / 2, above / 2, share)
+
+
+def two_sided_pvalue(statistic: float, df: Any = None) -> float:
+    """The p-value of a z, or of a t on `df` degrees of freedom."""
+    if df is None:
+        return math.erfc(abs(statistic) / math.sqrt(2))
+    return float(f_tail(float(statistic) ** 2, 1.0, float(df)))

@@ -1,0 +1,258 @@
+"""A fitted formula."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmle.fitting.equations import is_text
+from jaxmle.fitting.failures.messages import warn
+from jaxmle.fitting.pages import Page
+from jaxmle.frames.prepare import Prepared
+from jaxmle.inference.goodness import Goodness, goodness
+from jaxmle.inference.hypothesis import Tests, compare_directly
+from jaxmle.likelihood.checks import counted_rows
+from jaxmle.plots.axes import axes
+from jaxmle.plots.checks import plot_residuals, plot_survival
+from jaxmle.plots.curve import plot_curve
+from jaxmle.results import tables
+from jaxmle.results.diagnostics import influence, residuals
+from jaxmle.results.fitted import Fitted
+from jaxmle.results.intercepts import intercepts
+from jaxmle.results.margins import margins
+from jaxmle.results.prediction import by_row, prediction_table
+from jaxmle.results.resampling import named_study, repeatable_options, with_names
+from jaxmle.results.summary import summarise_regression
+from jaxmle.studies.batches import Running
+from jaxmle.studies.bootstrap import bootstrap
+from jaxmle.studies.study import Study
+from jaxmle.tracing.modes import precision
+
+NOT_ESTIMABLE = (
+    "some results are NaN: they need a combination of the covariates, such as an empty cell, "
+    "about which the fitted rows say nothing."
+)
+
+
+class Regression:
+    """What `regress` returns. It prints as a summary.
+
+    Attributes:
+        model: The model, with its number of classes if it has any.
+        data: The arrays that were fitted, without any dropped column.
+        fit: Their `Fit`.
+        problems: Anything that went wrong, in plain words.
+    """
+
+    def __init__(self, prepared: Prepared, options: Mapping[str, Any]) -> None:
+        fitted = self._fitted = Fitted(prepared, options)
+        self.model, self.data = fitted.model.spec, fitted.data
+        self.fit, self.problems = fitted.fit, fitted.problems
+
+    @property
+    def params(self) -> Any:
+        """The estimates by name, NaN for a dropped column. `Multinomial` has a row a class."""
+        return self._fitted.naming.shaped(self.fit.params)
+
+    @property
+    def stderr(self) -> Any:
+        """The standard errors, laid out like `params`."""
+        return self._fitted.naming.shaped(self.fit.stderr)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood."""
+        return float(self.fit.loglik)
+
+    @property
+    def nobs(self) -> int:
+        """The rows that hold an observation; with `subject`, the people."""
+        return int(counted_rows(self._fitted.model, self.data).sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether there is a usable estimate."""
+        return bool(self.fit.converged)
+
+    def summary(self, level: float = 0.95, kind: str = "wald") -> Page:
+        """The summary, with "wald" or "profile" intervals."""
+        return summarise_regression(self._fitted, level, kind)
+
+    def table(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+        """Estimates, standard errors, z, p and intervals, and any odds, rate or time ratios."""
+        return tables.coefficients(self._fitted, level, kind)
+
+    def confint(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+        """The `lower` and `upper` limits of "wald" or "profile" intervals."""
+        return tables.intervals(self._fitted, level, kind)
+
+    def goodness(self) -> Goodness:
+        """Deviance, Pearson's chi-square, degrees of freedom, AIC and BIC."""
+        return goodness(self.model, self.data, self.fit)
+
+    def test(self, hypothesis: str | Sequence[str]) -> Tests:
+        """The three tests of equations such as "a = b, c = 1", or of a whole term by its name.
+
+        With a sandwich covariance only the Wald test holds, and the others are NaN.
+        """
+        fitted = self._fitted
+        tables.require_testable(fitted)
+        constraint = fitted.naming.hypothesis(hypothesis)
+        with precision():
+            inputs = fitted.inputs._replace(constraint=constraint)
+            tests, troubles = compare_directly(fitted.plan, inputs, fitted.naming.labels)
+        warn(*troubles, fitted.naming.partial_test(hypothesis, constraint))
+        return tests
+
+    def anova(self) -> pd.DataFrame:
+        """Each term's `statistic`, `df` and `p`, less the interactions that contain it (type II).
+
+        The statistic is the likelihood ratio, or Wald's with a sandwich covariance.
+        """
+        table, troubles = tables.anova(self._fitted)
+        warn(*troubles)
+        return table
+
+    def estimate(self, quantity: Any, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+        """The `estimate`, `stderr`, `lower` and `upper` of a function of the parameters.
+
+        It is arithmetic in their names, such as "-Intercept / dose", or a JAX function of a dict
+        of them; or a list of either. The interval is "wald", by the delta method, or "profile".
+        """
+        if kind not in ("wald", "profile"):
+            raise ValueError(f'kind must be "wald" or "profile", not {kind!r}')
+        quantities = quantity if isinstance(quantity, list | tuple) else [quantity]
+        rows = np.array([tables.estimate(self._fitted, own, level, kind) for own in quantities])
+        if kind == "profile" and np.isnan(rows[:, 2:]).any():
+            warn("some profile limits are NaN, because a fit that they need has no usable optimum.")
+        names = [getattr(own, "__name__", own) for own in quantities]
+        return pd.DataFrame(rows, names, ["estimate", "stderr", "lower", "upper"])
+
+    def predict(
+        self,
+        frame: Any = None,
+        *,
+        kind: str = "response",
+        interval: bool = False,
+        level: float = 0.95,
+        times: Any = None,
+        q: Any = None,
+        group: str | None = None,
+    ) -> Any:
+        """Predictions for a new frame, or for the rows that were fitted.
+
+        The "response" is the mean; or a probability: of a success, of each class, or that one organ
+        is affected; or the scale, for `Weibull`. The "link" is the linear predictor. "survival"
+        gives a column for each of the `times`, and "quantile" the time by which the share `q` has
+        failed, by default a half. `interval` adds `stderr`, and `lower` and `upper` confidence
+        limits. A row with a missing value gives NaN.
+
+        With a random intercept, `group` is "known" for each row's own group, "typical" for an
+        intercept of 0, or "average" for the mean over all groups. The default is "known" if the
+        frame has the group's column, and otherwise "typical".
+        """
+        level_asked = level if interval else None
+        table, estimable = prediction_table(self._fitted, frame, kind, level_asked, times, q, group)
+        if not estimable:
+            warn(NOT_ESTIMABLE)
+        return table
+
+    def margins(self, level: float = 0.95, by: str = "variable") -> pd.DataFrame:
+        """Average marginal effects on the response, over the individuals that were fitted.
+
+        By "variable", a number's effect is a derivative through all its terms, and a level's is
+        the change from the first level. By "column", each column of the design is moved alone,
+        as in statsmodels. With a random intercept the response is the average over all groups.
+        """
+        effects = margins(self._fitted, by)
+        if self.converged and effects["estimate"].isna().any():
+            warn(NOT_ESTIMABLE)
+        return tables.wald_table(effects["estimate"], effects["stderr"], level, self.fit.df)
+
+    def residuals(self, kind: str = "deviance") -> Any:
+        """The "deviance", "pearson", "response" or "quantile" residual of one copy of each row."""
+        index = self._fitted.view.index if kind == "response" else self._fitted.prepared.index
+        return by_row(self._fitted, residuals(self._fitted, kind), index)
+
+    def random_effects(self) -> pd.DataFrame:
+        """By group, the intercept's mode as `estimate`, and its `stderr` given the parameters."""
+        modes, _, variances = intercepts(self._fitted)
+        return pd.DataFrame(
+            {"estimate": modes, "stderr": variances**0.5}, self._fitted.prepared.groups
+        )
+
+    def influence(self) -> pd.DataFrame:
+        """Each row's `leverage`, and its Cook's distance as `cooks`."""
+        return pd.DataFrame(influence(self._fitted), self._fitted.prepared.index)
+
+    def plot(
+        self,
+        x: str | None = None,
+        *,
+        by: str | None = None,
+        kind: str | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the fit, and return the axes.
+
+        The "response" is the fitted curve in `x` with its band, over the observations. "survival"
+        is the survival curve over Kaplan-Meier's, and the default for times with no covariates.
+        Either has a curve for each level of `by`, and says where the other variables are held.
+        "residuals" sets the quantile residuals against the normal distribution's quantiles.
+        """
+        fitted = self._fitted
+        has_variables = len(fitted.prepared.design.table.columns) > 0
+        if kind is None:
+            kind = (
+                "survival"
+                if fitted.model.offers("log_survival") and not has_variables
+                else "response"
+            )
+        if kind == "response":
+            return plot_curve(fitted, x, by, level, axes(ax))
+        if kind == "survival":
+            return plot_survival(fitted, by or x, level, axes(ax))
+        if kind == "residuals":
+            return plot_residuals(fitted, level, axes(ax))
+        raise ValueError(f'kind must be "response", "survival" or "residuals", not {kind!r}')
+
+    def simulate(
+        self,
+        key: Any,
+        *,
+        replications: int,
+        truth: Mapping[str, float] | None = None,
+        frame: Any = None,
+        hypothesis: Any = None,
+        methods: Any = None,
+        batch_size: int | None = None,
+        mesh: Any = None,
+        progress: bool | None = None,
+    ) -> Study:
+        """A study of this model, at the estimate but for the values that `truth` gives by name.
+
+        The covariates are those that were fitted, or a new `frame`'s. `hypothesis` is written as in
+        `test`. Each data set is fitted as this one was, unless `methods` are given.
+        """
+        running = Running(batch_size, mesh, progress)
+        return named_study(
+            self._fitted, key, replications, truth, frame, hypothesis, methods, running
+        )
+
+    def bootstrap(self, key: Any, *, replications: int, **options: Any) -> Study:
+        """`jaxmle.bootstrap` of this fit, with its own options and the parameters' names."""
+        options = repeatable_options(self._fitted) | options
+        if is_text(options.get("hypothesis")):
+            options["hypothesis"] = self._fitted.naming.hypothesis(options["hypothesis"])
+        study = bootstrap(
+            key, self.model, self.data, self.fit, replications=replications, **options
+        )
+        return with_names(study, self.fit.names)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,1 @@
+"""What a fitted formula gives: tables, predictions, margins and diagnostics."""

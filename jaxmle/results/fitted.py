@@ -1,0 +1,232 @@
+"""Fit a prepared regression, dropping any column that depends on earlier ones."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmle.fitting.direct import Report, fit_directly
+from jaxmle.fitting.equations import Constraint, is_text
+from jaxmle.fitting.failures.checks import listed
+from jaxmle.fitting.failures.messages import cautions
+from jaxmle.fitting.plan import make_plan
+from jaxmle.fitting.resolve import resolve
+from jaxmle.fitting.result import Fit
+from jaxmle.frames.prepare import Prepared
+from jaxmle.frames.right_sides import Matrices
+from jaxmle.likelihood.checks import counted_rows, require_valid
+from jaxmle.likelihood.model import Model
+from jaxmle.models.data import Data
+from jaxmle.models.family import innermost, is_absorbed
+from jaxmle.numerics.loop import Status
+from jaxmle.results.naming import Naming
+from jaxmle.solvers.ascent import Maximiser
+from jaxmle.tracing.modes import precision
+
+ESTIMABLE = 1e-7
+"""How nearly a new row must be a combination of the fitted ones."""
+
+
+class View(NamedTuple):
+    """A model, its rows and their labels."""
+
+    model: Model
+    data: Data
+    index: pd.Index
+
+
+class Fitted:
+    """A regression's state, which its results are computed from.
+
+    Attributes:
+        whole: The data, with every column of the designs.
+        options: The options of `fit`, for the columns that were kept.
+    """
+
+    def __init__(self, prepared: Prepared, options: Mapping[str, Any]) -> None:
+        self.prepared = prepared
+        model, self.whole, self.naming, self.options = resolved(prepared, options)
+        self.problems = frame_cautions(prepared, model, self.whole)
+        with precision():
+            report = self._fit(self.whole)
+            dependent = np.asarray(report.outcome.symptoms.dependent)
+            if (
+                report.fit.status == Status.SINGULAR
+                and dependent.any()
+                and self._can_drop(dependent)
+            ):
+                dropped = listed(itertools.compress(self.naming.labels.parameters, dependent))
+                self.problems.append(f"dropped {dropped}, which can be made from earlier columns.")
+                report = self._fit(self._without(dependent))
+        self.outcome = report.outcome
+        self.fit: Fit = dataclasses.replace(report.fit, names=self.naming.kept_names)
+        self.problems += filter(None, [report.trouble])
+
+    def _fit(self, data: Data) -> Report:
+        self.plan, inputs = make_plan(self.prepared.model, data, **self.options)
+        # With `imposed`, tests and profiles find their program compiled.
+        self.inputs = inputs._replace(imposed=True if self.is_maximum else None)
+        report = fit_directly(self.plan, self.inputs, self.naming.labels)
+        self.plan = report.plan
+        return report
+
+    def _can_drop(self, dependent: np.ndarray) -> bool:
+        left = dataclasses.replace(self.naming, estimated=~dependent).kept_columns
+        return all(kept.any() for kept in left.values())
+
+    def _without(self, dependent: np.ndarray) -> Data:
+        naming = self.naming = dataclasses.replace(self.naming, estimated=~dependent)
+        if (start := self.inputs.start) is not None:
+            self.options["start"] = start[~dependent].reshape(*naming.layout.shapes[0][:-1], -1)
+        if self.inputs.constraint is not None:
+            self.options["constraint"] = naming.restricted(*self.inputs.constraint)
+        return self.whole.replace(X=self.kept(self._by_parameter(self.whole.X)))
+
+    @property
+    def model(self) -> Model:
+        """The model, on the columns that were kept."""
+        return self.plan.model
+
+    @property
+    def data(self) -> Data:
+        """The arrays that were fitted."""
+        return self.inputs.data
+
+    @property
+    def flat(self) -> np.ndarray:
+        """The estimate as a vector."""
+        return np.asarray(self.outcome.figures.params)
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the method maximises the likelihood."""
+        return isinstance(self.plan.method, Maximiser)
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether hypotheses can be tested against this fit."""
+        return self.is_maximum and self.inputs.constraint is None
+
+    @property
+    def matrices(self) -> Matrices:
+        """The whole designs by parameter, with the rows of the design's table."""
+        return self._by_parameter(
+            self.whole.X if self.prepared.organs is None else self.prepared.organs.data.X
+        )
+
+    def _by_parameter(self, X: Any) -> Matrices:
+        return (
+            X if isinstance(X, dict) else dict(zip(self.prepared.design.parts, [X], strict=False))
+        )
+
+    @functools.cached_property
+    def view(self) -> View:
+        """The rows that predictions are about: the fitted ones, or their organs one by one."""
+        if (organs := self.prepared.organs) is None:
+            return View(self.model, self.data, self.prepared.index)
+        with precision():
+            return View(
+                *resolve(self.model.spec, organs.data.replace(X=self.kept(self.matrices))),
+                organs.index,
+            )
+
+    def kept(self, matrices: Matrices) -> Any:
+        """An X for the model, from whole designs."""
+        columns = self.naming.kept_columns
+        kept = {name: X[..., columns[name]] if columns else X for name, X in matrices.items()}
+        return kept if isinstance(self.whole.X, dict) else next(iter(kept.values()), None)
+
+    def is_estimable(self, matrices: Matrices, count: int, intercept: float = 1.0) -> np.ndarray:
+        """The rows whose predictors are the same whichever dependent columns are dropped."""
+        estimable, counted = np.ones(count, bool), counted_rows(*self.view[:2])
+        for name, kept in self.naming.kept_columns.items():
+            if kept.all():
+                continue
+            seen, X = self.matrices[name][counted].reshape(-1, len(kept)), matrices[name]
+            if is_absorbed(self.model.spec) and name == self.model.layout.blocks[0].name:
+                seen, X, kept = (
+                    _with_column(seen, 1.0),
+                    _with_column(X, intercept),
+                    np.append(kept, True),
+                )
+            unit = np.abs(seen).max(axis=0)
+            seen, X = (rows / np.where(unit > 0, unit, 1.0) for rows in (seen, X))
+            recipe = np.linalg.lstsq(seen[:, kept], seen[:, ~kept])[0]
+            gaps = np.abs(X[..., kept] @ recipe - X[..., ~kept])
+            wrong = gaps > ESTIMABLE * np.abs(X).max(axis=-1, keepdims=True) * (
+                1 + np.abs(recipe).sum(axis=0)
+            )
+            estimable &= ~wrong.reshape(count, -1).any(axis=1)
+        return estimable
+
+    def is_identified(self) -> np.ndarray:
+        """The parameters that are the same whichever dependent columns are dropped."""
+        layout, identified = self.naming.layout, self.naming.estimated.copy()
+        for block, place in zip(layout.designs, layout.places(), strict=False):
+            units = {
+                name: np.zeros((block.columns, X.shape[-1])) for name, X in self.matrices.items()
+            }
+            own = self.is_estimable(units | {block.name: np.eye(block.columns)}, block.columns, 0.0)
+            identified[place] &= np.resize(own, block.size)
+        return identified
+
+    @property
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """T and a well-conditioned V, where the covariance is T V T'."""
+        transform, cov = self.outcome.figures.factors or (np.eye(len(self.flat)), self.fit.cov)
+        return np.asarray(transform), np.asarray(cov if self.fit.converged else cov * np.nan)
+
+    def errors(self, slopes: np.ndarray) -> np.ndarray:
+        """The delta method, in coordinates where a large origin costs no digits."""
+        transform, cov = self.factors
+        slopes = slopes @ transform
+        return np.sqrt(np.maximum(np.einsum("...i,...i", slopes @ cov, slopes), 0.0))
+
+    def refit(self, constraint: Constraint | None, imposed: bool = True) -> Report:
+        """The fit again, under a hypothesis or only for its Wald statistic."""
+        with precision():
+            inputs = self.inputs._replace(constraint=constraint, imposed=imposed)
+            return fit_directly(self.plan, inputs, self.naming.labels)
+
+
+def _with_column(X: np.ndarray, value: float) -> np.ndarray:
+    return np.concatenate([X, np.full_like(X[..., :1], value)], axis=-1)
+
+
+def resolved(
+    prepared: Prepared, options: Mapping[str, Any]
+) -> tuple[Model, Data, Naming, dict[str, Any]]:
+    """The model with its checked data, their names, and the options as `fit` takes them."""
+    options, start = dict(options), options.get("start")
+    if "cluster" in prepared.roles and options.get("cov") is None:
+        options["cov"] = "sandwich"
+    start = options["start"] = getattr(getattr(start, "fit", start), "params", start)
+    with precision():
+        model, data = resolve(prepared.model, prepared.data, start)
+        require_valid(
+            model, data, names={"y": prepared.response, **prepared.roles}, rows=prepared.numbers
+        )
+    naming = Naming(prepared, model.layout, np.ones(model.layout.size, bool))
+    if is_text(options.get("constraint")):
+        options["constraint"] = naming.hypothesis(options["constraint"])
+    return model, data, naming, options
+
+
+def frame_cautions(prepared: Prepared, model: Model, data: Data) -> list[str]:
+    """The words for columns that may not do what the user meant."""
+    return [*_fractional_counts(prepared), *cautions(model, data, "given")]
+
+
+def _fractional_counts(prepared: Prepared) -> list[str]:
+    """`fit` takes fractional counts, to be differentiable. In a frame they are likely a mistake."""
+    y, weights = prepared.data.y, prepared.data.weights
+    if not getattr(innermost(prepared.model), "sums_trials", False):
+        return []
+    counts = y if weights is None else y * weights
+    if not np.any((np.abs(y - y.round()) > 1e-6) & (np.abs(counts - counts.round()) > 1e-6)):
+        return []
+    return ["the response is not a whole count; if it is a proportion, give its total as weights=."]

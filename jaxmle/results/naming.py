@@ -1,0 +1,166 @@
+"""The names of a regression's parameters, and which of them were estimated."""
+
+import functools
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxmle.fitting.equations import Constraint, read_equations
+from jaxmle.fitting.failures.checks import Labels, listed
+from jaxmle.fitting.result import flatten
+from jaxmle.frames.prepare import FREE_FORM, Prepared
+from jaxmle.likelihood.predictors import Block, Layout
+from jaxmle.models.family import Family
+
+
+class Term(NamedTuple):
+    """A term of one parameter's formula: its factors, and its places among the flat parameters."""
+
+    parameter: str
+    factors: frozenset[str]
+    places: list[int]
+
+    def contains(self, other: "Term") -> bool:
+        """Whether this is an interaction of which the other is a part."""
+        return self.parameter == other.parameter and self.factors > other.factors
+
+
+@dataclass(frozen=True)
+class Naming:
+    """Labels for the `layout` of the whole designs, of whose parameters some are `estimated`."""
+
+    prepared: Prepared
+    layout: Layout
+    estimated: np.ndarray
+
+    def _prefix(self, block: Block) -> str:
+        return (
+            ""
+            if block.name == next(iter(cast(Family, self.prepared.model).parameters))
+            else f"{block.name}:"
+        )
+
+    def _stems(self, block: Block) -> list[str]:
+        if block.shared or not block.shape:
+            return [self._prefix(block)]
+        classes = self.prepared.classes
+        is_by_class = classes is not None and block.shape == (len(classes) - 1,)
+        return [
+            f"{label}:" for label in (classes[1:] if classes and is_by_class else block.entries())
+        ]
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """Every flat parameter's name."""
+        parts = self.prepared.design.parts
+        if not self.layout.blocks:
+            columns = parts[FREE_FORM].names
+            return (
+                columns if self.layout.shapes == ((len(columns),),) else list(self.layout.names())
+            )
+        names = []
+        for block in self.layout.designs:
+            names += [
+                stem + name for stem in self._stems(block) for name in parts[block.name].names
+            ]
+        return names + list(self.layout.names()[len(names) :])
+
+    @property
+    def kept_names(self) -> tuple[str, ...]:
+        """The names of those that were estimated."""
+        return tuple(itertools.compress(self.names, self.estimated))
+
+    @property
+    def labels(self) -> Labels:
+        """What messages call them: by their columns, whatever the class."""
+        labels = list(self.names)
+        for block, place in zip(self.layout.designs, self.layout.places(), strict=False):
+            columns = self.prepared.design.parts[block.name].names
+            labels[place] = [self._prefix(block) + name for name in columns] * (
+                block.size // block.columns
+            )
+        kept = list(itertools.compress(labels, self.estimated))
+        return Labels(kept, self.prepared.numbers, self.prepared.response)
+
+    @property
+    def kept_columns(self) -> dict[str, np.ndarray]:
+        """Which columns of each design were kept."""
+        placed = zip(self.layout.designs, self.layout.places(), strict=False)
+        return {block.name: self.estimated[place][: block.columns] for block, place in placed}
+
+    @functools.cached_property
+    def terms(self) -> dict[str, Term]:
+        """The terms by name. A term whose columns were all dropped keeps them."""
+        terms = {}
+        for block, place in zip(self.layout.designs, self.layout.places(), strict=False):
+            for term, columns in self.prepared.design.parts[block.name].terms.items():
+                places = [
+                    place.start + i for i in range(block.size) if i % block.columns in columns
+                ]
+                factors = frozenset(
+                    f.expr for f in term.factors if f.eval_method.value != "literal"
+                )
+                name = self._prefix(block) + (str(term) if factors else "Intercept")
+                if self.names[places[0]].endswith(f'Q("{term}")'):
+                    name = self.names[places[0]]
+                terms[name] = Term(
+                    block.name, factors, [i for i in places if self.estimated[i]] or places
+                )
+        return terms
+
+    def series(self, values: Any) -> pd.Series:
+        """Values for the estimated parameters by name, with NaN for the others."""
+        full = np.full(self.layout.size, np.nan)
+        full[self.estimated] = flatten(values)
+        return pd.Series(full, self.names)
+
+    def shaped(self, values: Any) -> Any:
+        """The same, with a row for each class if each has its own coefficients."""
+        series, classes = self.series(values), self.prepared.classes
+        if classes is None or len(self.layout.shapes[0]) == 1:
+            return series
+        columns = self.prepared.design.parts[self.layout.blocks[0].name].names
+        return pd.DataFrame(series.to_numpy().reshape(-1, len(columns)), classes[1:], columns)
+
+    def hypothesis(self, text: str | Sequence[str]) -> Constraint:
+        """Equations in the names, or whole terms, as a constraint on the estimated parameters."""
+        terms = {name: term.places for name, term in self.terms.items()}
+        return self.restricted(*read_equations(text, self.names, terms))
+
+    def partial_test(self, text: Any, constraint: Constraint) -> str | None:
+        """The words for a term that is named alone, while an interaction that contains it stays."""
+        tested = np.zeros(self.layout.size, bool)
+        tested[self.estimated] = constraint.matrix.any(axis=0)
+        alone = [
+            part.partition("=")[0].strip()
+            for part in re.split(
+                r",(?![^()]*\))", text if isinstance(text, str) else ",".join(text)
+            )
+        ]
+        for name, term in self.terms.items():
+            wider = [
+                k for k, t in self.terms.items() if t.contains(term) and not tested[t.places].any()
+            ]
+            if name in alone and term.factors and wider:
+                return (
+                    f"with {listed(wider)} in the model, this tests {name} only at the reference "
+                    "level, or at 0, of what it interacts with; test them together, or use anova()."
+                )
+        return None
+
+    def zeros(self, terms: Iterable[Term]) -> Constraint:
+        """The constraint that these terms have no effect."""
+        places = [place for term in terms for place in term.places]
+        matrix = np.eye(self.layout.size)[places][:, self.estimated]
+        return Constraint(matrix, np.zeros(len(places)))
+
+    def restricted(self, matrix: np.ndarray, target: np.ndarray) -> Constraint:
+        """A constraint on all the parameters, as one on those that were estimated."""
+        if (dropped := np.flatnonzero(matrix.any(axis=0) & ~self.estimated)).size:
+            raise ValueError(f"{self.names[dropped[0]]} was dropped, so nothing can be said of it")
+        return Constraint(matrix[:, self.estimated], target)

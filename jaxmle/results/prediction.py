@@ -1,0 +1,279 @@
+"""Predict a response, a survival probability or a quantile, with confidence limits."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmle.frames.columns import as_frame, column_names, require_columns, row_labels, take_columns
+from jaxmle.frames.prepare import read_role
+from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
+from jaxmle.likelihood.categories import CellModel
+from jaxmle.likelihood.model import Model
+from jaxmle.models.data import Data, DataError
+from jaxmle.models.domains import Positive
+from jaxmle.models.family import Family, arguments_of, is_written
+from jaxmle.numerics.distributions import critical_value
+from jaxmle.results.fitted import Fitted
+from jaxmle.results.intercepts import Averaged, Intercepts, group_kind, known_intercepts
+
+KINDS = ("response", "link", "survival", "quantile")
+
+
+class NewRows(NamedTuple):
+    """Rows to predict for: their labels, which the fit can speak of, and their intercepts."""
+
+    data: Data
+    index: pd.Index
+    estimable: np.ndarray
+    known: Intercepts | None
+    is_averaged: bool
+
+
+class Band(NamedTuple):
+    """Predictions of shape (entries, rows). Without intervals, only the first is given."""
+
+    estimate: Any
+    stderr: Any = None
+    lower: Any = None
+    upper: Any = None
+
+
+def response_of(model: Model, row: Data, *arguments: Any) -> Array:
+    """What `predict` gives by default: each class's probability, a `response` or the mean."""
+    if hasattr(model.family, "classes"):
+        return jnp.exp(jnp.hstack(cast(CellModel, model).log_cells(row, *arguments)))
+    return model.member("response" if model.offers("response") else "mean", row, *arguments)
+
+
+def log_survival_of(model: Model, row: Data, *arguments: Any) -> Array:
+    """The log of the probability of exceeding the row's y."""
+    return model.member("log_survival", row, *arguments)
+
+
+@dataclass(frozen=True)
+class _Quantile:
+    """The time by which the share y has failed, by bisection over all the floats."""
+
+    log_survival: Quantity
+
+    def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
+        def excess(time: Array) -> Array:
+            return self.log_survival(model, row.replace(y=time), *arguments) - jnp.log1p(-row.y)
+
+        def bisect(u: Array, width: Array) -> tuple[Array, None]:
+            left = excess(jnp.sinh(u))
+            return u + jnp.where(jnp.where(jnp.isnan(left), u <= 0, left > 0), width, -width), None
+
+        widths = 350 * 0.5 ** jnp.arange(130, dtype=row.y.dtype)
+        time = jax.lax.stop_gradient(jnp.sinh(jax.lax.scan(bisect, 0 * row.y, widths)[0]))
+        # A Newton step from the root carries its derivatives.
+        value, slope = jax.jvp(excess, (time,), (jnp.ones_like(time),))
+        return time - value / jax.lax.stop_gradient(slope)
+
+
+def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None = None) -> NewRows:
+    """A new frame's rows with those of the `roles` that the fit had; with None, the fitted rows.
+
+    `group` says which random intercepts they get.
+    """
+    prepared, view, roles = fitted.prepared, fitted.view, [*roles, "offset"]
+    if frame is None:
+        matrices, index = fitted.matrices, view.index
+        columns = {role: getattr(view.data, role) for role in roles}
+    else:
+        frame, columns = as_frame(frame), {}
+        matrices, index = prepared.design.for_new_rows(frame), row_labels(frame)
+        for role in (role for role in roles if getattr(view.data, role) is not None):
+            name = prepared.roles.get(role, role)
+            require_columns([name], column_names(frame), f", which holds the {role}")
+            column = take_columns(frame, [name])[name]
+            columns[role] = np.full(len(index), np.nan)
+            columns[role][column.notna()] = read_role(role, column.dropna())
+    data = Data(np.zeros(len(index)), **columns).replace(X=fitted.kept(matrices))
+    known = known_intercepts(fitted, frame) if group == "known" else None
+    if known is not None:
+        data = with_intercepts(view.model, data, known.modes)
+    return NewRows(
+        data, index, fitted.is_estimable(matrices, len(index)), known, group == "average"
+    )
+
+
+def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
+    """The rows with these intercepts in their offset."""
+    shape = model.layout.blocks[0].shape if model.domain is not None else ()
+    modes = np.broadcast_to(modes, (*shape, len(modes))).T
+    return data.replace(offset=modes if data.offset is None else data.offset + modes)
+
+
+def needed_columns(model: Model, kind: str = "response") -> list[str]:
+    """The columns, such as the trials, on which this kind of prediction depends."""
+    family = model.family
+    if not isinstance(family, Family) or kind == "link" or hasattr(family, "classes"):
+        return []
+    member = "response" if family.offers("response") else "mean"
+    member = member if kind == "response" else "log_survival"
+    named = arguments_of(type(family), member) if is_written(type(family), member) else ["**"]
+    return [name for name in family.columns() if name != "event" and {name, "**"} & {*named}]
+
+
+def places_asked(kind: str, times: Any, q: Any) -> list[float]:
+    """The times or the shares at which this kind of prediction is wanted."""
+    if kind not in KINDS:
+        raise ValueError(f"kind must be one of {list(KINDS)}, not {kind!r}")
+    if (times is not None) != (kind == "survival") or (q is not None and kind != "quantile"):
+        raise ValueError('kind="survival" needs times=, and only kind="quantile" takes q=')
+    at = np.ravel(times if kind == "survival" else 0.5 if q is None else q)
+    if not (len(at) and np.all(np.isfinite(at) if kind == "survival" else (at > 0) & (at < 1))):
+        raise ValueError(f"times must be finite, and q between 0 and 1, not {at.tolist()}")
+    return list(at.tolist())
+
+
+def prediction_table(
+    fitted: Fitted,
+    frame: Any,
+    kind: str = "response",
+    level: float | None = None,
+    times: Any = None,
+    q: Any = None,
+    group: str | None = None,
+) -> tuple[pd.Series | pd.DataFrame, bool]:
+    """Labelled predictions, with limits if there is a `level`; and whether all are estimable."""
+    at, columns = places_asked(kind, times, q), needed_columns(fitted.model, kind)
+    rows = new_rows(fitted, frame, columns, group_kind(fitted, frame, group))
+    band, labels = predict(fitted, rows, kind, at, level), None
+    if kind == "survival" or np.ndim(q):
+        labels = at
+    parts = {
+        name: by_row(fitted, values, rows.index, labels)
+        for name, values in band._asdict().items()
+        if values is not None
+    }
+    table = parts["estimate"] if level is None else pd.concat(parts, axis=1)
+    return table, bool(rows.estimable.all())
+
+
+def by_row(fitted: Fitted, values: np.ndarray, index: pd.Index, labels: Any = None) -> Any:
+    """Values of shape (entries, rows) as a series, or as a frame with a column an entry."""
+    classes = fitted.prepared.classes
+    if labels is None and classes is not None:
+        is_by_class = len(values) > 1 or (np.ndim(fitted.fit.params), len(classes)) == (2, 2)
+        labels = classes[-len(values) :] if is_by_class else None
+    if labels is None and len(values) == 1:
+        return pd.Series(values[0], index)
+    return pd.DataFrame(values.T, index, labels)
+
+
+def predict(fitted: Fitted, rows: NewRows, kind: str, at: Any, level: float | None) -> Band:
+    """Predictions, at each of some times or shares if the kind takes those."""
+    if not len(rows.index):
+        raise DataError("there are no rows to predict for")
+    predictor = _Predictor(
+        fitted, rows, None if level is None else critical_value(level, fitted.fit.df)
+    )
+    with np.errstate(all="ignore"):
+        if kind == "link" and fitted.model.domain is not None:
+            band = predictor.link()
+        elif kind in ("link", "response"):
+            band = predictor.response()
+        else:
+            bands = map(predictor.survival if kind == "survival" else predictor.quantile, at)
+            band = jax.tree.map(lambda *parts: np.concatenate(parts), *bands)
+    return jax.tree.map(lambda values: np.where(rows.estimable, values, np.nan), band)
+
+
+class _Predictor:
+    """Limits are symmetric on a scale that keeps them in range. With no `z` there are none."""
+
+    def __init__(self, fitted: Fitted, rows: NewRows, z: Any) -> None:
+        self.fitted, self.rows, self.z, self.model = fitted, rows, z, fitted.view.model
+        self.arguments = self.model.arguments(fitted.flat, rows.data)
+
+    def _values(self, quantity: Quantity, y: float = 0.0, arguments: Any = None) -> Rowwise:
+        data = self.rows.data.replace(y=self.rows.data.y + y)
+        return row_values(quantity, self.model, data, arguments or self.arguments, True)[0]
+
+    def _errors(self, found: Rowwise) -> np.ndarray:
+        """A known group adds its intercept's own uncertainty (Booth and Hobert 1998)."""
+        slopes, known = (
+            found.chained(self.model.layout.by_design(self.rows.data.X)),
+            self.rows.known,
+        )
+        if known is None:
+            return self.fitted.errors(slopes)
+        pull = found.slopes[0].sum(axis=1) if self.model.domain else np.nan * found.values
+        errors = self.fitted.errors(slopes + pull[:, :, None] * known.slopes)
+        return np.sqrt(errors**2 + pull**2 * known.variances)
+
+    def _around(self, values: np.ndarray, errors: np.ndarray, in_logs: bool) -> Band:
+        reach = self.z * errors
+        if in_logs:
+            return Band(values, errors, *(values * np.exp(s * reach / values) for s in (-1, 1)))
+        return Band(values, errors, values - reach, values + reach)
+
+    def link(self) -> Band:
+        eta = np.atleast_2d(self.arguments[0])
+        if self.z is None:
+            return Band(eta)
+        sizes = [math.prod(block.shape) for block in self.model.layout.blocks]
+        units = np.broadcast_to(
+            np.eye(len(eta), sum(sizes))[:, :, None], (len(eta), sum(sizes), eta.shape[1])
+        )
+        found = Rowwise(eta, np.split(units, np.cumsum(sizes)[:-1], axis=1))
+        return self._around(eta, self._errors(found), False)
+
+    def response(self) -> Band:
+        model, quantity = (
+            self.model,
+            Averaged(response_of) if self.rows.is_averaged else response_of,
+        )
+        values, slopes = found = self._values(quantity)
+        if self.z is None:
+            return Band(values)
+        errors, has_classes = self._errors(found), hasattr(model.family, "classes")
+        by_predictor = model.domain is not None and not any(
+            np.nan_to_num(s).any() for s in slopes[1:]
+        )
+        if by_predictor and not has_classes and len(values) == slopes[0].shape[1]:
+            eta, *others = self.arguments
+            ends = [
+                self._values(quantity, 0, (end.reshape(eta.shape), *others)).values
+                for end in self.link()[2:]
+            ]
+            return Band(values, errors, np.min([values, *ends], 0), np.max([values, *ends], 0))
+        is_share = model.link is not None and not np.any((values <= 0) | (values >= 1))
+        if has_classes or is_share:
+            rest = (1 - np.eye(len(values))) @ values if has_classes else 1 - values
+            reach = self.z * np.nan_to_num(errors / (values * rest)) + 0 * errors
+            return Band(
+                values, errors, *(1 / (1 + rest / values * np.exp(s * reach)) for s in (1, -1))
+            )
+        return self._around(
+            values, errors, isinstance(model.domain, Positive) and not np.any(values <= 0)
+        )
+
+    @property
+    def _log_survival(self) -> Quantity:
+        return Averaged(log_survival_of, True) if self.rows.is_averaged else log_survival_of
+
+    def survival(self, time: float) -> Band:
+        logs, _ = found = self._values(self._log_survival, time)
+        if self.z is None:
+            return Band(np.exp(logs))
+        errors = np.where((logs == 0) & self.fitted.fit.converged, 0.0, self._errors(found))
+        hazard = self._around(-logs, errors, True)
+        ends = (np.exp(np.where(errors == 0, logs, -end)) for end in (hazard.upper, hazard.lower))
+        return Band(np.exp(logs), np.exp(logs) * errors, *ends)
+
+    def quantile(self, share: float) -> Band:
+        times, _ = found = self._values(_Quantile(self._log_survival), share)
+        if self.z is None:
+            return Band(times)
+        can_be_negative = np.any(self._values(self._log_survival).values < -1e-12)
+        return self._around(times, self._errors(found), not can_be_negative)

@@ -1,0 +1,187 @@
+"""A regression's summary, as text and as HTML."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmle.fitting.pages import Page
+from jaxmle.fitting.penalty import Firth
+from jaxmle.inference.goodness import goodness, information_criteria
+from jaxmle.likelihood.checks import counted_rows
+from jaxmle.likelihood.model import Model
+from jaxmle.models.domains import Positive
+from jaxmle.models.family import Family, frozen, is_absorbed
+from jaxmle.numerics.distributions import chi_square_tail
+from jaxmle.numerics.loop import Status
+from jaxmle.results.fitted import Fitted
+from jaxmle.results.tables import coefficients, ratio_name, test_terms
+
+_STYLES = {
+    "estimate": ".7g",
+    "stderr": ".6g",
+    "z": ".2f",
+    "p": ".2g",
+    "lower": ".5g",
+    "upper": ".5g",
+}
+
+
+OVERDISPERSED = 1.5
+"""The ratio of Pearson's statistic to its degrees of freedom from which a summary speaks up."""
+
+
+def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
+    """Put a regression into words."""
+    prepared, plan, fit = fitted.prepared, fitted.plan, fitted.fit
+    family, status = plan.model.family, Status(fit.status)
+    link = plan.model.link or getattr(family, "link", None)
+    link = getattr(link, "name", link)
+    above = [
+        f"{_title(plan.model.spec)}{f' ({link})' if link else ''}: {prepared.formula.text}",
+        f"Modelled: {_scale(plan.model)}{prepared.modelled}",
+        _rows(fitted),
+        *_groups(fitted),
+        *(f"Problem: {problem}" for problem in fitted.problems),
+    ]
+    if status in (Status.BOUNDARY, Status.CYCLED):
+        above.append(f"Note: {status.meaning}; {status.advice}.")
+    elif not fit.converged:
+        above.append("The figures below are the last iterate, not estimates.")
+
+    aic, bic = information_criteria(plan.model, fitted.data, fit)
+    below = [f"Log-likelihood {fit.loglik:.6f}, AIC {aic:.2f}, BIC {bic:.2f}"]
+    if fit.converged:
+        below += [*_against_null(fitted), *_goodness(fitted)]
+    below += [f"Note: {note}." for note in [getattr(family, "note", None)] if note]
+    penalty = " with Firth's penalty" if isinstance(plan.penalty, Firth) else " with a penalty"
+    method = type(plan.method).__name__ + penalty * (plan.penalty is not None)
+    below.append(f"{method}: {status.name} after {fit.steps} steps")
+    ignored = ", which ignore the clusters" * (kind == "profile" and "cluster" in prepared.roles)
+    below.append(f"{_covariance(fitted)}; {100 * level:g}% {kind.capitalize()} intervals{ignored}")
+    table = coefficients(fitted, level, kind)
+    return Page(above, _cells(table, ratio_name(plan.model), "z" if fit.df is None else "t"), below)
+
+
+def _title(spec: Any) -> str:
+    inner = getattr(spec, "family", None)
+    return type(spec).__name__ + (f" of {_title(inner)}" if isinstance(inner, Family) else "")
+
+
+def _scale(model: Model) -> str:
+    if not isinstance(model.domain, Positive):
+        return ""
+    name = model.layout.blocks[0].name
+    return f"the log of the {'mean' if name == 'mu' else name} of "
+
+
+def _rows(fitted: Fitted) -> str:
+    prepared, data = fitted.prepared, fitted.data
+    count, dropped = counted_rows(fitted.model, data).sum(), prepared.dropped
+    used = f"Rows used: {count}"
+    if "subject" in prepared.roles:
+        used = f"People used: {count}, with {data.trials.sum():g} organs"
+    if dropped:
+        shown = ", ".join(map(str, dropped[:10])) + ", ..." * (len(dropped) > 10)
+        rows = "row" if len(dropped) == 1 else "rows"
+        used += f"; {len(dropped)} {rows} dropped for missing values ({rows} {shown})"
+    family, weights = fitted.model.family, 1.0 if data.weights is None else data.weights
+    if data.event is not None:
+        failed, censored = (np.sum(weights * (data.event == code)) for code in (1, 0))
+        return f"{used}; {failed:.10g} events, {censored:.10g} censored"
+    if getattr(family, "organs", None) or frozen(getattr(family, "support", None)) == (0, 1):
+        events = (
+            data.y @ np.arange(data.y.shape[1])
+            if getattr(fitted.model, "is_table", False)
+            else data.y.T
+        )
+        return f"{used}; {np.sum(weights * events):.10g} events"
+    return used
+
+
+def _groups(fitted: Fitted) -> list[str]:
+    if not fitted.model.is_grouped:
+        return []
+    count = len(np.unique(fitted.data.group[counted_rows(fitted.model, fitted.data)]))
+    return [
+        f"Random intercept: {count} groups of {fitted.prepared.roles['group']}, with sd "
+        f"{fitted.flat[-1]:.4g}, by {fitted.model.effort} quadrature nodes"
+    ]
+
+
+def _against_null(fitted: Fitted) -> list[str]:
+    """The test of all the main formula's terms, if it has an intercept to keep."""
+    model, terms = fitted.model, fitted.naming.terms
+    if (
+        not fitted.is_testable
+        or model.domain is None
+        or not ("Intercept" in terms or is_absorbed(model.spec))
+    ):
+        return []
+    first = model.layout.blocks[0].name
+    tested = [term for term in terms.values() if term.parameter == first and term.factors]
+    if not tested or math.isnan((test := test_terms(fitted, tested)[0]).statistic):
+        return []
+    name = "Wald statistic" if fitted.plan.cov == "sandwich" else "likelihood ratio"
+    return [
+        f"Against the null model: {name} {test.statistic:.4f} on {test.df} df, "
+        f"p = {test.pvalue:.3g}"
+    ]
+
+
+def _goodness(fitted: Fitted) -> list[str]:
+    model, data = fitted.model, fitted.data
+    # For rows of one subject each, these two measure nothing.
+    is_single = model.cells and model.size(data).max() <= 1
+    if (
+        is_single
+        or model.is_grouped
+        or not all(model.measures(name, data) for name in ("deviance", "pearson"))
+    ):
+        return []
+    deviance, pearson, df, _, _ = goodness(model.spec, data, fitted.fit)
+    if model.has_variance or model.family.has_scale:
+        return [f"Deviance {deviance:.4f} on {df:g} degrees of freedom"]
+    lines = [
+        f"Deviance {deviance:.4f} and Pearson's chi-square {pearson:.4f} on {df:g} "
+        "degrees of freedom"
+    ]
+    is_rigid = len(model.layout.blocks) == 1 and fitted.plan.cov != "sandwich"
+    if is_rigid and pearson > OVERDISPERSED * df > 0 and chi_square_tail(pearson, df) < 0.01:
+        cure = "a random intercept" if model.cells else "NegativeBinomial()"
+        lines.append(
+            f"Caution: the counts are overdispersed, with {pearson / df:.3g} times the model's "
+            f'variance, so the standard errors are too small; try {cure} or cov="sandwich".'
+        )
+    return lines
+
+
+def _covariance(fitted: Fitted) -> str:
+    plan, roles = fitted.plan, fitted.prepared.roles
+    if not plan.method.has_covariance:
+        return "This estimator has no formula for its standard errors, which bootstrap gives"
+    if plan.cov != "sandwich":
+        return f"Standard errors from the {plan.cov} information"
+    if "cluster" not in roles:
+        return "Sandwich (HC0) standard errors"
+    clusters = len(np.unique(fitted.data.cluster))
+    return f"Sandwich standard errors over {clusters} clusters of {roles['cluster']}"
+
+
+def _cells(table: pd.DataFrame, ratio: str | None, statistic: str) -> list[list[str]]:
+    def text(value: float, style: str) -> str:
+        return "" if math.isnan(value) else format(value, style)
+
+    rows = [["", "estimate", "std. error", statistic, "p", "lower", "upper"]]
+    rows[0] += [f"{ratio} ratio"] if ratio else []
+    for name, row in zip(table.index, table.to_dict("records"), strict=True):
+        cells = [text(row[key], style) for key, style in _STYLES.items()]
+        cells[:2] = [cell or "NaN" for cell in cells[:2]]
+        if ratio:
+            value, lower, upper = (
+                text(row[f"{ratio}_{key}"], ".4g") for key in ("ratio", "lower", "upper")
+            )
+            cells.append(f"{value} ({lower}, {upper})" if lower else value)
+        rows.append([str(name), *cells])
+    return rows

@@ -1,0 +1,98 @@
+"""A user's function as its trace: a key for its operations, and the numbers that it captures."""
+
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxmle.tracing.derivative_fixes import mended
+from jaxmle.tracing.indexing import require_indices_in_range
+from jaxmle.tracing.interpreter import CONTROL_FLOW, interpret
+
+_fixed_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+
+
+class Signature(NamedTuple):
+    """The types of a call's arguments, and the mesh on which it is made."""
+
+    structure: Any
+    types: tuple[Any, ...]
+    mesh: Any
+
+    @classmethod
+    def of(cls, given: tuple[Any, ...], named: dict[str, Any]) -> Self:
+        leaves, structure = jax.tree.flatten((given, named))
+        return cls(structure, tuple(map(jax.typeof, leaves)), jax.sharding.get_abstract_mesh())
+
+
+class Trace:
+    """Two traces with one `key` compute the same from the same `constants` and arguments."""
+
+    def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
+        def fresh(*leaves: Any) -> Any:  # JAX would answer for `function` from its own cache
+            given, named = signature.structure.unflatten(leaves)
+            return function(*given, **named)
+
+        with jax.sharding.use_abstract_mesh(signature.mesh):
+            self.jaxpr, shapes = jax.make_jaxpr(fresh, return_shape=True)(*signature.types)
+        self.structure = jax.tree.structure(shapes)
+        self.constants: list[Any] = []
+        self._places: dict[int, int] = {}
+        self.key = self.structure, _key(self.jaxpr, self._lift)
+        require_indices_in_range(self.jaxpr)
+
+    def _lift(self, atom: Any, value: Any) -> Hashable:
+        if id(atom) not in self._places:
+            self._places[id(atom)] = len(self.constants)
+            is_array = isinstance(value, jax.Array)
+            self.constants.append(value if is_array else np.asarray(value, atom.aval.dtype))
+        return self._places[id(atom)]
+
+    def replay(self, constants: list[Any], given: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        """The function's result, had it captured these constants."""
+        lifted = {atom: constants[place] for atom, place in self._places.items()}
+        leaves = jax.tree.leaves((given, named))
+        return jax.tree.unflatten(self.structure, interpret(self.jaxpr, leaves, mended, lifted))
+
+
+def _key(closed: Any, constant: Callable[[Any, Any], Hashable]) -> Hashable:
+    """The operations, with the variables numbered in order and each constant described so."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    consts = getattr(closed, "consts", ())
+    numbers = {var: (0, i) for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+
+    def read(atom: Any) -> Hashable:
+        return (atom.aval, constant(atom, atom.val)) if isinstance(atom, Literal) else numbers[atom]
+
+    def setting(equation: Any, name: str, value: Any) -> Hashable:
+        if isinstance(value, tuple | list):
+            return tuple(setting(equation, name, item) for item in value)
+        if hasattr(value, "eqns"):
+            # A library's function captures nothing, and a custom derivative would not see a change.
+            if equation.primitive.name in CONTROL_FLOW:
+                return _key(value, constant)
+            if value not in _fixed_keys:
+                _fixed_keys[value] = _key(value, _by_value)
+            return _fixed_keys[value]
+        if equation.primitive.name.startswith("custom_") and not isinstance(value, int | str):
+            # A rule is a new object at each trace. It follows from its function and its source.
+            return getattr(getattr(value, "debug_info", None), "func_src_info", None)
+        return value if isinstance(value, Hashable) else _by_value(None, value)
+
+    key: list[Hashable] = [tuple(var.aval for var in numbers)]
+    key += map(constant, jaxpr.constvars, consts)
+    for equation in jaxpr.eqns:
+        settings = [(name, setting(equation, name, v)) for name, v in equation.params.items()]
+        key.append((equation.primitive, *map(read, equation.invars), *settings))
+        numbers.update({var: (len(key), i) for i, var in enumerate(equation.outvars)})
+    return (*key, *map(read, jaxpr.outvars))
+
+
+def _by_value(atom: Any, value: Any) -> Hashable:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return repr(value) if array.dtype == object else (array.shape, array.tobytes())
