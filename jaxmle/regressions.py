@@ -55,7 +55,7 @@ class Regressions:
         model, data, self._naming, options = resolved(prepared, options)
         self._model, self.problems = model, frame_cautions(prepared, model, data)
 
-        shape = len(labels), model.layout.size
+        shape = len(labels), model.predictors.size
         params, stderr, loglik, df = (
             np.full(shape, np.nan),
             np.full(shape, np.nan),

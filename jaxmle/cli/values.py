@@ -57,11 +57,14 @@ class _Column:
         plain = cells.str.removeprefix(TYPED) if self.letter else cells
         lowered = plain if is_made_of(plain, "0123456789.-") else plain.str.lower()
         present = ~lowered.isin(["", *(mark.lower() for mark in missing)]).to_numpy(bool)
-        self.cells = self.texts = plain if present.all() else plain[present]
+        self.categories = self.texts = plain if present.all() else plain[present]
         self.numbers = pd.Series(dtype=float)
         if self.letter:
             is_typed = cells[present].str.startswith(TYPED).to_numpy(bool)
-            self.texts, self.numbers = self.cells[~is_typed], _as_floats(self.cells[is_typed])
+            self.texts, self.numbers = (
+                self.categories[~is_typed],
+                _as_floats(self.categories[is_typed]),
+            )
         self.parsed = _if_plain_numbers(self.texts)
         self.marks = {mark for mark in ".," if self._all_are_numbers(mark)}
 

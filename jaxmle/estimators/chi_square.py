@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.estimators.closed_form import ClosedForm, solve_normal
-from jaxmle.estimators.groups import grouped_rules, is_binomial
+from jaxmle.estimators.groups import grouped_requirements, is_binomial
 from jaxmle.likelihood.categories import CellModel
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.models.data import Data, row_weights
 from jaxmle.solvers.ascent import NEWTON, ascend, default_start
 from jaxmle.solvers.method import Budget, Method, Solution
@@ -39,15 +39,15 @@ class MinChiSquare(Method):
     def suits(self, model: Model) -> bool:
         return is_binomial(model)
 
-    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
-        return grouped_rules(data)
+    def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
+        return grouped_requirements(data)
 
     def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
         start = default_start(problem) if start is None else start
         return ascend(_with_pearson(problem), NEWTON, start, budget)
 
-    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
-        return NEWTON.restate(_with_pearson(problem), x, note)
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
+        return NEWTON.implicit_estimate(_with_pearson(problem), x, cycle_length)
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class EmpiricalLogit(ClosedForm):
     def suits(self, model: Model) -> bool:
         return is_binomial(model) and model.is_logit
 
-    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
-        return grouped_rules(data)
+    def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
+        return grouped_requirements(data)
 
     def formula(self, problem: Problem) -> Array:
         data = problem.likelihood.rows.whole

@@ -9,11 +9,12 @@ from jax import Array
 
 from jaxmle.families.location_scale import LocationScale, Sample, Stretch
 from jaxmle.likelihood.family import FamilyModel
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.starts import as_flat, start_columns
 from jaxmle.models.data import Data
-from jaxmle.numerics.linalg import apply, matmul, positive_inverse, singular_pivot
+from jaxmle.numerics import tolerances
+from jaxmle.numerics.linalg import apply, matmul, positive_inverse
 from jaxmle.numerics.loop import Status, code, first_status
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
@@ -37,7 +38,7 @@ class ClosedForm(Method):
         status = first_status((jnp.all(jnp.isfinite(x)), Status.CONVERGED), default=Status.SINGULAR)
         return Solution(x, status, code(0), x[None] if budget.history else None)
 
-    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
         return self.formula(problem)
 
 
@@ -45,7 +46,7 @@ def solve_normal(X: Array, weights: Array, values: Array) -> Array:
     """The b of X'WX b = X'v, or NaN unless X'WX is positive definite."""
     root, pivots = positive_inverse(crossproduct(X, weights))
     solution = apply(root, apply(root.T, matmul(values, X)))
-    return jnp.where(jnp.all(pivots > singular_pivot(root)), solution, jnp.nan)
+    return jnp.where(jnp.all(pivots > tolerances.SINGULAR_PIVOT(root)), solution, jnp.nan)
 
 
 class _LineFit(ClosedForm):
@@ -54,7 +55,7 @@ class _LineFit(ClosedForm):
 
     def suits(self, model: Model) -> bool:
         return isinstance(model.spec, LocationScale) and not any(
-            b.shared for b in model.layout.blocks
+            b.shared for b in model.predictors.blocks
         )
 
     def line(self, family: LocationScale, sample: Sample) -> Stretch:
@@ -83,9 +84,11 @@ class Moments(_LineFit):
 
     ddof: int = 0
 
-    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
+    def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
         if data.event is not None:
-            yield Rule("event", data.event == 1, "must be 1, since Moments allows no censoring")
+            yield Requirement(
+                "event", data.event == 1, "must be 1, since Moments allows no censoring"
+            )
 
     def line(self, family: LocationScale, sample: Sample) -> Stretch:
         return family.moments(sample, self.ddof)
@@ -101,9 +104,11 @@ class ProbabilityPlot(_LineFit):
     the weights are constants to differentiation.
     """
 
-    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
+    def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
         if data.event is not None and data.X is not None:
-            yield Rule("event", data.event == 1, "must be 1 for a ProbabilityPlot with covariates")
+            yield Requirement(
+                "event", data.event == 1, "must be 1 for a ProbabilityPlot with covariates"
+            )
 
     def line(self, family: LocationScale, sample: Sample) -> Stretch:
         return family.probability_plot(sample, most_copies=10_000)

@@ -11,12 +11,12 @@ from jaxmle.estimators.groups import Group, Groups, Line
 from jaxmle.estimators.pairs import Paired, as_solution, starting_line
 from jaxmle.likelihood.model import Model
 from jaxmle.numerics.implicit import implicit_root
-from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.numerics.vectorised import log
 from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.problem import Problem
-from jaxmle.tracing.batching import for_any_member, select
+from jaxmle.tracing.batching import any_in_batch, select
 
 LONGEST_CYCLE = 64
 
@@ -67,7 +67,7 @@ class _Switching(Paired):
             margin = tolerance * (jnp.abs(a.deviance) + 0.1)
             return (jnp.abs(a.deviance - b.deviance) < margin) & (margin < widest)
 
-        def turn(state: _State) -> _State:
+        def iteration(state: _State) -> _State:
             line = self.step(groups, state.now.line)
             now, score = visit(line), groups.criterion(self.criterion, line)
             fresh = (state.lap == 0) | (score < state.least)
@@ -90,7 +90,7 @@ class _Switching(Paired):
         status = first_status((no_pair, Status.SINGULAR), default=RUNNING)
         state = _State(first, first, code(0), line, first.deviance, code(0), status)
         record = (lambda state: state.now.line) if budget.history else None
-        state, path = iterate(turn, state, budget.max_steps, record)
+        state, path = iterate(iteration, state, budget.max_steps, record)
         cycled = state.status == int(Status.CYCLED)
         line = select(
             no_pair,
@@ -99,17 +99,17 @@ class _Switching(Paired):
         )
         return as_solution(problem, groups, line, state, path, jnp.where(cycled, state.lap, 1))
 
-    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
         """The estimate is a fixed point of as many steps as its cycle is long."""
         groups = Groups.of(problem.model, problem.data)
 
         def drift(point: Array) -> Array:
             def advance(line: Line, i: Array) -> tuple[Line, None]:
                 def stepped() -> Line:
-                    return select(i < note, self.step(groups, line), line)
+                    return select(i < cycle_length, self.step(groups, line), line)
 
                 # Reverse mode cannot pass a `cond` whose condition differs within a batch.
-                return jax.lax.cond(for_any_member(i < note), stepped, lambda: line), None
+                return jax.lax.cond(any_in_batch(i < cycle_length), stepped, lambda: line), None
 
             steps = jnp.arange(LONGEST_CYCLE, dtype=jnp.int32)
             return jnp.stack(jax.lax.scan(advance, Line(*point), steps)[0]) - point

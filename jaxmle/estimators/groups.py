@@ -12,11 +12,12 @@ from jax import Array
 
 from jaxmle.families.binomial import Binomial
 from jaxmle.likelihood.categories import CellModel
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.models.data import Data, DataError, row_weights
 from jaxmle.models.links import Link
-from jaxmle.numerics.linalg import epsilon, matmul
+from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.logs import safe_log
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.numerics.vectorised import log, sigmoid
 from jaxmle.tracing.batching import varying
 from jaxmle.tracing.modes import array_module
@@ -34,10 +35,10 @@ def require_criterion(name: str) -> None:
 
 def is_binomial(model: Model) -> bool:
     """Whether this is the built-in binomial regression, on one matrix."""
-    return type(model.spec) is Binomial and not model.layout.blocks[0].shared
+    return type(model.spec) is Binomial and not model.predictors.blocks[0].shared
 
 
-def grouped_rules(data: Data) -> Iterator[Rule]:
+def grouped_requirements(data: Data) -> Iterator[Requirement]:
     """The estimators here read each group's own proportion, which one trial does not give."""
     needed = (
         "must exceed 1 in some row: this method needs grouped data, "
@@ -46,28 +47,28 @@ def grouped_rules(data: Data) -> Iterator[Rule]:
     if data.trials is None:
         raise DataError(f"trials {needed}")
     several = data.trials > 1
-    yield Rule(
+    yield Requirement(
         "trials", (several if data.weights is None else several & (data.weights > 0)).any(), needed
     )
 
 
-def line_rules(data: Data) -> Iterator[Rule]:
+def line_requirements(data: Data) -> Iterator[Requirement]:
     """The conditions for fitting a line."""
     needed = "must hold an intercept and one covariate for a method that works on pairs of groups"
     if data.X.shape[1] != 2:
         raise DataError(f"X {needed}, but has {data.X.shape[1]} columns")
-    yield Rule("X", _constant_columns(data).any(), f"{needed}, but has no constant column")
+    yield Requirement("X", _constant_columns(data).any(), f"{needed}, but has no constant column")
 
 
-def pair_rules(data: Data) -> Iterator[Rule]:
+def pair_requirements(data: Data) -> Iterator[Requirement]:
     """The conditions for working through all pairs."""
-    yield from grouped_rules(data)
+    yield from grouped_requirements(data)
     if len(data.y) > MOST_GROUPS:
         raise DataError(
             f"a method that works on pairs takes at most {MOST_GROUPS} groups, not {len(data.y)}: "
             "its cost grows as their cube. Merge groups, or use a maximiser"
         )
-    yield from line_rules(data)
+    yield from line_requirements(data)
 
 
 def _constant_columns(data: Data) -> Any:
@@ -140,7 +141,7 @@ class Groups:
 
     @classmethod
     def of(cls, model: Any, data: Data) -> "Groups":
-        """Read data that meet `line_rules`."""
+        """Read data that meet `line_requirements`."""
         swapped = ~_constant_columns(data)[0]
         ones, z = jnp.where(swapped, data.X[:, ::-1], data.X).T
         centre = jax.lax.stop_gradient(jnp.mean(z))

@@ -12,15 +12,16 @@ from jaxmle.estimators.closed_form import ClosedForm, solve_normal
 from jaxmle.estimators.groups import (
     Groups,
     Line,
-    grouped_rules,
+    grouped_requirements,
     is_binomial,
-    pair_rules,
+    pair_requirements,
     require_criterion,
 )
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.links import LINKS
-from jaxmle.numerics.linalg import apply, epsilon, positive_inverse
+from jaxmle.numerics import tolerances
+from jaxmle.numerics.linalg import apply, positive_inverse
 from jaxmle.numerics.logs import normal_logs
 from jaxmle.solvers.problem import Problem
 
@@ -83,8 +84,8 @@ class LinearProbit(ClosedForm):
     def suits(self, model: Model) -> bool:
         return is_binomial(model) and model.link is LINKS["probit"]
 
-    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
-        return pair_rules(data) if self.lines == "pairs" else grouped_rules(data)
+    def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
+        return pair_requirements(data) if self.lines == "pairs" else grouped_requirements(data)
 
     def formula(self, problem: Problem) -> Array:
         return solve_with(self.fitted_lines(problem), problem.likelihood.rows.whole)
@@ -140,7 +141,7 @@ def _regress(columns: list[Array], values: Array, weights: Array) -> Array:
     """Weighted least squares, with 0 for a column that depends on earlier ones."""
     moments = jnp.array([[jnp.sum(weights * a * b) for b in (*columns, values)] for a in columns])
     root, pivots = positive_inverse(moments[:, :-1])
-    root = jnp.where(pivots[None, :] > epsilon(root) ** 0.6, root, 0.0)
+    root = jnp.where(pivots[None, :] > tolerances.SUM_ROUNDING(root), root, 0.0)
     return apply(root, apply(root.T, moments[:, -1]))
 
 

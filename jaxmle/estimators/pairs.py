@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.estimators.groups import Groups, Line, is_binomial, pair_rules, require_criterion
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.estimators.groups import Groups, Line, is_binomial, pair_requirements, require_criterion
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.models.data import Data
-from jaxmle.numerics.linalg import epsilon
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
@@ -34,8 +34,8 @@ class Paired(Method):
     def suits(self, model: Model) -> bool:
         return is_binomial(model)
 
-    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
-        return pair_rules(data)
+    def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
+        return pair_requirements(data)
 
 
 def starting_line(problem: Problem, groups: Groups, start: Array | None) -> Line:
@@ -46,12 +46,17 @@ def starting_line(problem: Problem, groups: Groups, start: Array | None) -> Line
 
 
 def as_solution(
-    problem: Problem, groups: Groups, line: Line, state: Any, path: Line | None, note: Any = None
+    problem: Problem,
+    groups: Groups,
+    line: Line,
+    state: Any,
+    path: Line | None,
+    cycle_length: Any = None,
 ) -> Solution:
     """Restate lines in the problem's coordinates."""
     rows = None if path is None else jax.vmap(problem.locate)(groups.params(path))
     return Solution(
-        problem.locate(groups.params(line)), state.status, state.steps, rows, None, note
+        problem.locate(groups.params(line)), state.status, state.steps, rows, None, cycle_length
     )
 
 
@@ -84,9 +89,9 @@ class PGSC(Paired):
         groups = Groups.of(problem.model, problem.data)
         limit, pair = self.limit(groups)
         two = groups.take(jnp.stack(pair))
-        exact, tolerance = two.rows.eta(limit), epsilon(limit.level) ** 0.5
+        exact, tolerance = two.rows.eta(limit), tolerances.PAIR_DISTANCE(limit.level)
 
-        def turn(state: _State) -> _State:
+        def iteration(state: _State) -> _State:
             line = two.through(two.stepped(state.line), 0, 1)
             gap = jnp.max(jnp.abs(two.rows.eta(line) - exact))
             # Near the limit a step shrinks below rounding before the gap does.
@@ -97,11 +102,11 @@ class PGSC(Paired):
         status = first_status((jnp.isnan(limit.slope), Status.SINGULAR), default=RUNNING)
         state = _State(starting_line(problem, groups, start), code(0), status)
         state, path = iterate(
-            turn, state, budget.max_steps, (lambda s: s.line) if budget.history else None
+            iteration, state, budget.max_steps, (lambda s: s.line) if budget.history else None
         )
         line = select(state.status == int(Status.SINGULAR), limit, state.line)
         return as_solution(problem, groups, line, state, path)
 
-    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
         groups = Groups.of(problem.model, problem.data)
         return problem.locate(groups.params(self.limit(groups)[0]))

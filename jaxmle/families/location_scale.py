@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.models.family import Family
-from jaxmle.numerics.linalg import epsilon, matmul
+from jaxmle.numerics.linalg import matmul
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.tracing.batching import varying
 
 

@@ -10,9 +10,10 @@ from jax import Array
 from jaxmle.families.poisson import count_rules, positive_mean
 from jaxmle.models.domains import Between, Positive
 from jaxmle.models.family import Family
-from jaxmle.numerics.linalg import epsilon, matmul, row_sum
+from jaxmle.numerics.linalg import matmul, row_sum
 from jaxmle.numerics.logs import log1p_over, log_rising
 from jaxmle.numerics.random import poisson
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.numerics.vectorised import log_factorial
 
 

@@ -59,8 +59,8 @@ class Weibull(LocationScale):
 
     def _flattened_plot(self, sample: Sample) -> Stretch:
         """The probability plot, flattened where it would make some time all but impossible."""
-        plot, spare = self.probability_plot(sample), self.moments(sample)
-        location, scale = jnp.where(plot.scale > 0, jnp.stack(plot), jnp.stack(spare))
+        plot, fallback = self.probability_plot(sample), self.moments(sample)
+        location, scale = jnp.where(plot.scale > 0, jnp.stack(plot), jnp.stack(fallback))
         longest = jnp.max(jnp.where(sample.weights > 0, sample.values, -jnp.inf)) - location
         return Stretch(
             location, usable_spread(jnp.maximum(scale, longest / 10), jnp.ones_like(scale))

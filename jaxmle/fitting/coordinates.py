@@ -15,17 +15,10 @@ from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, first_row, keep_rows
 from jaxmle.likelihood.whole_columns import rebased
 from jaxmle.models.data import Data
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.elimination import Affine, eliminate
-from jaxmle.numerics.linalg import (
-    apply,
-    diagonal,
-    epsilon,
-    inverse_root,
-    invert_upper,
-    matmul,
-    row_sum,
-    singular_pivot,
-)
+from jaxmle.numerics.linalg import apply, diagonal, inverse_root, invert_upper, matmul, row_sum
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.problem import Problem
 from jaxmle.tracing.batching import select, where_needed
@@ -84,7 +77,7 @@ def precondition(X: Array, mass: Array, centred: Array | None = None) -> Precond
         moments /= total
         scale = jnp.where(diagonal(moments) > 0, diagonal(moments), 1.0)
         root, pivots = inverse_root(
-            moments, jnp.maximum(floor, singular_pivot(scale) * scale), True
+            moments, jnp.maximum(floor, tolerances.SINGULAR_PIVOT(scale) * scale), True
         )
         return root, pivots
 
@@ -99,7 +92,7 @@ def precondition(X: Array, mass: Array, centred: Array | None = None) -> Precond
         root, pivots = whiten(lambda X: matmul(X, once), rounding(once))
         return matmul(once, root), ~(pivots > rounding(once))
 
-    enough = jnp.all(pivots > epsilon(pivots) ** 0.4) & jnp.all(rounding(once) < 1)
+    enough = jnp.all(pivots > tolerances.ONE_PASS_PIVOT(pivots)) & jnp.all(rounding(once) < 1)
     whitener, dependent = where_needed(~enough, again, (once, jnp.zeros(size, bool)))
     return Preconditioner(
         shift,
@@ -132,9 +125,9 @@ class Coordinates(NamedTuple):
 
 def coordinates(plan: Plan, inputs: Inputs) -> Coordinates:
     """The coordinates for these inputs."""
-    size = plan.layout.size
+    size = plan.predictors.size
     identity, none = jnp.eye(size, dtype=inputs.data.y.dtype), jnp.zeros(size, bool)
-    if plan.layout.designs:
+    if plan.predictors.designs:
         found = _whitened(plan.model, inputs)
     elif inputs.basis is not None:
         found = Coordinates(inputs.basis, invert_upper(inputs.basis), none)
@@ -149,36 +142,41 @@ def coordinates(plan: Plan, inputs: Inputs) -> Coordinates:
 
 
 def _whitened(model: Model, inputs: Inputs) -> Coordinates:
-    data, layout, absorption = inputs.data, model.layout, model.absorption(inputs.data)
-    mass = model.frequency(data) if inputs.emphasis is None else inputs.emphasis
+    data, predictors, absorption = inputs.data, model.predictors, model.absorption(inputs.data)
+    mass = model.frequency(data) if inputs.working_weights is None else inputs.working_weights
     centred = None if absorption is None else jnp.any(absorption != 0)
     each = [
         precondition(X, mass, None if i else centred)
-        for i, X in enumerate(layout.by_design(data.X))
+        for i, X in enumerate(predictors.by_design(data.X))
     ]
 
     def like_X(parts: Iterable[Array]) -> Any:
-        named = {block.name: part for block, part in zip(layout.designs, parts, strict=True)}
+        named = {block.name: part for block, part in zip(predictors.designs, parts, strict=True)}
         return named if isinstance(data.X, dict) else named.popitem()[1]
 
     joint = Preconditioner(*map(like_X, zip(*each, strict=True)))
-    to_params, from_params = layout.spread(joint.to_params), layout.spread(joint.from_params)
+    to_params, from_params = (
+        predictors.spread(joint.to_params),
+        predictors.spread(joint.from_params),
+    )
     if absorption is not None:
-        taken = jnp.outer(absorption, jnp.pad(each[0].shift, (0, layout.size - len(each[0].shift))))
+        taken = jnp.outer(
+            absorption, jnp.pad(each[0].shift, (0, predictors.size - len(each[0].shift)))
+        )
         to_params, from_params = to_params + matmul(taken, to_params), from_params - taken
     dependent = jnp.concatenate(
         [
             jnp.tile(own.dependent, b.size // b.columns)
-            for b, own in zip(layout.designs, each, strict=True)
+            for b, own in zip(predictors.designs, each, strict=True)
         ]
     )
-    dependent = jnp.pad(dependent, (0, layout.size - layout.coefficients))
+    dependent = jnp.pad(dependent, (0, predictors.size - predictors.coefficients))
     return Coordinates(
         to_params, from_params, dependent, None, joint.shift, joint.unshift, joint.whitener
     )
 
 
-class Posed(NamedTuple):
+class Setup(NamedTuple):
     """A problem, the coefficients whose columns depend on earlier ones, and the hypothesis."""
 
     problem: Problem
@@ -186,15 +184,15 @@ class Posed(NamedTuple):
     hypothesis: Affine | None
 
 
-def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> Posed:
+def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> Setup:
     """The problem for these inputs, in their `coordinates`."""
-    model, data, size = plan.model, inputs.data, plan.layout.size
+    model, data, size = plan.model, inputs.data, plan.predictors.size
     axes = coordinates(plan, inputs)
     to_params, from_params, dependent, hypothesis = axes[:4]
     dtype, source = data.y.dtype, data
-    if plan.layout.designs and differentiable:
+    if plan.predictors.designs and differentiable:
         source = data.replace(X=jax.tree.map(tied, data.X, axes.unshift))
-    if not plan.layout.designs and inputs.basis is not None:
+    if not plan.predictors.designs and inputs.basis is not None:
         model = rebased(model, inputs.basis)
     likelihood = model.bind(Rows(source, axes.shift, axes.whitener))
 
@@ -203,14 +201,14 @@ def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> Posed:
             jnp.asarray(bounds.lower, dtype), jnp.asarray(bounds.upper, dtype), bounds.open
         )
     affine = hypothesis
-    if hypothesis is not None and inputs.imposed is not None:
+    if hypothesis is not None and inputs.under_null is not None:
         identity = jnp.eye(size, dtype=dtype)
         free = Affine(identity, 0 * identity[0], jnp.zeros(size, bool), jnp.array(True))
-        affine = select(inputs.imposed, hypothesis, free)
+        affine = select(inputs.under_null, hypothesis, free)
     fixed = None if affine is None else affine.solved
-    if inputs.spare is not None:
-        fixed = inputs.spare if fixed is None else fixed | inputs.spare
-        dependent &= ~inputs.spare
+    if inputs.is_padding is not None:
+        fixed = inputs.is_padding if fixed is None else fixed | inputs.is_padding
+        dependent &= ~inputs.is_padding
     penalty = (
         None if plan.penalty is None else penalty_function(plan.penalty, likelihood, to_params)
     )
@@ -228,10 +226,10 @@ def pose(plan: Plan, inputs: Inputs, differentiable: bool = False) -> Posed:
         is_rebased=inputs.basis is not None,
         unit=1.0 if data.weights is None else jnp.minimum(jnp.max(data.weights), 1.0),
     )
-    return Posed(problem, dependent, hypothesis)
+    return Setup(problem, dependent, hypothesis)
 
 
-def counted(plan: Plan, inputs: Inputs) -> Inputs:
+def mask_weightless(plan: Plan, inputs: Inputs) -> Inputs:
     """The inputs with every weightless row made harmless."""
     data = inputs.data
     if data.weights is None or not plan.model.has_rows:

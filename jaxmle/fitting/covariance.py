@@ -7,21 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.fitting.coordinates import Posed
+from jaxmle.fitting.coordinates import Setup
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.rows import weighted
 from jaxmle.models.data import row_weights
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import (
     apply,
     congruent,
     diagonal,
-    epsilon,
     gram,
     matmul,
     positive_inverse,
     restrict,
-    singular_pivot,
 )
 from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.objective import Point
@@ -57,7 +56,7 @@ def covariance(problem: Problem, point: Point, cov: str, jacobian: Array) -> Arr
         matrix = _sandwich(problem, point, root, diagonal(matrix))
     elif (df := residual_df(problem, point.x)) is not None:
         matrix *= problem.likelihood.observations() / df
-    return jnp.where(point.pivot > singular_pivot(root), matrix, jnp.nan)
+    return jnp.where(point.pivot > tolerances.SINGULAR_PIVOT(root), matrix, jnp.nan)
 
 
 def _sandwich(problem: Problem, point: Point, root: Array, model_variance: Array) -> Array:
@@ -82,47 +81,51 @@ def _sandwich(problem: Problem, point: Point, root: Array, model_variance: Array
     rank = jnp.sum(point.variance > 0, dtype=w.dtype)
     units = jnp.sum(jnp.where(row_weights(data) > 0, model.units(data), 0.0))
     dispersion = jnp.where(units > rank, jnp.minimum(jnp.trace(by_unit) / rank, 1.0), jnp.inf)
-    known = ~(diagonal(matrix) < epsilon(w) ** 0.6 * dispersion * model_variance)
+    known = ~(diagonal(matrix) < tolerances.SUM_ROUNDING(w) * dispersion * model_variance)
     return jnp.where(jnp.outer(known, known), matrix, jnp.nan)
 
 
-class Evidence(NamedTuple):
+class TestStatistics(NamedTuple):
     """It is computed where the design is orthonormal.
 
     Attributes:
-        height: The maximised objective, for the likelihood ratio.
-        statistic: The score statistic if the hypothesis is imposed, and otherwise Wald's.
+        loglik: The maximised objective, for the likelihood ratio.
+        statistic: The score statistic if the hypothesis is under_null, and otherwise Wald's.
         df: The number of independent equations in the hypothesis.
     """
 
-    height: Array
+    loglik: Array
     statistic: Array
     df: Array
 
 
-def weigh(plan: Plan, inputs: Inputs, posed: Posed, point: Point) -> Evidence:
-    """The evidence at an estimate, which `point` examines for its covariance."""
-    assert inputs.constraint is not None and posed.hypothesis is not None
-    problem, (basis, origin, solved, _) = posed.problem, posed.hypothesis
+def hypothesis_statistics(plan: Plan, inputs: Inputs, setup: Setup, point: Point) -> TestStatistics:
+    """The statistics at an estimate, which `point` examines for its covariance."""
+    assert inputs.constraint is not None and setup.hypothesis is not None
+    problem, (basis, origin, solved, _) = setup.problem, setup.hypothesis
     w, tested = problem.lift(point.x), jnp.any(inputs.constraint.matrix != 0, axis=0)
 
     equations = jnp.eye(len(w), dtype=w.dtype) - basis
     spread = restrict(covariance(problem, point, plan.cov, equations), solved)
     wald = spread, apply(equations, w) - origin
-    released = dataclasses.replace(problem, constraint=None, fixed=inputs.spare)
+    released = dataclasses.replace(problem, constraint=None, fixed=inputs.is_padding)
     kind, free = information_kind(problem, plan.cov), released.interior(w) | tested
     _, gradient, curvature = released.expand(w, kind)
     score = restrict(curvature, free), jnp.where(free, gradient, 0.0)
     if isinstance(problem, LeastSquares):  # whose own factor keeps more digits
         at_null = released.examine(w, kind, free)
-        unit = jnp.eye(len(w), dtype=w.dtype) * jnp.where(at_null.pivot > singular_pivot(w), 1, 0)
+        unit = jnp.eye(len(w), dtype=w.dtype) * jnp.where(
+            at_null.pivot > tolerances.SINGULAR_PIVOT(w), 1, 0
+        )
         score = unit, apply(at_null.root.T, at_null.gradient)
 
     # Each statistic is a vector's squared length under the inverse of a matrix.
-    matrix, vector = select(inputs.imposed, score, wald)
+    matrix, vector = select(inputs.under_null, score, wald)
     root, pivots = positive_inverse(matrix, is_rare=True)
     statistic = jnp.sum(apply(root.T, vector) ** 2)
-    is_held = ~inputs.imposed & jnp.any(problem.on_bound(w) & tested)
-    exists = jnp.all(pivots > singular_pivot(w)) & ~is_held
-    height = point.value if problem.in_covariance else problem.value(point.x)
-    return Evidence(height, jnp.where(exists, statistic, jnp.nan), jnp.sum(solved, dtype=w.dtype))
+    is_held = ~inputs.under_null & jnp.any(problem.on_bound(w) & tested)
+    exists = jnp.all(pivots > tolerances.SINGULAR_PIVOT(w)) & ~is_held
+    loglik = point.value if problem.in_covariance else problem.value(point.x)
+    return TestStatistics(
+        loglik, jnp.where(exists, statistic, jnp.nan), jnp.sum(solved, dtype=w.dtype)
+    )

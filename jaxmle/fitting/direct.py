@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxmle.fitting.estimation import Figures, Outcome, as_fit, completed, estimate
+from jaxmle.fitting.estimation import Estimates, Outcome, as_fit, completed, estimate
 from jaxmle.fitting.evaluate import loglik_and_score
 from jaxmle.fitting.failures.checks import Labels, label, require_sound_model
 from jaxmle.fitting.failures.messages import explain, missing_errors
-from jaxmle.fitting.failures.second_attempt import with_basis, with_emphasis
+from jaxmle.fitting.failures.second_attempt import with_basis, with_working_weights
 from jaxmle.fitting.failures.separation import Separation, can_separate, separation_in
-from jaxmle.fitting.padding import narrowed, staged, widened
+from jaxmle.fitting.padding import drop_padding, pad_columns, pad_rows
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.result import Fit
@@ -26,7 +26,7 @@ from jaxmle.solvers.ascent import Maximiser
 from jaxmle.tracing.modes import Packed, array_module, to_host
 from jaxmle.tracing.programs import Compiled, quickly_compiled
 
-SUSPECT_DOUBT = 1e8
+SUSPECT_VARIANCE = 1e8
 SUSPECT_PIVOT = 1e-8
 MAX_RESUMPTIONS = 3
 STILL_ROUGH = (
@@ -55,25 +55,27 @@ class Report(NamedTuple):
 
 def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Report:
     """Fit data whose values are known."""
-    require_valid(plan.model, inputs.data, plan.rules(inputs.data))
-    model, given, inputs = plan.model, inputs, staged(plan, inputs)
-    outcome, separation = run_staged(plan, inputs), None
+    require_valid(plan.model, inputs.data, plan.requirements(inputs.data))
+    model, given, inputs = plan.model, inputs, pad_rows(plan, inputs)
+    outcome, separation = run_padded(plan, inputs), None
     if outcome.status in (Status.INVALID_DATA, Status.NOT_FINITE):
         require_sound_model(plan, given, outcome, labels)
     while is_rough := is_usable(outcome.status) and needs_refining(
-        plan.model, inputs.data, outcome.figures
+        plan.model, inputs.data, outcome.estimates
     ):
-        if (finer := cast(Model, plan.model.refined())).effort > MOST_NODES:
+        if (finer := cast(Model, plan.model.refined())).n_nodes > MOST_NODES:
             break
         plan, earlier = dataclasses.replace(plan, model=finer), outcome
-        outcome = _joined(earlier, run_staged(plan, inputs._replace(start=earlier.figures.params)))
+        outcome = _joined(
+            earlier, run_padded(plan, inputs._replace(start=earlier.estimates.params))
+        )
     if array_module(given.data) is np:
         outcome, separation = _looked_into(plan, inputs, outcome)
     if outcome.history is not None:
         outcome = outcome._replace(history=_first(outcome.history, outcome.steps + 1))
     fit = as_fit(plan, outcome)
     if is_rough:
-        return Report(fit, outcome, STILL_ROUGH.format(plan.model.effort), plan)
+        return Report(fit, outcome, STILL_ROUGH.format(plan.model.n_nodes), plan)
     if fit.converged:
         return Report(fit, outcome, missing_errors(plan, outcome), plan)
     return Report(
@@ -81,13 +83,13 @@ def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Re
     )
 
 
-def run_staged(plan: Plan, inputs: Inputs) -> Outcome:
-    """One run of the program, on inputs that are `staged`."""
-    if inputs.imposed is None:
+def run_padded(plan: Plan, inputs: Inputs) -> Outcome:
+    """One run of the program, on inputs that are `pad_rows`."""
+    if inputs.under_null is None:
         outcome: Outcome = _fit_once(plan, inputs).to_host()
     else:
-        plan, inputs, real = widened(plan, inputs)
-        outcome = narrowed(_fit_for_analysis(plan, inputs).to_host(), real)
+        plan, inputs, real = pad_columns(plan, inputs)
+        outcome = drop_padding(_fit_for_analysis(plan, inputs).to_host(), real)
     return outcome._replace(status=Status(outcome.status))
 
 
@@ -96,13 +98,13 @@ def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome,
     model = plan.model
     if _is_suspect(plan, outcome) and can_separate(model):
         if (
-            separation := separation_in(plan, inputs, np.asarray(outcome.figures.params))
+            separation := separation_in(plan, inputs, np.asarray(outcome.estimates.params))
         ) is not None:
-            figures = outcome.figures._replace(cov=outcome.figures.cov * np.nan)
-            return outcome._replace(figures=figures, status=Status.UNBOUNDED), separation
+            estimates = outcome.estimates._replace(cov=outcome.estimates.cov * np.nan)
+            return outcome._replace(estimates=estimates, status=Status.UNBOUNDED), separation
         return _resumed(plan, inputs, outcome), None
     is_poor = model.needs_start and (
-        _is_lost(plan, outcome) or outcome.symptoms.pivot < SUSPECT_PIVOT
+        _is_lost(plan, outcome) or outcome.diagnostics.pivot < SUSPECT_PIVOT
     )
     if not model.has_variance and is_poor and not isinstance(plan.penalty, Firth):
         further = _carried_on(plan, inputs, outcome, with_basis)
@@ -112,29 +114,29 @@ def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome,
 
 def _is_suspect(plan: Plan, outcome: Outcome) -> bool:
     """Whether the fit may be separated. A healthy fit never pays for the linear program."""
-    status, symptoms = outcome.status, outcome.symptoms
-    if plan.penalty is not None or (status == Status.SINGULAR and symptoms.dependent.any()):
+    status, diagnostics = outcome.status, outcome.diagnostics
+    if plan.penalty is not None or (status == Status.SINGULAR and diagnostics.dependent.any()):
         return False
     if not isinstance(plan.method, Maximiser):
         return bool(status == Status.UNBOUNDED)
     lost = status in (Status.UNBOUNDED, Status.SINGULAR, Status.NOT_FINITE)
-    return lost or not symptoms.doubt < SUSPECT_DOUBT
+    return lost or not diagnostics.max_scaled_variance < SUSPECT_VARIANCE
 
 
 def _resumed(plan: Plan, inputs: Inputs, first: Outcome) -> Outcome:
     """Carry on with a fit that only looked separated, as one with a gross outlier in X does."""
-    outcome, is_alone = first, len(plan.layout.blocks) == 1
+    outcome, is_alone = first, len(plan.predictors.blocks) == 1
     # Another parameter may be what runs off, and then there is nothing to carry on with.
-    promise, size = first.symptoms.promise, plan.layout.blocks[0].size
-    if promise[size:].sum() > promise[:size].sum():
+    decrements, size = first.diagnostics.decrements, plan.predictors.blocks[0].size
+    if decrements[size:].sum() > decrements[:size].sum():
         return first
     for _ in range(MAX_RESUMPTIONS):
         if not _is_lost(plan, outcome):
             break
-        if (further := _carried_on(plan, inputs, outcome, with_emphasis)) is None:
+        if (further := _carried_on(plan, inputs, outcome, with_working_weights)) is None:
             break
         outcome = further
-    if not (is_alone and plan.model.cells):
+    if not (is_alone and plan.model.categories):
         return outcome if is_usable(outcome.status) else first
     return (
         outcome._replace(status=Status.SINGULAR) if outcome.status == Status.UNBOUNDED else outcome
@@ -151,13 +153,13 @@ def _carried_on(
     plan: Plan, inputs: Inputs, outcome: Outcome, prepare: Callable[[Plan, Inputs], Inputs | None]
 ) -> Outcome | None:
     """The fit continued under a preconditioner made where it stopped, if one can be."""
-    start = outcome.figures.params
+    start = outcome.estimates.params
     if (
         not np.isfinite(start).all()
         or (better := prepare(plan, inputs._replace(start=start))) is None
     ):
         return None
-    return _joined(outcome, run_staged(plan, better))
+    return _joined(outcome, run_padded(plan, better))
 
 
 def _joined(outcome: Outcome, further: Outcome) -> Outcome:
@@ -175,14 +177,14 @@ STILL = 1e-4
 """A change that does not matter: in the log-likelihood, or in standard errors."""
 
 
-def needs_refining(model: Model, data: Data, figures: Figures) -> bool:
+def needs_refining(model: Model, data: Data, estimates: Estimates) -> bool:
     """Whether the model's `refined` version would move this estimate or its log-likelihood."""
     if (finer := model.refined()) is None:
         return False
-    loglik, score = to_host(loglik_and_score(finer, data, figures.params))
-    moved = score @ np.nan_to_num(figures.cov) @ score
+    loglik, score = to_host(loglik_and_score(finer, data, estimates.params))
+    moved = score @ np.nan_to_num(estimates.cov) @ score
     # Over very many groups, a tiny error in each adds up to a shift that no ratio would see.
     slack = STILL + 1e-7 * abs(loglik)
     return not (
-        moved < STILL**2 * max(1, len(data.y) / 1000) and abs(loglik - figures.loglik) < slack
+        moved < STILL**2 * max(1, len(data.y) / 1000) and abs(loglik - estimates.loglik) < slack
     )

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.fitting.coordinates import Posed, counted, pose
+from jaxmle.fitting.coordinates import Setup, build_problem, mask_weightless
 from jaxmle.fitting.covariance import (
-    Evidence,
+    TestStatistics,
     covariance,
     examine_for_covariance,
+    hypothesis_statistics,
     information_kind,
     residual_df,
-    weigh,
 )
 from jaxmle.fitting.evaluate import differentiable_rows
 from jaxmle.fitting.penalty import Firth
@@ -36,26 +36,26 @@ from jaxmle.tracing.modes import array_module
 from jaxmle.tracing.statics import is_ours
 
 
-class Symptoms(NamedTuple):
+class Diagnostics(NamedTuple):
     """What a direct call needs in order to diagnose a fit.
 
     Attributes:
-        doubt: The largest variance of a whitened coefficient, times the number of observations.
+        max_scaled_variance: The largest variance of a whitened coefficient, times the number of observations.
             It is the inverse of a mean curvature, and huge near separation.
         pivot: The least relative pivot of the information.
         dependent: The coefficients whose columns depend on those before them.
-        heading: The next Newton step in the flat parameters.
-        promise: Each coordinate's part in the gain which that step promises.
+        newton_step: The next Newton step in the flat parameters.
+        decrements: Each coordinate's part in the gain which that step promises.
     """
 
-    doubt: Array
+    max_scaled_variance: Array
     pivot: Array
     dependent: Array
-    heading: Array
-    promise: Array
+    newton_step: Array
+    decrements: Array
 
 
-class Figures(NamedTuple):
+class Estimates(NamedTuple):
     """The differentiable part of an outcome.
 
     Attributes:
@@ -66,26 +66,26 @@ class Figures(NamedTuple):
     cov: Array
     loglik: Array
     df: Array | None
-    evidence: Evidence | None
+    statistics: TestStatistics | None
     factors: tuple[Array, Array] | None
 
 
 class Outcome(NamedTuple):
     """A fit in flat form. Until it is `completed`, its log-likelihoods lack their constant."""
 
-    figures: Figures
+    estimates: Estimates
     steps: Array
     status: Any  # a code, which a direct call turns into a `Status`
     rank: Array
-    symptoms: Symptoms
+    diagnostics: Diagnostics
     history: tuple[Array, Array] | None
-    note: Any
+    cycle_length: Any
 
 
 def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     """Run the method. Nothing here is differentiated."""
-    posed = pose(plan, inputs)
-    model, (problem, dependent, _) = plan.model, posed
+    setup = build_problem(plan, inputs)
+    model, (problem, dependent, _) = plan.model, setup
     found = plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
     identified: Any = callable(plan.penalty)
     if problem.constraint is not None:
@@ -93,12 +93,12 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         identified |= jnp.any(problem.constraint.solved)
     for numbers in model.mistakes(inputs.data, inputs.start).values():
         valid &= jnp.all(numbers == 0)
-    endless = ~is_usable(found.status) & model.is_degenerate(problem.lift(found.x))
-    if model.cells and len(plan.layout.blocks) == 1 and plan.penalty is None:
+    unbounded = ~is_usable(found.status) & model.is_degenerate(problem.lift(found.x))
+    if model.categories and len(plan.predictors.blocks) == 1 and plan.penalty is None:
         # With a design of full rank, only probabilities of 0 or 1 leave a direction flat.
-        is_plain = bool(plan.layout.designs) and not plan.layout.blocks[0].shared
-        endless |= (found.status == int(Status.SINGULAR)) & ~jnp.any(dependent) & is_plain
-    # A family's own rules keep its constant finite, and the constant is costly.
+        is_plain = bool(plan.predictors.designs) and not plan.predictors.blocks[0].shared
+        unbounded |= (found.status == int(Status.SINGULAR)) & ~jnp.any(dependent) & is_plain
+    # A family's own requirements keep its constant finite, and the constant is costly.
     is_checked = (
         model.has_variance
         or model.offers("requires")
@@ -108,19 +108,23 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         (~jnp.asarray(valid), Status.INVALID_DATA),
         (not is_checked and ~jnp.isfinite(problem.likelihood.constant(True)), Status.NOT_FINITE),
         (jnp.any(dependent) & ~jnp.asarray(identified), Status.SINGULAR),
-        (endless & isinstance(plan.method, Maximiser), Status.UNBOUNDED),
+        (unbounded & isinstance(plan.method, Maximiser), Status.UNBOUNDED),
         default=found.status,
     )
     reusable = _reusable_point(plan, inputs, problem, found)
-    figures, point = _summarise(plan, inputs, posed, found.x, reusable)
+    estimates, point = _summarise(plan, inputs, setup, found.x, reusable)
     history = None if found.path is None else _history(problem, found.path, found.steps)
     invalid = status == int(Status.INVALID_DATA)
     params, loglik, history = jax.tree.map(
-        lambda value: jnp.where(invalid, jnp.nan, value), (figures.params, figures.loglik, history)
+        lambda value: jnp.where(invalid, jnp.nan, value),
+        (estimates.params, estimates.loglik, history),
     )
-    cov = jnp.where(is_usable(status), figures.cov, jnp.nan)
-    last, is_coefficient = found.point or point, np.arange(len(params)) < plan.layout.coefficients
-    symptoms = Symptoms(
+    cov = jnp.where(is_usable(status), estimates.cov, jnp.nan)
+    last, is_coefficient = (
+        found.point or point,
+        np.arange(len(params)) < plan.predictors.coefficients,
+    )
+    diagnostics = Diagnostics(
         jnp.max(jnp.where(is_coefficient, point.variance, 0.0)) * problem.likelihood.observations(),
         point.pivot,
         dependent,
@@ -128,15 +132,15 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         jnp.abs(last.gradient * last.step),
     )
     rank = jnp.sum(problem.movable(found.x), dtype=jnp.int32)
-    figures = figures._replace(params=params, cov=cov, loglik=loglik)
-    return Outcome(figures, found.steps, status, rank, symptoms, history, found.note)
+    estimates = estimates._replace(params=params, cov=cov, loglik=loglik)
+    return Outcome(estimates, found.steps, status, rank, diagnostics, history, found.cycle_length)
 
 
 def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
     if inputs.start is None:
         return _own_start(plan, problem)
     given = apply(problem.from_params, inputs.start)
-    if inputs.imposed is None or plan.model.needs_start:
+    if inputs.under_null is None or plan.model.needs_start:
         return problem.project(given)
     is_missing, rows = jnp.isnan(inputs.start[0]), problem.likelihood.rows
     if plan.starter is None and not rows.is_blocked:  # cheap, and one projection then serves both
@@ -153,11 +157,11 @@ def _own_start(plan: Plan, problem: Problem) -> Array | None:
     if plan.starter is None:
         return None
     free = dataclasses.replace(problem, constraint=None, fixed=None, penalty=None)
-    posed = problem if isinstance(plan.starter, Maximiser) else free
-    x = posed.lift(plan.starter.solve(posed, None, Budget(plan.starter.max_steps)).x)
+    setup = problem if isinstance(plan.starter, Maximiser) else free
+    x = setup.lift(plan.starter.solve(setup, None, Budget(plan.starter.max_steps)).x)
     # A starter that fails, as one with no usable pair does, must not cost the fit.
-    spare = problem.model.start(problem.likelihood.rows)
-    return problem.project(jnp.where(jnp.all(jnp.isfinite(x)), x, spare))
+    fallback = problem.model.start(problem.likelihood.rows)
+    return problem.project(jnp.where(jnp.all(jnp.isfinite(x)), x, fallback))
 
 
 def _history(problem: Problem, path: Array, steps: Array) -> tuple[Array, Array]:
@@ -171,7 +175,7 @@ def _history(problem: Problem, path: Array, steps: Array) -> tuple[Array, Array]
 
 def _reusable_point(plan: Plan, inputs: Inputs, problem: Problem, found: Solution) -> Point | None:
     """The method's last point, if it holds all the information that the summary needs."""
-    is_enough = problem.in_covariance and inputs.imposed is None
+    is_enough = problem.in_covariance and inputs.under_null is None
     if not (is_enough and isinstance(plan.method, Maximiser)):
         return None
     same = plan.method.curvature == information_kind(problem, plan.cov)
@@ -179,17 +183,17 @@ def _reusable_point(plan: Plan, inputs: Inputs, problem: Problem, found: Solutio
 
 
 def _summarise(
-    plan: Plan, inputs: Inputs, posed: Posed, x: Array, point: Point | None = None
-) -> tuple[Figures, Point]:
-    """The figures at an estimate, and the point that examines it."""
-    problem, evidence, factors = posed.problem, None, None
-    if inputs.imposed is not None:
+    plan: Plan, inputs: Inputs, setup: Setup, x: Array, point: Point | None = None
+) -> tuple[Estimates, Point]:
+    """The estimates at an estimate, and the point that examines it."""
+    problem, statistics, factors = setup.problem, None, None
+    if inputs.under_null is not None:
         known = problem.likelihood.expand(problem.lift(x), information_kind(problem, plan.cov))
         problem = dataclasses.replace(problem, known=known)
     point, jacobian = point or examine_for_covariance(problem, x, plan.cov), problem.jacobian()
     cov = covariance(problem, point, plan.cov, jacobian)
-    if inputs.imposed is not None:
-        evidence = weigh(plan, inputs, posed._replace(problem=problem), point)
+    if inputs.under_null is not None:
+        statistics = hypothesis_statistics(plan, inputs, setup._replace(problem=problem), point)
         factors = jacobian, covariance(problem, point, plan.cov, jnp.eye(len(x), dtype=x.dtype))
     if problem.bounds is not None:
         held = jnp.any((jacobian != 0) & problem.on_bound(x)[None, :], axis=1)
@@ -197,64 +201,64 @@ def _summarise(
     if not plan.method.has_covariance:
         cov = jnp.full_like(cov, jnp.nan)
     kernel = point.value if problem.penalty is None else problem.likelihood.kernel(problem.lift(x))
-    return Figures(
-        problem.params(x), cov, kernel, residual_df(problem, x), evidence, factors
+    return Estimates(
+        problem.params(x), cov, kernel, residual_df(problem, x), statistics, factors
     ), point
 
 
 def completed(plan: Plan, data: Data, outcome: Outcome) -> Outcome:
     """The outcome with the constant in its log-likelihoods. That is free if nobody reads them."""
     constant = plan.model.bind(Rows(data)).constant()
-    figures, history = outcome.figures, outcome.history
+    estimates, history = outcome.estimates, outcome.history
     return outcome._replace(
-        figures=figures._replace(loglik=figures.loglik + constant),
+        estimates=estimates._replace(loglik=estimates.loglik + constant),
         history=history and (history[0], history[1] + constant),
     )
 
 
 def _estimate_if_valid(plan: Plan, inputs: Inputs) -> Outcome:
-    valid = is_valid(plan.model, inputs.data, plan.rules(inputs.data))
-    return estimate(plan, counted(plan, inputs), valid)
+    valid = is_valid(plan.model, inputs.data, plan.requirements(inputs.data))
+    return estimate(plan, mask_weightless(plan, inputs), valid)
 
 
 def fit_unchecked(plan: Plan, inputs: Inputs) -> Outcome:
     """The fit of any data, with no derivatives."""
-    return completed(plan, counted(plan, inputs).data, _estimate_if_valid(plan, inputs))
+    return completed(plan, mask_weightless(plan, inputs).data, _estimate_if_valid(plan, inputs))
 
 
 def fit_traced(plan: Plan, inputs: Inputs) -> Outcome:
     """The fit of any data, with derivatives by the implicit function theorem."""
     outcome: Outcome = opaque(lambda: _estimate_if_valid(plan, inputs))
-    data = differentiable_rows(plan.model, outcome.figures.params, inputs.data)
+    data = differentiable_rows(plan.model, outcome.estimates.params, inputs.data)
 
-    def restate() -> Figures:
+    def implicit_estimate() -> Estimates:
         moving = inputs._replace(data=data)
-        posed = pose(plan, moving, differentiable=True)
-        x = jax.lax.stop_gradient(posed.problem.locate(outcome.figures.params))
-        x = plan.method.restate(posed.problem, x, outcome.note)
-        return _summarise(plan, inputs, posed, x)[0]
+        setup = build_problem(plan, moving, differentiable=True)
+        x = jax.lax.stop_gradient(setup.problem.locate(outcome.estimates.params))
+        x = plan.method.implicit_estimate(setup.problem, x, outcome.cycle_length)
+        return _summarise(plan, inputs, setup, x)[0]
 
-    figures = with_derivative(outcome.figures, restate, is_usable(outcome.status))
-    return completed(plan, data, outcome._replace(figures=figures))
+    estimates = with_derivative(outcome.estimates, implicit_estimate, is_usable(outcome.status))
+    return completed(plan, data, outcome._replace(estimates=estimates))
 
 
 def as_fit(plan: Plan, outcome: Outcome) -> Fit:
-    """An outcome in the user's own layout."""
-    layout, figures, history = plan.layout, outcome.figures, outcome.history
-    xp = array_module(figures.cov)
-    variance = figures.cov.diagonal().copy() if xp is np else diagonal(figures.cov)
+    """An outcome in the user's own predictors."""
+    predictors, estimates, history = plan.predictors, outcome.estimates, outcome.history
+    xp = array_module(estimates.cov)
+    variance = estimates.cov.diagonal().copy() if xp is np else diagonal(estimates.cov)
     # The square root has no derivative at a zero or missing variance.
     stderr = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), variance * 0)
     return Fit(
-        layout.unflatten(figures.params),
-        layout.unflatten(stderr),
-        figures.cov,
-        figures.loglik,
+        predictors.unflatten(estimates.params),
+        predictors.unflatten(stderr),
+        estimates.cov,
+        estimates.loglik,
         outcome.steps,
         outcome.status,
         outcome.rank,
-        history and History(layout.unflatten(history[0]), history[1]),
-        layout.names(),
+        history and History(predictors.unflatten(history[0]), history[1]),
+        predictors.names(),
         isinstance(plan.penalty, Firth),
-        figures.df,
+        estimates.df,
     )

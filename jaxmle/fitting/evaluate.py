@@ -77,7 +77,7 @@ def evaluate(
         model, data = resolve(spec, data, params)
         if is_direct():
             require_valid(model, data)
-        flat = model.layout.flatten(params, data.y.dtype)
+        flat = model.predictors.flatten(params, data.y.dtype)
         model = _exact_enough(model, data, flat) if is_direct() else model
         return deliver(_evaluate((quantity, model), flat, data))
 
@@ -107,7 +107,7 @@ def _loglik(likelihood: LogLikelihood, flat: Array) -> Array:
 
 
 def _score(likelihood: LogLikelihood, flat: Array) -> Any:
-    return likelihood.layout.unflatten(jax.grad(likelihood.kernel)(flat))
+    return likelihood.predictors.unflatten(jax.grad(likelihood.kernel)(flat))
 
 
 def _observed(likelihood: LogLikelihood, flat: Array) -> Array:
@@ -128,7 +128,7 @@ def loglik_and_score(model: Model, data: Data, flat: Array) -> tuple[Array, Arra
 
 def _exact_enough(model: Model, data: Data, flat: Any) -> Model:
     """The model, refined until its log-likelihood stands still or it can be refined no more."""
-    while (finer := model.refined()) is not None and finer.effort <= MOST_NODES:
+    while (finer := model.refined()) is not None and finer.n_nodes <= MOST_NODES:
         rough, fine = (_evaluate((_loglik, own), flat, data) for own in (model, finer))
         if not abs(fine - rough) > 1e-5 + 1e-9 * abs(fine):
             break

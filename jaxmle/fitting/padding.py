@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from jaxmle.fitting.coordinates import counted
+from jaxmle.fitting.coordinates import mask_weightless
 from jaxmle.fitting.equations import Constraint
-from jaxmle.fitting.estimation import Outcome, Symptoms
+from jaxmle.fitting.estimation import Diagnostics, Outcome
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.likelihood.predictors import Layout
+from jaxmle.likelihood.predictors import Predictors
 from jaxmle.likelihood.rows import WHOLE_ROWS
 from jaxmle.models.data import Data
 from jaxmle.solvers.ascent import FullStep
@@ -31,10 +31,10 @@ def without_weightless(data: Data) -> Data:
     return jax.tree.map(lambda column: column[counts], data)
 
 
-def staged(plan: Plan, inputs: Inputs) -> Inputs:
+def pad_rows(plan: Plan, inputs: Inputs) -> Inputs:
     """Valid inputs as a compiled program wants them."""
     if array_module(inputs.data) is not np:
-        return counted(plan, inputs)
+        return mask_weightless(plan, inputs)
     if not plan.model.has_rows:
         return inputs
     return inputs._replace(data=_standard_rows(without_weightless(inputs.data), plan.pads))
@@ -60,56 +60,58 @@ def padded(data: Data, size: int) -> Data:
     return longer.replace(weights=weights)
 
 
-def widened(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
+def pad_columns(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
     """The same fit for a program that serves any start, any constraint and nearby designs.
 
     Small designs gain columns of zeros. Also returns the places of the real parameters.
     """
-    layout, data = plan.layout, inputs.data
+    predictors, data = plan.predictors, inputs.data
     blocks = [
         block._replace(
             columns=next((w for w in PADDED_COLUMNS if w >= block.columns), block.columns)
         )
         if block.columns
         else block
-        for block in layout.blocks
+        for block in predictors.blocks
     ]
-    size, real = layout.size, np.ones(layout.size, bool)
+    size, real = predictors.size, np.ones(predictors.size, bool)
     is_small = len(data.y) <= WHOLE_ROWS and array_module(data) is np
     is_plain = plan.penalty is None and plan.starter is None and isinstance(plan.method, FullStep)
     if (
-        layout.designs
+        predictors.designs
         and is_small
         and is_plain
         and sum(b.size for b in blocks) <= MOST_PADDED_PARAMETERS
     ):
-        pairs = list(zip(layout.blocks, blocks, strict=True))
+        pairs = list(zip(predictors.blocks, blocks, strict=True))
         real = np.concatenate(
-            [_widened(np.ones(a.stored, bool), b.columns).ravel() for a, b in pairs]
+            [_with_zeros(np.ones(a.coefficient_shape, bool), b.columns).ravel() for a, b in pairs]
         )
         widths = {block.name: block.columns for block in blocks}
         X = (
-            {name: _widened(X, widths[name]) for name, X in data.X.items()}
+            {name: _with_zeros(X, widths[name]) for name, X in data.X.items()}
             if isinstance(data.X, dict)
-            else _widened(data.X, blocks[0].columns)
+            else _with_zeros(data.X, blocks[0].columns)
         )
-        model = dataclasses.replace(plan.model, layout=Layout.of_blocks(*blocks))
+        model = dataclasses.replace(plan.model, predictors=Predictors.of_blocks(*blocks))
         plan, size = dataclasses.replace(plan, model=model), len(real)
-        inputs = inputs._replace(data=data.replace(X=X), spare=~real)
+        inputs = inputs._replace(data=data.replace(X=X), is_padding=~real)
     start = np.full(size, np.nan)
     if inputs.start is not None:
         start[~real], start[real] = 0.0, inputs.start
-    given, target = inputs.constraint or (np.zeros((0, layout.size)), np.zeros(0))
+    given, target = inputs.constraint or (np.zeros((0, predictors.size)), np.zeros(0))
     # Room for every equation that can be independent, but not so much that a large fit feels it.
     rows = max(len(given), min(size, MOST_PADDED_PARAMETERS) + 1)
     matrix = np.zeros((rows, size))
     matrix[: len(given), real] = given
-    constraint = Constraint(matrix, _widened(np.asarray(target, float), rows))
-    inputs = inputs._replace(start=start, constraint=constraint, imposed=np.bool_(inputs.imposed))
+    constraint = Constraint(matrix, _with_zeros(np.asarray(target, float), rows))
+    inputs = inputs._replace(
+        start=start, constraint=constraint, under_null=np.bool_(inputs.under_null)
+    )
     return plan, inputs, np.flatnonzero(real)
 
 
-def _widened(array: np.ndarray, width: int) -> np.ndarray:
+def _with_zeros(array: np.ndarray, width: int) -> np.ndarray:
     """Zeros added along the last axis. A width of 0 leaves the array as it is."""
     if not width:
         return array
@@ -118,19 +120,23 @@ def _widened(array: np.ndarray, width: int) -> np.ndarray:
     return wider
 
 
-def narrowed(outcome: Outcome, real: np.ndarray) -> Outcome:
-    """The outcome of a `widened` fit, for the real parameters."""
-    figures, history, (doubt, pivot, *vectors) = outcome.figures, outcome.history, outcome.symptoms
-    assert figures.factors is not None
+def drop_padding(outcome: Outcome, real: np.ndarray) -> Outcome:
+    """The outcome of a `pad_columns` fit, for the real parameters."""
+    estimates, history, (max_scaled_variance, pivot, *vectors) = (
+        outcome.estimates,
+        outcome.history,
+        outcome.diagnostics,
+    )
+    assert estimates.factors is not None
     square = np.ix_(real, real)
-    figures = figures._replace(
-        params=figures.params[real],
-        cov=figures.cov[square],
-        factors=(figures.factors[0][square], figures.factors[1][square]),
+    estimates = estimates._replace(
+        params=estimates.params[real],
+        cov=estimates.cov[square],
+        factors=(estimates.factors[0][square], estimates.factors[1][square]),
     )
     return outcome._replace(
-        figures=figures,
-        symptoms=Symptoms(doubt, pivot, *(vector[real] for vector in vectors)),
+        estimates=estimates,
+        diagnostics=Diagnostics(max_scaled_variance, pivot, *(vector[real] for vector in vectors)),
         history=history and (history[0][:, real], history[1]),
     )
 

@@ -10,13 +10,13 @@ class Page:
     """Lines, a table whose first `labels` columns are words, and more lines."""
 
     above: list[str]
-    cells: list[list[str]]
+    rows: list[list[str]]
     below: list[str]
     labels: int = 1
     spaced: bool = True
 
     def __repr__(self) -> str:
-        parts = ["\n".join(self.above), align(self.cells, self.labels), "\n".join(self.below)]
+        parts = ["\n".join(self.above), align(self.rows, self.labels), "\n".join(self.below)]
         return ("\n\n" if self.spaced else "\n").join(filter(None, parts))
 
     def _repr_html_(self) -> str:
@@ -24,7 +24,7 @@ class Page:
             return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
 
         above, below = ("<br>".join(map(html.escape, lines)) for lines in (self.above, self.below))
-        table = row(self.cells[0], "th") + "".join(row(cells, "td") for cells in self.cells[1:])
+        table = row(self.rows[0], "th") + "".join(row(cells, "td") for cells in self.rows[1:])
         # The classes keep MathJax from reading a label's dollar signs as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'

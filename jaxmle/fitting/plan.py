@@ -17,7 +17,7 @@ from jaxmle.fitting.penalty import Firth, Penalty
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Layout
+from jaxmle.likelihood.predictors import Predictors
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.solvers.ascent import Maximiser
@@ -78,9 +78,9 @@ class Plan:
     budget: Budget
 
     @property
-    def layout(self) -> Layout:
+    def predictors(self) -> Predictors:
         """How the parameters are arranged."""
-        return self.model.layout
+        return self.model.predictors
 
     @property
     def pads(self) -> bool:
@@ -88,31 +88,31 @@ class Plan:
         methods = [method for method in (self.method, self.starter) if method is not None]
         return self.model.has_rows and all(method.pads for method in methods)
 
-    def rules(self, data: Data) -> Any:
+    def requirements(self, data: Data) -> Any:
         """The methods' conditions on the data."""
         for method in (self.method, self.starter):
             if method is not None:
-                yield from method.rules(self.model, data)
+                yield from method.requirements(self.model, data)
 
 
 class Inputs(NamedTuple):
     """The arrays of a fit. The last two precondition a second attempt.
 
     Attributes:
-        start: Flat parameters. With `imposed`, NaN asks for the default.
-        imposed: If given, whether the constraint holds or is only tested. The fit then also
-            gives its `Evidence`, so that fits, tests and profiles share their programs.
-        spare: Marks the coefficients of columns that are only padding.
-        emphasis: Replaces the rows' frequency in making the design orthonormal.
+        start: Flat parameters. With `under_null`, NaN asks for the default.
+        under_null: If given, whether the constraint holds or is only tested. The fit then also
+            gives its `TestStatistics`, so that fits, tests and profiles share their programs.
+        is_padding: Marks the coefficients of columns that are only padding.
+        working_weights: Replaces the rows' frequency in making the design orthonormal.
         basis: An upper triangular change of a user's own parameters.
     """
 
     data: Data
     start: Any = None
     constraint: Constraint | None = None
-    imposed: Any = None
-    spare: Any = None
-    emphasis: Any = None
+    under_null: Any = None
+    is_padding: Any = None
+    working_weights: Any = None
     basis: Any = None
 
 
@@ -148,13 +148,13 @@ def make_plan(
     cov = cov if cov == "sandwich" else resolve_kind(model, cov)
     steps = method.max_steps if max_steps is None else whole_number(max_steps, "max_steps", 0)
 
-    layout, dtype = model.layout, data.y.dtype
+    predictors, dtype = model.predictors, data.y.dtype
     if start is not None:
-        start = layout.flatten(start, dtype, "start")
+        start = predictors.flatten(start, dtype, "start")
         if is_direct() and not np.isfinite(start).all():
             raise ValueError(f"start must be finite, but is {start}")
     if constraint is not None:
-        constraint = as_constraint(constraint, layout, dtype)
+        constraint = as_constraint(constraint, predictors, dtype)
     plan = Plan(model, method, starter, penalty, cov, Budget(steps, bool(history)))
     return plan, Inputs(data, start, constraint)
 
@@ -186,10 +186,10 @@ def _split(given: Any) -> tuple[Any, Any]:
     return given if is_pair else (given, None)
 
 
-def as_constraint(given: Any, layout: Layout, dtype: Any) -> Constraint:
+def as_constraint(given: Any, predictors: Predictors, dtype: Any) -> Constraint:
     """`C`, `(C, d)` or equations by name, with a column for every flat parameter."""
     if is_text(given):
-        names = layout.names()
+        names = predictors.names()
         arrays: dict[str, list[int]] = {}
         for i, name in enumerate(names):
             if name.endswith("]"):
@@ -199,7 +199,7 @@ def as_constraint(given: Any, layout: Layout, dtype: Any) -> Constraint:
     xp = array_module((matrix, target)) if not is_direct() else np
     matrix = xp.atleast_2d(xp.asarray(matrix, dtype))
     target = xp.asarray(0.0 if target is None else target, dtype)
-    widths = sorted({layout.coefficients, layout.size} - {0})
+    widths = sorted({predictors.coefficients, predictors.size} - {0})
     if matrix.ndim != 2 or matrix.shape[1] not in widths or len(matrix) == 0:
         wanted = " or ".join(map(str, widths))
         raise ValueError(f"C must be a matrix with {wanted} columns, but has shape {matrix.shape}")
@@ -207,5 +207,5 @@ def as_constraint(given: Any, layout: Layout, dtype: Any) -> Constraint:
         raise ValueError(f"C has {len(matrix)} rows, but d has shape {target.shape}")
     if is_direct() and not (np.isfinite(matrix).all() and np.isfinite(target).all()):
         raise ValueError("C and d must be finite")
-    padded = xp.pad(matrix, ((0, 0), (0, layout.size - matrix.shape[1])))
+    padded = xp.pad(matrix, ((0, 0), (0, predictors.size - matrix.shape[1])))
     return Constraint(padded, xp.broadcast_to(target, (len(matrix),)))

@@ -1,4 +1,4 @@
-"""Bring a user's model and data together: one dtype, full columns, and a layout."""
+"""Bring a user's model and data together: one dtype, full columns, and a predictors."""
 
 import functools
 from typing import Any
@@ -12,7 +12,7 @@ from jaxmle.likelihood.family import FamilyModel
 from jaxmle.likelihood.grouped import Grouped, GroupedCells
 from jaxmle.likelihood.least_squares import Squares
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Block, Layout
+from jaxmle.likelihood.predictors import Block, Predictors
 from jaxmle.likelihood.whole_columns import ByColumns, ByRows
 from jaxmle.models.data import LABELS, Data, DataError, require_shape, row_count
 from jaxmle.models.domains import Domain, Increasing
@@ -33,7 +33,7 @@ def require_model(spec: Any) -> None:
 def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data]:
     """The model for these data, and the data in the shapes and the dtype that it reads.
 
-    `params` gives a free-form model its layout. Under a transformation the dtype is the widest
+    `params` gives a free-form model its predictors. Under a transformation the dtype is the widest
     among the data and the params.
     """
     require_model(spec)
@@ -59,9 +59,9 @@ def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data
     if isinstance(spec, Nonlinear):
         _require_used(spec, data, ["precision"])
         require_shape("y", data.y, ())
-        return Squares(spec, Layout.of_pytree(params)), data
+        return Squares(spec, Predictors.of_pytree(params)), data
     _require_used(spec, data, [])
-    return (ByColumns if spec.whole else ByRows)(spec, Layout.of_pytree(params)), data
+    return (ByColumns if spec.whole else ByRows)(spec, Predictors.of_pytree(params)), data
 
 
 def _traced_dtype(*trees: Any) -> np.dtype:
@@ -124,11 +124,11 @@ def _family_model(spec: Family, data: Data, groups: int) -> tuple[Model, Data]:
     data = data.replace(X=designs.get(first.name) if set(designs) <= {first.name} else designs)
     if not first.columns and len(blocks) > 1 and is_absorbed(family):
         blocks = blocks[1:]
-    layout = Layout.of_blocks(*blocks)
-    domains = tuple(spec.parameters[block.name] for block in layout.blocks)
+    predictors = Predictors.of_blocks(*blocks)
+    domains = tuple(spec.parameters[block.name] for block in predictors.blocks)
     more: Any = {"groups": groups, "is_adaptive": vars(spec)["nodes"] is None} if is_grouped else {}
     if family.support is None:
-        return (Grouped if is_grouped else FamilyModel)(spec, layout, domains, **more), data
+        return (Grouped if is_grouped else FamilyModel)(spec, predictors, domains, **more), data
     support = as_support(family.support)
     shape = np.shape(support[0]) if isinstance(support[0], tuple) else ()
     is_table = data.y.shape[1:] == (len(support),) and not (shape or family.sums_trials)
@@ -140,7 +140,7 @@ def _family_model(spec: Family, data: Data, groups: int) -> tuple[Model, Data]:
             f"but has shape {data.y.shape}"
         )
     return (GroupedCells if is_grouped else CellModel)(
-        spec, layout, domains, support, is_table, **more
+        spec, predictors, domains, support, is_table, **more
     ), data
 
 

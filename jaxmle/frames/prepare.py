@@ -24,7 +24,7 @@ from jaxmle.frames.evaluation import Context, evaluate_response
 from jaxmle.frames.formula import Formula, parse
 from jaxmle.frames.organs import Organs, both_organs, pair_rows, stacked
 from jaxmle.frames.response import Response, indicator, read_response
-from jaxmle.frames.right_sides import Design, Matrices
+from jaxmle.frames.right_sides import Matrices, RightSides
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.models.data import LABELS, Data, DataError
 from jaxmle.models.family import Family, innermost, is_absorbed, require_family
@@ -54,7 +54,7 @@ class Prepared:
     formula: Formula
     model: AnyModel
     data: Data
-    design: Design
+    design: RightSides
     roles: dict[str, str]
     response: str
     modelled: str
@@ -211,13 +211,13 @@ def _checked_roles(request: Request) -> dict[str, str]:
 
 def _learn(
     model: AnyModel, formula: Formula, table: pd.DataFrame, context: Context
-) -> tuple[Design, Matrices]:
+) -> tuple[RightSides, Matrices]:
     """Give each right side to its parameter."""
     further = {name: terms for name, terms in formula.terms.items() if name is not None}
     if not isinstance(model, Family):
         if further:
             raise ValueError(f"formulas= needs a Family, not a {type(model).__name__}")
-        return Design.learn({FREE_FORM: formula.terms[None]}, table, context, (), None)
+        return RightSides.learn({FREE_FORM: formula.terms[None]}, table, context, (), None)
     require_family(model)
     first, *others = model.parameters
     if unknown := [name for name in further if name not in others]:
@@ -231,7 +231,7 @@ def _learn(
     terms = {first: formula.terms[None]} | {
         name: further[name] for name in others if name in further
     }
-    return Design.learn(
+    return RightSides.learn(
         terms, table, context, others, first if is_plain or is_absorbed(model) else None
     )
 

@@ -18,7 +18,7 @@ Matrices = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Part:
+class RightSide:
     """One parameter's terms, with the levels and the centring that they learnt from the data.
 
     Attributes:
@@ -39,14 +39,14 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Design:
+class RightSides:
     """The right sides of a regression.
 
     Attributes:
         table: The columns that they read, in the rows that were used.
     """
 
-    parts: dict[str, Part]
+    parts: dict[str, RightSide]
     context: Context
     table: pd.DataFrame
 
@@ -58,7 +58,7 @@ class Design:
         context: Context,
         taken: Container[str],
         absorbed: str | None,
-    ) -> tuple["Design", Matrices]:
+    ) -> tuple["RightSides", Matrices]:
         """The design, and its matrices for the table.
 
         No column gets a name that is `taken`, and the parameter `absorbed` gets no intercept.
@@ -79,7 +79,7 @@ class Design:
             if not names and parameter != absorbed:
                 raise ValueError(f"the formula for {parameter} has no terms")
             if used:
-                parts[parameter] = Part(spec, used, [names[j] for j in used])
+                parts[parameter] = RightSide(spec, used, [names[j] for j in used])
                 matrices[parameter] = X if len(used) == len(names) else X[:, used]
         design = cls(parts, context, table)
         return design, design._checked(matrices, table)

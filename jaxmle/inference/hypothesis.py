@@ -89,7 +89,9 @@ def hypothesis_test(
         if is_text(C) and d is not None:
             raise ValueError("equations by name hold their own right sides, so leave d out")
         given = C if is_text(C) else Constraint(C, d)
-        inputs = inputs._replace(constraint=as_constraint(given, plan.layout, inputs.data.y.dtype))
+        inputs = inputs._replace(
+            constraint=as_constraint(given, plan.predictors, inputs.data.y.dtype)
+        )
         if not is_direct():
             return _test_traced(plan, inputs)
         tests, troubles = compare_directly(plan, inputs)
@@ -101,7 +103,7 @@ def compare_directly(
     plan: Plan, inputs: Inputs, labels: Labels | None = None
 ) -> tuple[Tests, tuple[str | None, str | None]]:
     """The tests of `inputs.constraint` on known values, and what went wrong in the two fits."""
-    full, null = (fit_directly(plan, inputs._replace(imposed=i), labels) for i in (False, True))
+    full, null = (fit_directly(plan, inputs._replace(under_null=i), labels) for i in (False, True))
     if null.fit.rank == full.fit.rank:
         raise ValueError("the hypothesis restricts nothing: C is zero")
     under_null = null.trouble and f"Under the null hypothesis, {null.trouble}"
@@ -111,7 +113,9 @@ def compare_directly(
 
 def both_fits(fit: Callable[[Plan, Inputs], Outcome], plan: Plan, inputs: Inputs) -> list[Outcome]:
     """The full fit and the null one, as two turns of a loop, which is compiled once."""
-    both = jax.lax.map(lambda own: fit(plan, inputs._replace(imposed=own)), np.array([False, True]))
+    both = jax.lax.map(
+        lambda own: fit(plan, inputs._replace(under_null=own)), np.array([False, True])
+    )
     return [jax.tree.map(operator.itemgetter(turn), both) for turn in range(2)]
 
 
@@ -121,17 +125,17 @@ def _test_traced(plan: Plan, inputs: Inputs) -> Tests:
 
 
 def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
-    """The tests, from the evidence of the two fits."""
-    best, restricted, left = full.figures.evidence, null.figures.evidence, full.figures.df
+    """The tests, from the statistics of the two fits."""
+    best, restricted, left = full.estimates.statistics, null.estimates.statistics, full.estimates.df
     assert best is not None and restricted is not None
     xp, df = array_module(best), best.df
 
     has_full, has_null = is_usable(full.status), is_usable(null.status) & (plan.cov != "sandwich")
-    gain = xp.maximum(2 * (best.height - restricted.height), 0.0)
+    gain = xp.maximum(2 * (best.loglik - restricted.loglik), 0.0)
     exists = xp.stack([has_full & has_null, has_full, has_null]) & (df > 0)
     values = xp.where(exists, xp.stack([gain, best.statistic, restricted.statistic]), xp.nan)
     if left is None:
-        pvalues = whole_chi_square_tail(values, df, plan.layout.size)
+        pvalues = whole_chi_square_tail(values, df, plan.predictors.size)
     else:  # each is a function of the F ratio of the same hypothesis in a linear model
         (lr, wald, score), count = values, left + full.rank.astype(df.dtype)
         ratios = xp.stack([left * xp.expm1(lr / count), wald, left * score / (count - score)])

@@ -69,10 +69,10 @@ def confint(
     with precision():
         plan, inputs = make_plan(model, data, start=fit, constraint=constraint, penalty=penalty)
         if not is_direct():
-            return Interval(*map(plan.layout.unflatten, traced_limits((plan, level), inputs)))
+            return Interval(*map(plan.predictors.unflatten, traced_limits((plan, level), inputs)))
         require_valid(plan.model, inputs.data)
         if plan.model.refined() is not None:
-            plan = fit_directly(plan, inputs._replace(imposed=True)).plan
+            plan = fit_directly(plan, inputs._replace(under_null=True)).plan
         return profile_directly(plan, inputs, level, fit)
 
 
@@ -88,4 +88,4 @@ def profile_directly(plan: Plan, inputs: Inputs, level: float, fit: Fit) -> Inte
         warn("some profile limits are NaN, because a fit that they need has no usable optimum.")
     if inputs.data.cluster is not None:
         warn(PROFILE_IGNORES_CLUSTERS)
-    return Interval(*map(plan.layout.unflatten, limits))
+    return Interval(*map(plan.predictors.unflatten, limits))

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.estimators.groups import Groups, line_rules
+from jaxmle.estimators.groups import Groups, line_requirements
 from jaxmle.estimators.linear_probit import LinearProbit, ProbitLines, solve_with
 from jaxmle.estimators.pairs import PGSC
 from jaxmle.families.binomial import Binomial
-from jaxmle.fitting.coordinates import counted, pose
+from jaxmle.fitting.coordinates import build_problem, mask_weightless
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.likelihood.checks import is_valid, require_valid
 from jaxmle.models.data import Data, DataError
@@ -98,8 +98,8 @@ def linearised_mean(params: Any, data: Data, method: LinearProbit = _FIXED) -> L
 
 
 class _Measure(PGSC):
-    def rules(self, model: Any, data: Data) -> Any:
-        return line_rules(data)
+    def requirements(self, model: Any, data: Data) -> Any:
+        return line_requirements(data)
 
 
 def _compute(
@@ -109,16 +109,16 @@ def _compute(
     with precision():
         plan, inputs = make_plan(model, data, method=method, start=params)
         if is_direct():
-            require_valid(plan.model, inputs.data, plan.rules(inputs.data))
+            require_valid(plan.model, inputs.data, plan.requirements(inputs.data))
         return deliver(_run((quantity, plan), inputs))
 
 
 @quickly_compiled
 def _run(static: tuple[Callable[..., Any], Plan], inputs: Inputs) -> Any:
     quantity, plan = static
-    valid = is_valid(plan.model, inputs.data, plan.rules(inputs.data))
-    kept = counted(plan, inputs)
-    result = quantity(plan.method, pose(plan, kept).problem, inputs.start)
+    valid = is_valid(plan.model, inputs.data, plan.requirements(inputs.data))
+    kept = mask_weightless(plan, inputs)
+    result = quantity(plan.method, build_problem(plan, kept).problem, inputs.start)
     return jax.tree.map(
         lambda leaf: jnp.where(valid, leaf, jnp.nan) if leaf.dtype.kind == "f" else leaf, result
     )

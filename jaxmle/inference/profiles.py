@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.fitting.coordinates import counted
-from jaxmle.fitting.covariance import Evidence
-from jaxmle.fitting.direct import run_staged
+from jaxmle.fitting.coordinates import mask_weightless
+from jaxmle.fitting.covariance import TestStatistics
+from jaxmle.fitting.direct import run_padded
 from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Outcome, estimate, fit_traced
-from jaxmle.fitting.padding import staged
+from jaxmle.fitting.padding import pad_rows
 from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.implicit import implicit_root, opaque
-from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import RUNNING, Status, first_status, is_usable, iterate
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.tracing.batching import select
 from jaxmle.tracing.modes import array_module, to_host
 from jaxmle.tracing.programs import Compiled
@@ -31,16 +32,16 @@ from jaxmle.tracing.programs import Compiled
 MAX_TRIALS = 100
 MAX_LINEARISATIONS = 50
 
-Probe = Callable[[Any, Any], tuple[Any, Any, Any]]
-"""From a value and a start, to the best parameters given that value, their height and a status."""
+ConstrainedFit = Callable[[Any, Any], tuple[Any, Any, Any]]
+"""From a value and a start, to the best parameters given that value, their loglik and a status."""
 
 
-class Peak(NamedTuple):
+class Maximum(NamedTuple):
     """The maximum, and the signed root of the likelihood ratio at which a limit lies."""
 
     params: Any
     cov: Any
-    height: Any
+    loglik: Any
     is_sound: Any
     z: Any
 
@@ -53,14 +54,14 @@ class _Search(NamedTuple):
     inside: Any
     outside: Any
     anchor: Any
-    heading: Any
+    direction: Any
     steps: Any
     status: Any
 
 
 def search(
-    probe: Probe,
-    peak: Peak,
+    fit_at: ConstrainedFit,
+    maximum: Maximum,
     sign: Any,
     centre: Any,
     covariances: Any,
@@ -74,8 +75,11 @@ def search(
     `covariances` are its own with the parameters. A user's model may fit again beyond a
     parameter's zero, so if `pauses` the search looks just short of that first.
     """
-    xp, z, eps = array_module(peak, sign), peak.z, epsilon(peak.params)
-    tolerance, zero = eps**0.45, xp.zeros((), peak.params.dtype)
+    xp, z, eps = array_module(maximum, sign), maximum.z, epsilon(maximum.params)
+    tolerance, zero = (
+        tolerances.PROFILE_DISTANCE(maximum.params),
+        xp.zeros((), maximum.params.dtype),
+    )
     room = xp.abs(bound - centre) * xp.where(is_open, 1 - tolerance, 1 + zero)
     first = xp.where(variance > 0, z * xp.sqrt(variance), xp.minimum(room, 1 + xp.abs(centre)) / 10)
     pause = xp.where((sign * centre < 0) & pauses, 0.999 * xp.abs(centre), xp.inf)
@@ -83,26 +87,26 @@ def search(
     def limited(trial: Any, inside: Any) -> Any:
         return xp.minimum(xp.minimum(trial, room), xp.where(inside < pause, pause, xp.inf))
 
-    def turn(state: _Search) -> _Search:
+    def iteration(state: _Search) -> _Search:
         trial = state.trial
-        start = state.anchor + state.heading * (trial - state.inside)
+        start = state.anchor + state.direction * (trial - state.inside)
         value = xp.where((trial < room) | is_open, centre + sign * trial, bound)
-        params, height, ending = probe(value, start)
-        root = xp.sqrt(2 * xp.maximum(peak.height - height, 0.0))
+        params, loglik, ending = fit_at(value, start)
+        root = xp.sqrt(2 * xp.maximum(maximum.loglik - loglik, 0.0))
         # Another parameter may run off to infinity, and the likelihood still reach its limit.
         sound = (is_usable(ending) | (ending == int(Status.UNBOUNDED))) & xp.isfinite(root)
         within = sound & (root < z)
-        inside, anchor, heading = select(
+        inside, anchor, direction = select(
             within,
             (trial, params, (params - state.anchor) / (trial - state.inside)),
-            (state.inside, state.anchor, xp.where(sound, state.heading, 0.0)),
+            (state.inside, state.anchor, xp.where(sound, state.direction, 0.0)),
         )
         outside = xp.where(sound & ~within, trial, state.outside)
         # A failed fit may only have started too far away, so come back to it in shorter steps.
         secant = trial + (z - root) * (trial - state.last[0]) / (root - state.last[1])
         ceiling = xp.where(sound, xp.minimum(outside, 4 * trial), trial)
-        spare = xp.where(sound & xp.isinf(outside), ceiling, (inside + ceiling) / 2)
-        following = xp.where(sound & (secant > inside) & (secant < ceiling), secant, spare)
+        fallback = xp.where(sound & xp.isinf(outside), ceiling, (inside + ceiling) / 2)
+        following = xp.where(sound & (secant > inside) & (secant < ceiling), secant, fallback)
         narrow = outside - inside < 8 * eps * xp.abs(centre)
         status = first_status(
             (sound & ((xp.abs(root - z) < tolerance) | narrow), Status.CONVERGED),
@@ -111,14 +115,16 @@ def search(
         )
         following = xp.where(status == RUNNING, limited(following, inside), trial)
         last = select(sound, (trial, root), state.last)
-        return _Search(following, last, inside, outside, anchor, heading, state.steps + 1, status)
+        return _Search(following, last, inside, outside, anchor, direction, state.steps + 1, status)
 
-    heading = xp.where(variance > 0, sign * covariances / variance, 0.0)
+    direction = xp.where(variance > 0, sign * covariances / variance, 0.0)
     stuck = (room == 0) | (variance == 0)
-    status = first_status((~peak.is_sound, Status.NOT_FINITE), (stuck, Status.CONVERGED))
+    status = first_status((~maximum.is_sound, Status.NOT_FINITE), (stuck, Status.CONVERGED))
     trial, steps = xp.where(stuck, 0.0, limited(first, zero)), xp.zeros((), np.int32)
-    state = _Search(trial, (zero, zero), zero, zero + xp.inf, peak.params, heading, steps, status)
-    state, _ = iterate(turn, state, MAX_TRIALS)
+    state = _Search(
+        trial, (zero, zero), zero, zero + xp.inf, maximum.params, direction, steps, status
+    )
+    state, _ = iterate(iteration, state, MAX_TRIALS)
     end = xp.where(state.status == int(Status.UNBOUNDED), sign * xp.inf, xp.nan)
     end = xp.where(state.status == int(Status.BOUNDARY), bound, end)
     return xp.where(state.status == int(Status.CONVERGED), centre + sign * state.trial, end)
@@ -132,46 +138,46 @@ def _pinned(inputs: Inputs, row: Any, value: Any) -> Inputs:
     return inputs._replace(constraint=joined)
 
 
-def _height(outcome: Outcome) -> Any:
-    return cast(Evidence, outcome.figures.evidence).height
+def _loglik(outcome: Outcome) -> Any:
+    return cast(TestStatistics, outcome.estimates.statistics).loglik
 
 
-def _peak(outcome: Outcome, estimate: Any, level: float) -> Peak:
+def _maximum(outcome: Outcome, estimate: Any, level: float) -> Maximum:
     """The maximum, which is sound if `estimate` was there already."""
-    params, cov, _, df, *_ = outcome.figures
+    params, cov, _, df, *_ = outcome.estimates
     xp, z = array_module(params), critical_value(level, df)
     if df is not None:  # the likelihood ratio at which the t test rejects, as in R's nls
         z = xp.sqrt((df + outcome.rank.astype(df.dtype)) * xp.log1p(z**2 / df))
     slack = 1e-2 * xp.sqrt(xp.diagonal(cov)) + 100 * epsilon(params) * xp.abs(params)
     is_sound = is_usable(outcome.status) & ~xp.any(xp.abs(params - estimate) > slack)
-    return Peak(params, cov, _height(outcome), is_sound, z)
+    return Maximum(params, cov, _loglik(outcome), is_sound, z)
 
 
 def _parameter_limit(
     fit: Callable[[Plan, Inputs], Outcome],
     plan: Plan,
     inputs: Inputs,
-    peak: Peak,
+    maximum: Maximum,
     row: Any,
     sign: Any,
 ) -> Any:
     """A limit for the parameter that `row` marks."""
-    xp = array_module(peak, row)
+    xp = array_module(maximum, row)
     lower, upper, is_open = plan.model.bounds() or (-np.inf, np.inf, False)
 
     def marked(values: Any) -> Any:
         return xp.sum(xp.where(row > 0, xp.asarray(values, row.dtype), 0.0))
 
-    def probe(value: Any, start: Any) -> tuple[Any, Any, Any]:
+    def fit_at(value: Any, start: Any) -> tuple[Any, Any, Any]:
         found = fit(plan, _pinned(inputs._replace(start=xp.nan_to_num(start)), row, value))
-        return found.figures.params, _height(found), found.status
+        return found.estimates.params, _loglik(found), found.status
 
     bound = xp.where(sign > 0, marked(upper), marked(lower))
-    covariances = xp.sum(xp.nan_to_num(peak.cov) * row[None, :], axis=1)
-    centre, variance = marked(peak.params), marked(xp.diagonal(peak.cov))
+    covariances = xp.sum(xp.nan_to_num(maximum.cov) * row[None, :], axis=1)
+    centre, variance = marked(maximum.params), marked(xp.diagonal(maximum.cov))
     return search(
-        probe,
-        peak,
+        fit_at,
+        maximum,
         sign,
         centre,
         covariances,
@@ -182,52 +188,53 @@ def _parameter_limit(
     )
 
 
-def _direct_peak(plan: Plan, inputs: Inputs, level: float) -> tuple[Inputs, Peak]:
-    """The inputs ready for `run_staged`, and the maximum, which should be at `inputs.start`."""
-    inputs = staged(plan, inputs._replace(imposed=True))
+def _direct_maximum(plan: Plan, inputs: Inputs, level: float) -> tuple[Inputs, Maximum]:
+    """The inputs ready for `run_padded`, and the maximum, which should be at `inputs.start`."""
+    inputs = pad_rows(plan, inputs._replace(under_null=True))
     with np.errstate(all="ignore"):
-        return inputs, _peak(run_staged(plan, inputs), inputs.start, level)
+        return inputs, _maximum(run_padded(plan, inputs), inputs.start, level)
 
 
 def direct_limits(plan: Plan, inputs: Inputs, level: float) -> tuple[np.ndarray, bool]:
     """The lower and upper limits, and whether `inputs.start` is the maximum."""
-    inputs, peak = _direct_peak(plan, inputs, level)
-    limit = functools.partial(_parameter_limit, run_staged, plan, inputs, peak)
+    inputs, maximum = _direct_maximum(plan, inputs, level)
+    limit = functools.partial(_parameter_limit, run_padded, plan, inputs, maximum)
     with np.errstate(all="ignore"):
-        limits = [[limit(row, sign) for row in np.eye(len(peak.params))] for sign in (-1.0, 1.0)]
-    return np.array(limits), bool(peak.is_sound)
+        limits = [[limit(row, sign) for row in np.eye(len(maximum.params))] for sign in (-1.0, 1.0)]
+    return np.array(limits), bool(maximum.is_sound)
 
 
 def function_limits(
     plan: Plan, inputs: Inputs, level: float, linearised: Callable[[Any], tuple[Any, Any]]
 ) -> list[float]:
     """The limits for a function of the parameters, which `linearised` gives with its gradient."""
-    inputs, peak = _direct_peak(plan, inputs, level)
-    centre, slopes = to_host(linearised(peak.params))
-    covariances = np.nan_to_num(peak.cov) @ slopes
+    inputs, maximum = _direct_maximum(plan, inputs, level)
+    centre, slopes = to_host(linearised(maximum.params))
+    covariances = np.nan_to_num(maximum.cov) @ slopes
     variance = slopes @ covariances
 
-    def probe(value: Any, start: Any) -> tuple[Any, Any, Any]:
+    def fit_at(value: Any, start: Any) -> tuple[Any, Any, Any]:
         """Hold the function's tangent at the value, until the fit stays where that was taken."""
-        params, height = np.nan_to_num(start), np.nan
+        params, loglik = np.nan_to_num(start), np.nan
         for _ in range(MAX_LINEARISATIONS):
             now, row = to_host(linearised(params))
             if not np.isfinite([now, *row]).all():
                 break
-            found = run_staged(
+            found = run_padded(
                 plan, _pinned(inputs._replace(start=params), row, value - now + row @ params)
             )
             is_still = (
-                abs(_height(found) - height) < 1e-10 and abs(now - value) < 1e-7 * variance**0.5
+                abs(_loglik(found) - loglik) < 1e-10 and abs(now - value) < 1e-7 * variance**0.5
             )
-            params, height = found.figures.params, _height(found)
+            params, loglik = found.estimates.params, _loglik(found)
             if is_still or not is_usable(found.status):
-                return params, height, found.status if is_still else int(Status.SINGULAR)
+                return params, loglik, found.status if is_still else int(Status.SINGULAR)
         return params, np.nan, int(Status.MAX_STEPS)
 
     with np.errstate(all="ignore"):
         return [
-            search(probe, peak, s, centre, covariances, variance, s * np.inf) for s in (-1.0, 1.0)
+            search(fit_at, maximum, s, centre, covariances, variance, s * np.inf)
+            for s in (-1.0, 1.0)
         ]
 
 
@@ -245,17 +252,19 @@ def traced_limits(static: tuple[Plan, float], inputs: Inputs) -> Array:
     plan, level = static
     start = jax.lax.stop_gradient(inputs.start)
     nothing = Constraint(jnp.zeros_like(start)[None], jnp.zeros_like(start[:1]))
-    inputs = counted(plan, inputs)._replace(
-        start=start, constraint=inputs.constraint or nothing, imposed=jnp.array(True)
+    inputs = mask_weightless(plan, inputs)._replace(
+        start=start, constraint=inputs.constraint or nothing, under_null=jnp.array(True)
     )
-    peak = _peak(fit_traced(plan, inputs), start, level)
-    limit = functools.partial(_parameter_limit, estimate, plan, inputs, peak)
+    maximum = _maximum(fit_traced(plan, inputs), start, level)
+    limit = functools.partial(_parameter_limit, estimate, plan, inputs, maximum)
     limits = opaque(lambda: _each_limit(limit, start))
     bounds = [jnp.asarray(side, start.dtype) for side in (plan.model.bounds() or ())[:2]]
 
-    def restate(row: Array, sign: Array, limit: Array) -> Array:
+    def implicit_estimate(row: Array, sign: Array, limit: Array) -> Array:
         def drop(value: Array) -> Array:
-            return (peak.height - _height(fit_traced(plan, _pinned(inputs, row, value[0]))))[None]
+            return (maximum.loglik - _loglik(fit_traced(plan, _pinned(inputs, row, value[0]))))[
+                None
+            ]
 
         moved = implicit_root(drop, lambda value: -1 / jax.jacfwd(drop)(value), limit[None])[0]
         at_bound = jnp.any(
@@ -263,4 +272,4 @@ def traced_limits(static: tuple[Plan, float], inputs: Inputs) -> Array:
         )
         return jnp.where(jnp.isfinite(limit) & ~at_bound, moved, limit)
 
-    return _each_limit(restate, start, limits)
+    return _each_limit(implicit_estimate, start, limits)

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import jacobians
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Blocks, Layout
+from jaxmle.likelihood.predictors import Blocks, Predictors
 from jaxmle.likelihood.products import chain_rows
 from jaxmle.models.data import Data
 from jaxmle.tracing.modes import precision, to_host
@@ -83,13 +83,15 @@ def row_values(
 
     The pair is a change in a free-form model's X, and a change in the arguments.
     """
-    count, designs = len(data.y), len(model.layout.designs)
+    count, designs = len(data.y), len(model.predictors.designs)
     data = data.replace(weights=None, cluster=None, group=None)
     if model.domain is not None:  # the predictor holds it already
         data = data.replace(offset=None)
-    if model.layout.blocks:
-        blocks = (block._replace(columns=min(block.columns, 1)) for block in model.layout.blocks)
-        model = dataclasses.replace(model, layout=Layout.of_blocks(*blocks))
+    if model.predictors.blocks:
+        blocks = (
+            block._replace(columns=min(block.columns, 1)) for block in model.predictors.blocks
+        )
+        model = dataclasses.replace(model, predictors=Predictors.of_blocks(*blocks))
         data = data.replace(X=None)
     along = along or jax.tree.map(np.zeros_like, (data.X, arguments))
     size, parts = CHUNK_ROWS[count > 16 * CHUNK_ROWS[0]], []

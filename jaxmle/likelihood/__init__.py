@@ -1,1 +1,1 @@
-"""A model with its data: the layout of the parameters, sums over rows, and derivatives."""
+"""A model with its data: the predictors of the parameters, sums over rows, and derivatives."""

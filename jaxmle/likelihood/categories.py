@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import RowFunction, score_products
 from jaxmle.likelihood.family import FamilyModel
-from jaxmle.likelihood.model import Rule, support_rule
+from jaxmle.likelihood.model import Requirement, support_rule
 from jaxmle.likelihood.predictors import Blocks
 from jaxmle.models.data import Data
 from jaxmle.models.domains import Increasing
@@ -55,7 +55,7 @@ class CellModel(FamilyModel):
         return self._as_cells(jnp.where(cells == -jnp.inf, log_zero(cells), cells))
 
     def _as_cells(self, values: Any) -> Cells:
-        return tuple(values) if self.cells <= MOST_SEPARATE_CELLS else (jnp.asarray(values),)
+        return tuple(values) if self.categories <= MOST_SEPARATE_CELLS else (jnp.asarray(values),)
 
     def counts(self, row: Data) -> Cells:
         """The number of one row's subjects in each cell."""
@@ -63,7 +63,7 @@ class CellModel(FamilyModel):
             return (1 if row.trials is None else row.trials) - row.y, row.y
         if self.is_table:
             return self._as_cells(row.y)
-        support = jnp.asarray(self.support, row.y.dtype).reshape(self.cells, -1)
+        support = jnp.asarray(self.support, row.y.dtype).reshape(self.categories, -1)
         matches = jnp.all(jnp.abs(support - row.y.reshape(1, -1)) < 1e-3, axis=1)
         return self._as_cells(matches.astype(row.y.dtype))
 
@@ -144,10 +144,10 @@ class CellModel(FamilyModel):
         log_size = safe_log(_sum(counts))
         return [(n, log_size + log_p) for n, log_p in zip(counts, log_cells, strict=True)]
 
-    def rules(self, data: Data) -> Iterator[Rule]:
-        yield from super().rules(data)
+    def requirements(self, data: Data) -> Iterator[Requirement]:
+        yield from super().requirements(data)
         if self.is_table:
-            yield Rule("y", data.y >= 0, "must not be negative")
+            yield Requirement("y", data.y >= 0, "must not be negative")
         elif not self.family.sums_trials:
             yield support_rule(data.y, self.support)
 
@@ -176,7 +176,7 @@ class CellModel(FamilyModel):
         signs = [
             s * jnp.allclose(cells(0.7, s), cells(0.0, s), 1e-4).astype(dtype) for s in (1, -1)
         ]
-        marks = np.repeat(cuts, [block.size for block in self.layout.blocks])
+        marks = np.repeat(cuts, [block.size for block in self.predictors.blocks])
         return jax.lax.stop_gradient(signs[0] + signs[1]) * jnp.asarray(marks, dtype)
 
     def draws_by_row(self, data: Data) -> bool:

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.models.data import Data, DataError, row_count
 from jaxmle.tracing.modes import array_module
 
 
-def _rules(model: Model, data: Data) -> Iterator[Rule]:
-    xp, own = array_module(data), model.rules(data)
+def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
+    xp, own = array_module(data), model.requirements(data)
     yield next(own)  # whether y is finite comes first
     for name, values in _labelled(data).items():
         if name != "y":
-            yield Rule(name, xp.isfinite(values), "must be finite")
+            yield Requirement(name, xp.isfinite(values), "must be finite")
     if data.weights is not None:
-        yield Rule("weights", data.weights >= 0, "must not be negative")
+        yield Requirement("weights", data.weights >= 0, "must not be negative")
     yield from own
 
 
@@ -32,8 +32,12 @@ def _labelled(data: Data) -> dict[str, Any]:
     return columns | {"X" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
 
 
-def _applying(model: Model, data: Data, more: Iterable[Rule], has_y: bool) -> Iterator[Rule]:
-    return (r for r in itertools.chain(_rules(model, data), more) if has_y or r.column != "y")
+def _applying(
+    model: Model, data: Data, more: Iterable[Requirement], has_y: bool
+) -> Iterator[Requirement]:
+    return (
+        r for r in itertools.chain(_requirements(model, data), more) if has_y or r.column != "y"
+    )
 
 
 def _by_row(holds: Any) -> Any:
@@ -43,42 +47,47 @@ def _by_row(holds: Any) -> Any:
 def require_valid(
     model: Model,
     data: Data,
-    more: Iterable[Rule] = (),
+    more: Iterable[Requirement] = (),
     names: dict[str, str] | None = None,
     rows: Any = None,
     has_y: bool = True,
 ) -> None:
-    """Raise a `DataError` at the first rule that a row of nonzero weight breaks.
+    """Raise a `DataError` at the first requirement that a row of nonzero weight breaks.
 
     `names` and `rows` are what the message calls the columns and the rows. Without `has_y`, the
     y is only a stand-in.
     """
     with np.errstate(all="ignore"):
-        require_rules(_applying(model, data, more, has_y), data, names, rows)
+        require_met(_applying(model, data, more, has_y), data, names, rows)
         if not counted_rows(model, data).any():
             raise DataError("no observations are left: every row has zero weight or no trials")
 
 
-def require_rules(
-    rules: Iterable[Rule], data: Data, names: dict[str, str] | None = None, rows: Any = None
+def require_met(
+    requirements: Iterable[Requirement],
+    data: Data,
+    names: dict[str, str] | None = None,
+    rows: Any = None,
 ) -> None:
-    """`require_valid` for these rules alone."""
-    for rule in rules:
-        if not rule.holds.all():
-            _report(rule, data, (names or {}).get(rule.column, rule.column), rows)
+    """`require_valid` for these requirements alone."""
+    for requirement in requirements:
+        if not requirement.holds.all():
+            _report(
+                requirement, data, (names or {}).get(requirement.column, requirement.column), rows
+            )
 
 
-def _report(rule: Rule, data: Data, name: str, labels: Any) -> None:
-    if rule.holds.ndim == 0:
-        raise DataError(f"{name} {rule.requirement}")
-    broken = ~_by_row(rule.holds)
+def _report(requirement: Requirement, data: Data, name: str, labels: Any) -> None:
+    if requirement.holds.ndim == 0:
+        raise DataError(f"{name} {requirement.text}")
+    broken = ~_by_row(requirement.holds)
     rows = np.flatnonzero(broken if data.weights is None else broken & (data.weights != 0))
     if len(rows) == 0:
         return
-    values = _labelled(data)[rule.column]
+    values = _labelled(data)[requirement.column]
 
     def fault(row: int) -> str:
-        place = np.unravel_index(np.argmin(rule.holds[row]), rule.holds.shape[1:])
+        place = np.unravel_index(np.argmin(requirement.holds[row]), requirement.holds.shape[1:])
         column = f", column {place[-1]}" if place else ""
         value = values[(row, *place)]
         shown = ", ".join(f"{float(number):.10g}" for number in np.ravel(value))
@@ -86,23 +95,27 @@ def _report(rule: Rule, data: Data, name: str, labels: Any) -> None:
 
     listed = "; ".join(fault(row) for row in rows[:3])
     rest = f" (and {len(rows) - 3} more rows)" if len(rows) > 3 else ""
-    raise DataError(f"{name} {rule.requirement}, but has {listed}{rest}")
+    raise DataError(f"{name} {requirement.text}, but has {listed}{rest}")
 
 
 def sound_rows(model: Model, data: Data) -> Array:
-    """The rows that break none of the model's rules."""
+    """The rows that break none of the model's requirements."""
     sound = jnp.ones(row_count(data), bool)
-    for rule in _rules(model, data):
-        sound &= _by_row(rule.holds) if rule.holds.ndim else True
+    for requirement in _requirements(model, data):
+        sound &= _by_row(requirement.holds) if requirement.holds.ndim else True
     return sound
 
 
-def is_valid(model: Model, data: Data, more: Iterable[Rule] = (), has_y: bool = True) -> Array:
+def is_valid(
+    model: Model, data: Data, more: Iterable[Requirement] = (), has_y: bool = True
+) -> Array:
     """Whether `require_valid` would pass."""
     valid = jnp.any(counted_rows(model, data))
-    for rule in _applying(model, data, more, has_y):
-        excused = data.weights == 0 if data.weights is not None and rule.holds.ndim else False
-        valid &= jnp.all(_by_row(rule.holds) | excused)
+    for requirement in _applying(model, data, more, has_y):
+        excused = (
+            data.weights == 0 if data.weights is not None and requirement.holds.ndim else False
+        )
+        valid &= jnp.all(_by_row(requirement.holds) | excused)
     return valid
 
 

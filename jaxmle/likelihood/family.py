@@ -14,15 +14,15 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import jacobians, second_order
 from jaxmle.likelihood.loglikelihood import LogLikelihood
-from jaxmle.likelihood.model import Bounds, Model, Rule, one_number
+from jaxmle.likelihood.model import Bounds, Model, Requirement, one_number
 from jaxmle.likelihood.predictors import Blocks
 from jaxmle.likelihood.rows import Rows
 from jaxmle.likelihood.starts import find_start
 from jaxmle.models.data import COLUMNS, Data, DataError
 from jaxmle.models.domains import Domain, Increasing
 from jaxmle.models.family import FAMILY_COLUMNS, MEMBERS, Family, arguments_of
-from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.random import censoring_times
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.tracing.modes import array_module
 from jaxmle.tracing.statics import is_ours
 
@@ -44,12 +44,12 @@ class FamilyModel(Model):
 
     @property
     def is_canonical(self) -> bool:
-        has_constants = len(self.layout.designs) < len(self.layout.blocks)
+        has_constants = len(self.predictors.designs) < len(self.predictors.blocks)
         return self.offers("canonical") and not has_constants
 
     @property
     def domain(self) -> Domain | None:
-        first = self.layout.blocks[0]
+        first = self.predictors.blocks[0]
         takes_X = first.columns and first.name == next(iter(self.spec.parameters))
         return self.domains[0] if takes_X else None
 
@@ -63,12 +63,12 @@ class FamilyModel(Model):
         """What the members may name: the parameters, and the row's columns."""
         values = {name: v for name in FAMILY_COLUMNS if (v := getattr(row, name)) is not None}
         first, domain = next(iter(self.spec.parameters.items()))
-        if all(block.name != first for block in self.layout.blocks):  # cut points absorbed it
+        if all(block.name != first for block in self.predictors.blocks):  # cut points absorbed it
             values[first] = domain.from_predictor(
                 jnp.zeros((), jnp.result_type(*arguments)) if row.offset is None else row.offset
             )
         for block, domain, argument in zip(
-            self.layout.blocks, self.domains, arguments, strict=True
+            self.predictors.blocks, self.domains, arguments, strict=True
         ):
             arrive = domain.from_predictor if block.columns else domain.from_constant
             values[block.name] = arrive(argument)
@@ -104,10 +104,10 @@ class FamilyModel(Model):
         slopes = [
             jacobians(domain.value, (argument,))[0] if block.columns else jnp.ones_like(argument)
             for block, domain, argument in zip(
-                self.layout.blocks, self.domains, arguments, strict=True
+                self.predictors.blocks, self.domains, arguments, strict=True
             )
         ]
-        places = [declared.index(block.name) for block in self.layout.blocks]
+        places = [declared.index(block.name) for block in self.predictors.blocks]
         return tuple(
             tuple(matrix[i][j] * left * right for j, right in zip(places, slopes, strict=True))
             for i, left in zip(places, slopes, strict=True)
@@ -127,38 +127,38 @@ class FamilyModel(Model):
     def typical_arguments(self, dtype: Any, eta: Any = 0.3) -> Blocks:
         """Arguments inside every domain, at which nothing special happens."""
         arguments = []
-        for block, domain in zip(self.layout.blocks, self.domains, strict=True):
+        for block, domain in zip(self.predictors.blocks, self.domains, strict=True):
             predictor = jnp.asarray(np.arange(math.prod(block.shape)) / 4, dtype) + eta
             predictor = predictor.reshape(block.shape)
             arguments.append(predictor if block.columns else domain.value(predictor))
         return tuple(arguments)
 
-    def rules(self, data: Data) -> Iterator[Rule]:
-        yield from super().rules(data)
+    def requirements(self, data: Data) -> Iterator[Requirement]:
+        yield from super().requirements(data)
         if self.offers("requires"):
             columns = {n: v for n in FAMILY_COLUMNS if (v := getattr(data, n)) is not None}
             for words, holds in self.family.call("requires", data.y, **columns).items():
                 column, _, rest = words.partition(" ")
                 named = column in COLUMNS and getattr(data, column) is not None
                 holds = array_module(data).asarray(holds)
-                yield Rule(column, holds, rest) if named else Rule("y", holds, words)
+                yield Requirement(column, holds, rest) if named else Requirement("y", holds, words)
         if self.is_censored(data):
             coded = (data.event == 0) | (data.event == 1)
-            yield Rule("event", coded, "must be 1 for a failure or 0 for a censored time")
+            yield Requirement("event", coded, "must be 1 for a failure or 0 for a censored time")
 
     def bounds(self) -> Bounds | None:
         limits = [
             (-np.inf, np.inf, False) if block.columns else (d.lower, d.upper, not d.is_closed)
-            for block, d in zip(self.layout.blocks, self.domains, strict=True)
+            for block, d in zip(self.predictors.blocks, self.domains, strict=True)
         ]
-        sizes = [block.size for block in self.layout.blocks]
+        sizes = [block.size for block in self.predictors.blocks]
         lower, upper, is_open = (np.repeat(side, sizes) for side in zip(*limits, strict=True))
         bounded = np.isfinite(lower) | np.isfinite(upper)
         return Bounds(lower, upper, is_open & bounded) if bounded.any() else None
 
     def ordered(self) -> list[slice]:
         """Where the `Increasing` parameters lie among the flat ones."""
-        placed = zip(self.layout.places(), self.domains, strict=True)
+        placed = zip(self.predictors.places(), self.domains, strict=True)
         return [place for place, domain in placed if isinstance(domain, Increasing)]
 
     def is_admissible(self, flat: Any) -> Any:

@@ -14,7 +14,7 @@ from jax import Array
 from jaxmle.likelihood.categories import CellModel
 from jaxmle.likelihood.family import FamilyModel
 from jaxmle.likelihood.loglikelihood import LogLikelihood
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.likelihood.predictors import Blocks
 from jaxmle.likelihood.rows import Rows
 from jaxmle.likelihood.starts import find_start
@@ -50,7 +50,7 @@ class Grouped(FamilyModel):
         return cast(RandomIntercept, self.spec).nodes or DEFAULT_NODES
 
     @property
-    def effort(self) -> int:
+    def n_nodes(self) -> int:
         return self.nodes
 
     @property
@@ -87,18 +87,18 @@ class Grouped(FamilyModel):
             *arguments[1:],
         )
 
-    def rules(self, data: Data) -> Iterator[Rule]:
-        yield from super().rules(data)
+    def requirements(self, data: Data) -> Iterator[Requirement]:
+        yield from super().requirements(data)
         if data.cluster is not None and array_module(data) is np:
             _, first, number = np.unique(data.group, return_index=True, return_inverse=True)
-            yield Rule(
+            yield Requirement(
                 "cluster", data.cluster == data.cluster[first[number]], "must not split a group"
             )
 
     def start(self, rows: Rows) -> Array:
         """An sd of 1 on the scale of a link, and otherwise of half the rows' own spread."""
         flat = find_start(self, self.domains, rows, {"sd": 1.0})
-        if self.cells or not isinstance(self.domain, Real):
+        if self.categories or not isinstance(self.domain, Real):
             return flat
 
         def first_slopes(row: Data, eta: Array, *rest: Array) -> Array:

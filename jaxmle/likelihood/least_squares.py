@@ -12,12 +12,13 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand, score_products
 from jaxmle.likelihood.loglikelihood import LogLikelihood
-from jaxmle.likelihood.model import Rule, one_number
+from jaxmle.likelihood.model import Requirement, one_number
 from jaxmle.likelihood.predictors import Blocks
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.likelihood.whole_columns import FreeForm
 from jaxmle.models.data import Data, row_weights
-from jaxmle.numerics.linalg import epsilon, row_sum
+from jaxmle.numerics.linalg import row_sum
+from jaxmle.numerics.tolerances import epsilon
 
 
 class Squares(FreeForm):
@@ -54,10 +55,10 @@ class Squares(FreeForm):
         one = jnp.ones((), row.y.dtype)
         return score_products(lambda params: (self.residual(row, params),), [one], arguments)
 
-    def rules(self, data: Data) -> Iterator[Rule]:
-        yield from super().rules(data)
+    def requirements(self, data: Data) -> Iterator[Requirement]:
+        yield from super().requirements(data)
         if data.precision is not None:
-            yield Rule("precision", data.precision > 0, "must be positive")
+            yield Requirement("precision", data.precision > 0, "must be positive")
 
     def draw(self, key: Array, data: Data, flat: Array, has_y: bool) -> Data:
         means = self.by_row(functools.partial(self.member, "mean"), data, flat)

@@ -24,7 +24,7 @@ from jaxmle.likelihood.derivatives import (
     second_order,
 )
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Blocks, Layout
+from jaxmle.likelihood.predictors import Blocks, Predictors
 from jaxmle.likelihood.products import Arranged, chain_matrix, chain_rows, chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data
@@ -40,9 +40,9 @@ class LogLikelihood:
     rows: Rows
 
     @property
-    def layout(self) -> Layout:
+    def predictors(self) -> Predictors:
         """How the parameters are arranged."""
-        return self.model.layout
+        return self.model.predictors
 
     def total(self, function: RowFunction, *points: Array) -> Array:
         """The weighted sum of `function(row, *arguments)`."""
@@ -65,8 +65,10 @@ class LogLikelihood:
     def constant(self, roughly: bool = False) -> Array:
         """The rest of the log-likelihood. If `roughly`, only whether it is finite is right."""
         data = self.rows.source
-        shapes = [np.zeros(block.shape, data.y.dtype) for block in self.layout.blocks]
-        anywhere = shapes or [self.layout.unflatten(np.zeros(self.layout.size, data.y.dtype))]
+        shapes = [np.zeros(block.shape, data.y.dtype) for block in self.predictors.blocks]
+        anywhere = shapes or [
+            self.predictors.unflatten(np.zeros(self.predictors.size, data.y.dtype))
+        ]
         values = jax.vmap(lambda row: self.terms(row, *anywhere).constant(roughly))(data)
         return row_sum(weighted(data, values))
 
@@ -78,7 +80,7 @@ class LogLikelihood:
         """The kernel, the score and the information."""
         expected = kind == "expected" and not self.model.is_canonical
         information = self.model.information if expected else None
-        if self.layout.blocks:
+        if self.predictors.blocks:
             return self.expand_rows(self.model.log_prob, flat, information=information)
         if information is None:
             return expand(self.kernel, flat)
@@ -92,7 +94,7 @@ class LogLikelihood:
         information: RowFunction | None = None,
     ) -> Expansion:
         """Expand `total(function, flat, *fixed)` in `flat`, less its constant, a row at a time."""
-        count = len(self.layout.blocks)
+        count = len(self.predictors.blocks)
 
         def of_row(row: Data, *arguments: Array) -> tuple[Array, Blocks, Blocks]:
             moving = arguments[:count]
@@ -142,12 +144,14 @@ class LogLikelihood:
 
     def _designs(self, data: Data) -> list[Arranged | None]:
         """Each argument's design, or None."""
-        designs = [*map(self.rows.arranged, self.layout.by_design(data.X))]
-        return designs + [None] * (max(len(self.layout.blocks), 1) - len(designs))
+        designs = [*map(self.rows.arranged, self.predictors.by_design(data.X))]
+        return designs + [None] * (max(len(self.predictors.blocks), 1) - len(designs))
 
     def _matrix(self, blocks: Blocks, data: Data) -> Array:
         designs = self._designs(data)
-        sizes = [math.prod(block.shape) for block in self.layout.blocks] or [self.layout.size]
+        sizes = [math.prod(block.shape) for block in self.predictors.blocks] or [
+            self.predictors.size
+        ]
         parts: dict[tuple[int, int], Array] = {}
         for i, j in itertools.combinations_with_replacement(range(len(blocks)), 2):
             block = blocks[i][j].reshape(sizes[i], sizes[j], len(data.y))

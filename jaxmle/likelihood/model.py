@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.likelihood.derivatives import RowFunction, score_products
-from jaxmle.likelihood.predictors import Blocks, Layout
+from jaxmle.likelihood.predictors import Blocks, Predictors
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
 from jaxmle.models.domains import Domain, Probability
@@ -21,12 +21,12 @@ from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.modes import array_module
 
 
-class Rule(NamedTuple):
+class Requirement(NamedTuple):
     """A condition on a column, by row or as a whole, and the words that finish 'y ...'."""
 
     column: str
     holds: Any
-    requirement: str
+    text: str
 
 
 class Bounds(NamedTuple):
@@ -49,7 +49,7 @@ class Model:
     """
 
     spec: Any
-    layout: Layout
+    predictors: Predictors
 
     has_rows: ClassVar[bool] = True
     """Whether rows are independent, and so may be dropped, padded, split and resampled."""
@@ -70,7 +70,7 @@ class Model:
         return None
 
     @property
-    def effort(self) -> int:
+    def n_nodes(self) -> int:
         """How many times a row's function is evaluated for one value of the likelihood."""
         return 1
 
@@ -82,7 +82,7 @@ class Model:
     @property
     def needs_start(self) -> bool:
         """Whether `start` cannot be called."""
-        return not self.layout.blocks
+        return not self.predictors.blocks
 
     @property
     def has_expected(self) -> bool:
@@ -155,8 +155,8 @@ class Model:
 
     def arguments(self, flat: Any, data: Data, arranged: Sequence[Any] = ()) -> Blocks:
         """The arguments for all the rows. Linear predictors come first, with the rows last."""
-        arguments = list(self.layout.split(flat))
-        for i, X in enumerate(self.layout.by_design(data.X)):
+        arguments = list(self.predictors.split(flat))
+        for i, X in enumerate(self.predictors.by_design(data.X)):
             is_shared = X.ndim == 3
             arguments[i] = (
                 matmul(X, arguments[i]).T
@@ -172,7 +172,7 @@ class Model:
 
         With several points, the function takes the arguments of one after those of another.
         """
-        axes = [-1 if block.columns else None for block in self.layout.blocks] or [None]
+        axes = [-1 if block.columns else None for block in self.predictors.blocks] or [None]
         mapped = jax.vmap(function, (0, *axes * len(points)), out_axes=-1)
         return mapped(data, *itertools.chain(*points))
 
@@ -196,9 +196,9 @@ class Model:
         """The number of observations in each row, counting its weight."""
         return self.size(data) if data.weights is None else self.size(data) * data.weights
 
-    def rules(self, data: Data) -> Iterator[Rule]:
+    def requirements(self, data: Data) -> Iterator[Requirement]:
         """The conditions on the values. They must work on NumPy and on JAX arrays."""
-        yield Rule("y", array_module(data).isfinite(data.y), "must be finite")
+        yield Requirement("y", array_module(data).isfinite(data.y), "must be finite")
 
     def mistakes(self, data: Data, start: Array | None) -> dict[str, Array]:
         """Faults in the user's functions: words for each, and by row a number that is 0 if sound.
@@ -255,19 +255,19 @@ def one_number(value: Any, name: str, dtype: Any) -> Array:
     return jnp.asarray(value, dtype).reshape(())
 
 
-def support_rule(y: Any, support: tuple[Any, ...]) -> Rule:
+def support_rule(y: Any, support: tuple[Any, ...]) -> Requirement:
     """The condition that each y is one of these values."""
     count = len(support)
     if support == tuple(range(count)):
         holds = (y >= 0) & (y < count) & (y == y.round())
-        return Rule("y", holds, f"must be a whole number from 0 to {count - 1}")
+        return Requirement("y", holds, f"must be a whole number from 0 to {count - 1}")
     return near_support_rule(y, support)
 
 
-def near_support_rule(y: Any, support: Any) -> Rule:
+def near_support_rule(y: Any, support: Any) -> Requirement:
     """The same, with room for a finite difference in y."""
     xp = array_module(y)
     values = xp.asarray(support, y.dtype).reshape(len(support), -1)
     distance = xp.abs(y.reshape(len(y), 1, -1) - values[None]).max(axis=2).min(axis=1)
     holds = xp.expand_dims(distance < 1e-3, tuple(range(1, y.ndim)))
-    return Rule("y", holds, "must lie in the model's support")
+    return Requirement("y", holds, "must lie in the model's support")

@@ -32,7 +32,7 @@ class Block(NamedTuple):
     shared: bool = False
 
     @property
-    def stored(self) -> tuple[int, ...]:
+    def coefficient_shape(self) -> tuple[int, ...]:
         """The shape of its coefficients, or of the constant."""
         if not self.columns:
             return self.shape
@@ -41,7 +41,7 @@ class Block(NamedTuple):
     @property
     def size(self) -> int:
         """How many flat parameters it takes."""
-        return math.prod(self.stored)
+        return math.prod(self.coefficient_shape)
 
     def entries(self) -> list[str]:
         """The names of a constant's entries."""
@@ -49,7 +49,7 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class Predictors:
     """The shapes of the parameters. Flattened, each design's coefficients precede the constants.
 
     Attributes:
@@ -68,11 +68,15 @@ class Layout:
         shape = (sum(block.size for block in blocks),)
         is_alone = len(blocks) == 1 and blocks[0].columns
         ordered = sorted(blocks, key=lambda block: not block.columns)
-        return cls(jax.tree.structure(0), (blocks[0].stored if is_alone else shape,), (*ordered,))
+        return cls(
+            jax.tree.structure(0),
+            (blocks[0].coefficient_shape if is_alone else shape,),
+            (*ordered,),
+        )
 
     @classmethod
     def of_pytree(cls, params: Any) -> Self:
-        """The layout of a user's own parameters. A list of plain numbers is one array."""
+        """The predictors of a user's own parameters. A list of plain numbers is one array."""
         if params is None:
             raise ValueError("this model needs start=, which also gives the parameters' shape")
         leaves, structure = jax.tree.flatten(params, is_leaf=_is_list_of_numbers)
@@ -112,7 +116,7 @@ class Layout:
         names = []
         for i, block in enumerate(self.blocks):
             stem = f"{block.name}:params" if i else "params"
-            names += (Block(stem, block.stored) if block.columns else block).entries()
+            names += (Block(stem, block.coefficient_shape) if block.columns else block).entries()
         labelled = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         for (path, _), shape in () if self.blocks else zip(labelled, self.shapes, strict=True):
             stem = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -157,7 +161,7 @@ class Layout:
         if not self.blocks:
             return (self.unflatten(flat),)
         placed = zip(self.blocks, self.places(), strict=True)
-        return tuple(flat[place].reshape(block.stored) for block, place in placed)
+        return tuple(flat[place].reshape(block.coefficient_shape) for block, place in placed)
 
 
 def _scalar_if_single(array: Any) -> Any:

@@ -129,7 +129,7 @@ def keep_rows(data: Data, keep: Array) -> Data:
         return data
 
     def masked(column: Array) -> Array:
-        spare = jax.lax.stop_gradient(first_row(column, data.weights > 0))
-        return jnp.where(_as_rows(keep, column), column, spare[None])
+        fallback = jax.lax.stop_gradient(first_row(column, data.weights > 0))
+        return jnp.where(_as_rows(keep, column), column, fallback[None])
 
     return jax.tree.map(masked, data.replace(weights=None)).replace(weights=data.weights)

@@ -19,7 +19,8 @@ from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.domains import Domain, Increasing, Real
 from jaxmle.models.family import FAMILY_COLUMNS
-from jaxmle.numerics.linalg import epsilon, gram, matmul, positive_inverse, row_sum
+from jaxmle.numerics import tolerances
+from jaxmle.numerics.linalg import gram, matmul, positive_inverse, row_sum
 from jaxmle.numerics.vectorised import log
 from jaxmle.tracing.batching import is_sharded, varying
 from jaxmle.tracing.terms import Terms
@@ -40,22 +41,24 @@ def find_start(
     values = dict(known or {})
     if model.offers("start"):
         values |= dict(model.family.call("start", rows.source.y, **start_columns(model, rows)))
-    blocks = model.layout.blocks
+    blocks = model.predictors.blocks
     if any(block.name not in values for block in blocks):
         values = _searched(model, domains, rows, values)
     levels = _levels(model, domains, values, rows.source.y.dtype)
     flat = _projected(model, rows, levels)
     if model.domain is None or levels[0].ndim > len(blocks[0].shape):
         return flat
-    tilt = _tilt(model, rows, levels)
-    return flat + jnp.pad(jnp.where(jnp.isfinite(tilt), tilt, 0.0), (0, len(flat) - len(tilt)))
+    scoring_step = _scoring_step(model, rows, levels)
+    return flat + jnp.pad(
+        jnp.where(jnp.isfinite(scoring_step), scoring_step, 0.0), (0, len(flat) - len(scoring_step))
+    )
 
 
 def start_columns(model: Model, rows: Rows) -> dict[str, Any]:
     """The whole columns that a family's `start` may name."""
     data = rows.source
-    is_plain = model.domain is not None and not model.layout.blocks[0].shared
-    X = model.layout.by_design(rows.whole.X)[0] if is_plain else None
+    is_plain = model.domain is not None and not model.predictors.blocks[0].shared
+    X = model.predictors.by_design(rows.whole.X)[0] if is_plain else None
     columns = {name: getattr(data, name) for name in (*FAMILY_COLUMNS, "offset")} | {"X": X}
     return {k: v for k, v in columns.items() if v is not None} | {"weights": row_weights(data)}
 
@@ -67,7 +70,7 @@ def as_flat(model: Model, domains: Sequence[Domain], rows: Rows, values: dict[st
 
 def _levels(model: Model, domains: Sequence[Domain], values: dict[str, Any], dtype: Any) -> Blocks:
     levels = []
-    for block, domain in zip(model.layout.blocks, domains, strict=True):
+    for block, domain in zip(model.predictors.blocks, domains, strict=True):
         value = jnp.asarray(values[block.name], dtype)
         value = value if value.ndim > len(block.shape) else jnp.broadcast_to(value, block.shape)
         levels.append(domain.predictor(value) if block.columns else value)
@@ -76,14 +79,17 @@ def _levels(model: Model, domains: Sequence[Domain], values: dict[str, Any], dty
 
 def _projected(model: Model, rows: Rows, levels: Blocks) -> Array:
     """Least squares of each level, less any offset, on its design. The first may differ by row."""
-    layout, source = model.layout, rows.source
-    if layout.designs and levels[0].ndim > len(layout.blocks[0].shape):
+    predictors, source = model.predictors, rows.source
+    if predictors.designs and levels[0].ndim > len(predictors.blocks[0].shape):
         offset = -levels[0] if source.offset is None else source.offset - levels[0]
         rows = dataclasses.replace(rows, source=source.replace(offset=offset))
-        levels = (jnp.zeros(layout.blocks[0].shape, offset.dtype), *levels[1:])
+        levels = (jnp.zeros(predictors.blocks[0].shape, offset.dtype), *levels[1:])
 
     def moments(data: Data) -> tuple[list[Array], Any]:
-        frequency, designs = model.frequency(data), [*map(rows.arranged, layout.by_design(data.X))]
+        frequency, designs = (
+            model.frequency(data),
+            [*map(rows.arranged, predictors.by_design(data.X))],
+        )
         ones = [chain_vector(jnp.broadcast_to(frequency, d.columns.shape[1:]), d) for d in designs]
         if data.offset is None:
             return ones, None
@@ -91,18 +97,18 @@ def _projected(model: Model, rows: Rows, levels: Blocks) -> Array:
         return ones, chain_vector(shifts * jnp.broadcast_to(frequency, shifts.shape), designs[0])
 
     parts = [level.ravel() for level in levels]
-    if layout.designs:
+    if predictors.designs:
         (ones, offsets), count = rows.reduce(moments), row_sum(model.frequency(source))
-        for i, block in enumerate(layout.designs):
+        for i, block in enumerate(predictors.designs):
             level = jnp.mean(levels[i]) if block.shared else levels[i]
             total = jnp.outer(level, ones[i]).ravel() - (0 if i or offsets is None else offsets)
             parts[i] = total / (count * (block.shape[0] if block.shared else 1))
     return jnp.concatenate(parts)
 
 
-def _tilt(model: Model, rows: Rows, levels: Blocks) -> Array:
+def _scoring_step(model: Model, rows: Rows, levels: Blocks) -> Array:
     """A scoring step in the first design, from where all the rows share their parameters."""
-    block, size = model.layout.blocks[0], levels[0].size
+    block, size = model.predictors.blocks[0], levels[0].size
 
     def of_row(row: Data) -> tuple[Array, Array]:
         kernel = Terms(lambda eta: model.log_prob(row, eta, *levels[1:]), levels[0]).varying
@@ -112,13 +118,13 @@ def _tilt(model: Model, rows: Rows, levels: Blocks) -> Array:
     def sums(data: Data) -> tuple[Array, Array, Array]:
         slopes, curvature = jax.vmap(of_row, out_axes=-1)(data)
         score = chain_vector(
-            weighted(data, slopes), rows.arranged(model.layout.by_design(data.X)[0])
+            weighted(data, slopes), rows.arranged(model.predictors.by_design(data.X)[0])
         )
         spread = row_sum(weighted(data, slopes**2))
         return score, row_sum(weighted(data, curvature)), jnp.sum(spread)
 
     (score, curvature, spread), count = rows.reduce(sums), row_sum(model.frequency(rows.source))
-    has_units = isinstance(model.domain, Real) and not model.cells
+    has_units = isinstance(model.domain, Real) and not model.categories
     if size > 1 and not block.shared:
         step = matmul(gram(positive_inverse(curvature)[0]), score.reshape(size, -1))
         information = jnp.trace(curvature)
@@ -127,7 +133,7 @@ def _tilt(model: Model, rows: Rows, levels: Blocks) -> Array:
         if has_units:  # a heavy-tailed or kinked density may show almost no curvature
             information = jnp.where(information > spread / 100, information, spread)
         step = score[None] / information
-    if model.cells:
+    if model.categories:
         # Dividing by 1 - R^2 makes it the linear discriminant, which suits normal covariates.
         explained = jnp.sum(step * score.reshape(step.shape), axis=1, keepdims=True) / count
         step /= jnp.maximum(1 - explained, 0.5)
@@ -135,7 +141,7 @@ def _tilt(model: Model, rows: Rows, levels: Blocks) -> Array:
 
     def powers(data: Data) -> Array:
         """A high power's sum stands in for the maximum, which is much slower in a batch."""
-        columns = rows.arranged(model.layout.by_design(data.X)[0]).columns
+        columns = rows.arranged(model.predictors.by_design(data.X)[0]).columns
         return row_sum(matmul(step / reach, columns.reshape(block.columns, -1)).ravel() ** 16)
 
     return (step / jnp.maximum(rows.reduce(powers) ** (1 / 16), 1.0)).ravel()
@@ -145,7 +151,7 @@ def _searched(
     model: Model, domains: Sequence[Domain], rows: Rows, known: dict[str, Any]
 ) -> dict[str, Any]:
     """Try values that the response suggests, for one parameter after another."""
-    blocks, dtype = model.layout.blocks, rows.source.y.dtype
+    blocks, dtype = model.predictors.blocks, rows.source.y.dtype
     is_long = len(rows.source.y) > SEARCHED_ROWS and not any(
         map(is_sharded, jax.tree.leaves(rows.source))
     )
@@ -166,7 +172,7 @@ def _searched(
             )
         return values
 
-    def merit(chosen: Array) -> Array:
+    def mean_loglik(chosen: Array) -> Array:
         levels = list(_levels(model, domains, named(chosen), dtype))
         if levels[0].ndim > len(blocks[0].shape):
             levels[0] = jnp.mean(levels[0], axis=0)
@@ -179,12 +185,12 @@ def _searched(
         return jnp.where(jnp.all(jnp.isfinite(chosen)) & ~jnp.isnan(total), total, -jnp.inf)
 
     def improve(chosen: Array, i: Array) -> tuple[Array, None]:
-        merits = jax.vmap(lambda value: merit(chosen.at[i].set(value)))(table[i])
-        good = merits >= jnp.max(merits) - GOOD_ENOUGH * (len(blocks) > 1)
+        logliks = jax.vmap(lambda value: mean_loglik(chosen.at[i].set(value)))(table[i])
+        good = logliks >= jnp.max(logliks) - GOOD_ENOUGH * (len(blocks) > 1)
         return chosen.at[i].set(table[i, jnp.argmax(good)]), None
 
-    turns = np.arange(len(unknown) if len(unknown) == 1 else 2 * len(unknown)) % len(unknown)
-    return named(jax.lax.scan(improve, varying(table[:, 0]), jnp.asarray(turns))[0])
+    order = np.arange(len(unknown) if len(unknown) == 1 else 2 * len(unknown)) % len(unknown)
+    return named(jax.lax.scan(improve, varying(table[:, 0]), jnp.asarray(order))[0])
 
 
 def _candidates(domain: Domain, data: Data, thorough: bool) -> list[Any]:
@@ -210,7 +216,8 @@ def _candidates(domain: Domain, data: Data, thorough: bool) -> list[Any]:
         variance = average((data.y - mean) ** 2, everywhere)
         log_spread = jnp.sqrt(average((logs - log_mean) ** 2, positive))
         sizes += [0.1, jnp.exp(log_mean), jnp.sqrt(variance), log_spread, 1 / log_spread]
-        most = epsilon(mean) ** -0.6  # beyond it a difference of log-gammas is noise, and may win
+        # Beyond this size a difference of log-gammas is noise, which could win the search.
+        most = 1 / tolerances.SUM_ROUNDING(mean)
         sizes += [jnp.minimum(v, most) for v in (mean**2 / variance, variance, 1 / variance)]
     sizes = [jnp.where((size > 0) & (size < jnp.inf), size, jnp.ones_like(mean)) for size in sizes]
     return [

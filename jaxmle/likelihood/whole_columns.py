@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import score_products
 from jaxmle.likelihood.loglikelihood import LogLikelihood
-from jaxmle.likelihood.model import Bounds, Model, Rule, near_support_rule, one_number
-from jaxmle.likelihood.predictors import Blocks, Layout
+from jaxmle.likelihood.model import Bounds, Model, Requirement, near_support_rule, one_number
+from jaxmle.likelihood.predictors import Blocks, Predictors
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data, row_weights
@@ -32,7 +32,7 @@ class FreeForm(Model):
         return jax.vmap(self.log_prob, (0, None))(data, params)
 
     def mistakes(self, data: Data, start: Array | None) -> dict[str, Array]:
-        params = self.layout.unflatten(start)
+        params = self.predictors.unflatten(start)
         if self.has_rows:
             strays = jax.vmap(lambda row: stray_index(self.log_prob, row, params))(data)
         else:
@@ -40,10 +40,10 @@ class FreeForm(Model):
         return {} if strays is None else {STRAY_INDEX: strays}
 
     def bounds(self) -> Bounds | None:
-        lower = _flat_bound("lower", self.spec._bounds[0], self.layout, -np.inf)
-        upper = _flat_bound("upper", self.spec._bounds[1], self.layout, np.inf)
+        lower = _flat_bound("lower", self.spec._bounds[0], self.predictors, -np.inf)
+        upper = _flat_bound("upper", self.spec._bounds[1], self.predictors, np.inf)
         if not np.all(lower <= upper):
-            name = self.layout.names()[np.argmin(lower <= upper)]
+            name = self.predictors.names()[np.argmin(lower <= upper)]
             raise ValueError(f"the lower bound of {name} is not at or below its upper bound")
         is_bounded = np.isfinite([lower, upper]).any()
         return Bounds(lower, upper, np.zeros(len(lower), bool)) if is_bounded else None
@@ -88,8 +88,8 @@ class ByRows(FreeForm):
         p = jnp.exp(self.log_support(row, params))
         return jnp.where(jnp.abs(jnp.sum(p) - 1) < 1e-3, p, jnp.nan)
 
-    def rules(self, data: Data) -> Iterator[Rule]:
-        yield Rule("y", data.y == data.y, "must be finite or infinite")
+    def requirements(self, data: Data) -> Iterator[Requirement]:
+        yield Requirement("y", data.y == data.y, "must be finite or infinite")
         if self.spec.support is not None:
             yield near_support_rule(data.y, self.spec.support)
 
@@ -99,7 +99,7 @@ class ByRows(FreeForm):
             return data.replace(y=pick(key, support, self.by_row(self.probabilities, data, flat)))
         if sample is None:
             raise ValueError("to draw from a Likelihood, give it support= or sample=")
-        params = self.layout.unflatten(flat)
+        params = self.predictors.unflatten(flat)
         if self.has_rows:
             keys = jax.random.split(key, len(data.y))
             y = jnp.asarray(jax.vmap(lambda key, x: sample(key, params, x))(keys, data.X))
@@ -131,7 +131,7 @@ class _WholeColumns(LogLikelihood):
     model: ByColumns
 
     def contributions(self, flat: Array) -> Array:
-        return self.model.log_probs(self.rows.source, self.layout.unflatten(flat))
+        return self.model.log_probs(self.rows.source, self.predictors.unflatten(flat))
 
     def kernel(self, flat: Array) -> Array:
         return row_sum(weighted(self.rows.source, self.contributions(flat)))
@@ -152,17 +152,17 @@ def rebased(model: Model, basis: Array) -> Model:
     The change of basis is inside what is differentiated, so it comes before any rounding of the
     information. That recovers the digits which nearly collinear parameters would lose.
     """
-    layout, spec = model.layout, copy.copy(model.spec)
+    predictors, spec = model.predictors, copy.copy(model.spec)
 
     def function(w: Any, y: Array, x: Any) -> Array:
-        params = layout.unflatten(matmul(basis, layout.flatten(w, basis.dtype)))
+        params = predictors.unflatten(matmul(basis, predictors.flatten(w, basis.dtype)))
         return model.spec.function(params, y, x)
 
     vars(spec)["function"] = function
     return dataclasses.replace(model, spec=spec)
 
 
-def _flat_bound(name: str, stored: Bound, layout: Layout, absent: float) -> np.ndarray:
+def _flat_bound(name: str, stored: Bound, predictors: Predictors, absent: float) -> np.ndarray:
     """Spread a bound, which may stop at any depth of the parameters' pytree, over its leaves."""
 
     def spread(bound: Any, params: Any) -> list[np.ndarray]:
@@ -182,9 +182,9 @@ def _flat_bound(name: str, stored: Bound, layout: Layout, absent: float) -> np.n
         return [part for pair in zip(parts, children, strict=True) for part in spread(*pair)]
 
     try:
-        example = layout.structure.unflatten(np.zeros(shape) for shape in layout.shapes)
+        example = predictors.structure.unflatten(np.zeros(shape) for shape in predictors.shapes)
         return np.concatenate(spread(stored[0].unflatten(stored[1]), example))
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{name} does not match the parameters {layout.names()}: {error}"
+            f"{name} does not match the parameters {predictors.names()}: {error}"
         ) from None

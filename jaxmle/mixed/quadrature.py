@@ -16,7 +16,7 @@ from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.quadrature import Heights, climb, integrate, peaks
-from jaxmle.tracing.batching import stored
+from jaxmle.tracing.batching import materialised
 
 if TYPE_CHECKING:
     from jaxmle.likelihood.grouped import Grouped
@@ -38,7 +38,7 @@ class Marginal(LogLikelihood):
     def by_group(self, values: Array) -> Array:
         """The sums of the rows' values, which lie along the last axis.
 
-        Costly values should be `stored`: a loop that fuses with this one is not vectorised.
+        Costly values should be `materialised`: a loop that fuses with this one is not vectorised.
         """
         return jax.ops.segment_sum(values.T, self.numbers, self.model.groups).T
 
@@ -65,7 +65,7 @@ class Marginal(LogLikelihood):
 
         def at(u: Array) -> Array:
             values = self._by_row(lambda kernel, point: kernel(*point), arguments, flat[-1] * u)
-            return self.by_group(stored(values)) - u**2 / 2
+            return self.by_group(materialised(values)) - u**2 / 2
 
         return at
 

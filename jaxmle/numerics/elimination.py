@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.numerics.linalg import epsilon, matmul
+from jaxmle.numerics.linalg import matmul
+from jaxmle.numerics.tolerances import epsilon
 
 
 class Affine(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.numerics.linalg import matmul
-from jaxmle.tracing.batching import for_any_member, in_cache_sized_batches
+from jaxmle.tracing.batching import any_in_batch, in_cache_sized_batches
 
 Hoisted = Callable[..., Any]
 
@@ -60,7 +60,7 @@ def with_derivative(value: Any, function: Callable[[], Any], valid: Array) -> An
 
     def differentiable(inputs: Sequence[Any], valid: Array) -> Any:
         # Guarding an input by each member's own flag would give each a copy of what they share.
-        inputs = _guarded(list(inputs), for_any_member(valid))
+        inputs = _guarded(list(inputs), any_in_batch(valid))
         return _guarded(run(_borrowed(inputs, valid)), valid)
 
     @jax.custom_jvp

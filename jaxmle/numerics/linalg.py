@@ -11,21 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.numerics import tolerances
 from jaxmle.tracing.batching import varying, where_needed
 
 UNROLLED_SIZE = 6  # a batch of LAPACK calls on matrices this small costs more than the fits
 LAPACK_SIZE = 48
 LARGEST_ELIMINATED = 320
-
-
-def epsilon(like: Array) -> float:
-    """The machine precision of an array's dtype."""
-    return float(jnp.finfo(like.dtype).eps)
-
-
-def singular_pivot(like: Array) -> float:
-    """The ratio of a pivot to its diagonal entry below which rounding has taken over."""
-    return epsilon(like) ** 0.8
 
 
 def smallest_divisor(like: Array) -> float:
@@ -171,11 +162,11 @@ def positive_inverse(
     """The root of a positive definite stand-in for the inverse, and the relative pivots.
 
     Pivots are relative to `scale`, by default the diagonal, so units do not matter. The matrix
-    itself is positive definite if they all exceed `singular_pivot`.
+    itself is positive definite if they all exceed `SINGULAR_PIVOT`.
     """
     scale = jnp.abs(diagonal(matrix)) if scale is None else scale
     scale = jnp.where(scale > smallest_divisor(matrix), scale, 1.0)
-    root, pivots = inverse_root(matrix, singular_pivot(matrix) * scale, is_rare)
+    root, pivots = inverse_root(matrix, tolerances.SINGULAR_PIVOT(matrix) * scale, is_rare)
     return root, pivots / scale
 
 

@@ -18,7 +18,7 @@ from jaxmle.numerics.vectorised import (
     log_factorial,
     stirling_series,
 )
-from jaxmle.tracing.batching import for_any_member
+from jaxmle.tracing.batching import any_in_batch
 
 Tails = tuple[Array, Array]
 
@@ -53,7 +53,7 @@ def log_choose(y: Array, trials: Any = 1.0) -> Array:
 @jax.custom_jvp
 def log_choose_of_one(y: Array) -> Array:
     """`log_choose(y)`, skipped for 0/1 data, where it would take a tenth of a large fit's time."""
-    fractional = for_any_member(y != y * y)
+    fractional = any_in_batch(y != y * y)
     return jax.lax.cond(fractional, log_choose, lambda y: 0 * y, y)
 
 

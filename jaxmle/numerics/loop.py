@@ -114,12 +114,12 @@ def first_status(*cases: tuple[Any, int | Array], default: int | Array = RUNNING
 
 
 def iterate(
-    turn: Callable[[State], State],
+    iteration: Callable[[State], State],
     state: State,
     max_steps: int,
     record: Callable[[State], Any] | None = None,
 ) -> tuple[State, Any]:
-    """Apply `turn` until it sets a status or has taken `max_steps` steps.
+    """Apply `iteration` until it sets a status or has taken `max_steps` steps.
 
     Returns the last state, and `record(state)` after each step along a leading axis of length
     `max_steps + 1`. The last record fills the rows that were not reached.
@@ -132,16 +132,16 @@ def iterate(
         )
 
     def body(carry: tuple[State, Any]) -> tuple[State, Any]:
-        state = budgeted(turn(carry[0]))
+        state = budgeted(iteration(carry[0]))
         rows = carry[1]
         if record is not None:
             rows = jax.tree.map(lambda log, row: log.at[state.steps].set(row), rows, record(state))
         return varying((state, rows))
 
-    if array_module(state) is np and is_direct():  # a search whose turns each run a program
+    if array_module(state) is np and is_direct():  # a search whose iterations each run a program
         state = budgeted(state)
         while state.status == RUNNING:
-            state = budgeted(turn(state))
+            state = budgeted(iteration(state))
         return state, None
 
     def repeated(row: Array) -> Array:

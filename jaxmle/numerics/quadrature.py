@@ -10,10 +10,10 @@ from jax import Array
 from numpy.polynomial import hermite_e
 
 from jaxmle.numerics.implicit import implicit_root, undifferentiated
-from jaxmle.numerics.linalg import epsilon
 from jaxmle.numerics.loop import code
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.numerics.vectorised import log
-from jaxmle.tracing.batching import for_any_member, select, varying
+from jaxmle.tracing.batching import any_in_batch, select, varying
 
 MOST_TURNS = 100
 
@@ -46,7 +46,7 @@ def _climb(heights: Heights, zeros: Array) -> Array:
         return varying((*select(accepted, moved, (u, height, step / 2, reach / 2)), count + 1))
 
     u, _, step, _, _ = jax.lax.while_loop(
-        lambda state: for_any_member((state[3] > tolerance) & (state[4] < MOST_TURNS)),
+        lambda state: any_in_batch((state[3] > tolerance) & (state[4] < MOST_TURNS)),
         turn,
         varying((zeros, zeros - jnp.inf, zeros, zeros + 1, code(0))),
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.numerics.logs import log_choose
-from jaxmle.tracing.batching import for_any_member, varying
+from jaxmle.tracing.batching import any_in_batch, varying
 
 MOST_POISSON_MEAN = 1000.0
 
@@ -36,7 +36,7 @@ def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
     # A batch on one design shares all of the state but the draws, so long as it stops as one.
     def unfinished(state: tuple[Array, ...]) -> Array:
         _, above, below, covered, _ = state
-        return for_any_member((uniform >= covered) & (above + below > 1e-20))
+        return any_in_batch((uniform >= covered) & (above + below > 1e-20))
 
     def widen(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, above, below, covered, draw = state
@@ -81,10 +81,10 @@ def poisson(key: Array, mean: Array) -> Array:
     mean = jax.lax.stop_gradient(mean)
 
     def skip(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, count, rest = state
+        iteration, count, rest = state
         arrivals = jnp.floor(jnp.maximum(rest, MOST_POISSON_MEAN) - 12 * jnp.sqrt(rest))
-        time = jax.random.gamma(jax.random.fold_in(key, turn), arrivals, dtype=rest.dtype)
-        return turn + 1, count + arrivals, rest - time
+        time = jax.random.gamma(jax.random.fold_in(key, iteration), arrivals, dtype=rest.dtype)
+        return iteration + 1, count + arrivals, rest - time
 
     _, count, rest = jax.lax.while_loop(
         lambda state: (state[2] > MOST_POISSON_MEAN) & jnp.isfinite(state[2]),

@@ -42,7 +42,7 @@ def plot_curve(fitted: Fitted, x: str | None, by: str | None, level: float, ax: 
         shown = rows & ~censored
         at, seen = places[shown], observed[shown]
         sizes: Any = 10
-        if fitted.model.cells and is_share:
+        if fitted.model.categories and is_share:
             at, seen, sizes = _pooled(at, seen, frequency[shown])
         for k, (estimate, lower, upper) in enumerate(zip(*parts, strict=True)):
             number = i * len(parts[0]) + k
@@ -78,7 +78,7 @@ def plot_curve(fitted: Fitted, x: str | None, by: str | None, level: float, ax: 
                 )
     ax.set(
         xlabel=plain(name or ""),
-        ylabel="probability" if is_share and fitted.model.cells else plain(prepared.response),
+        ylabel="probability" if is_share and fitted.model.categories else plain(prepared.response),
     )
     return finish(ax, fitted, curves, level)
 

@@ -30,7 +30,7 @@ def _observed(model: Model, row: Data, *arguments: Any) -> Array:
     if hasattr(model.family, "classes"):
         counts = jnp.hstack(cast(CellModel, model).counts(row))
         return counts / jnp.sum(counts)
-    if model.cells:
+    if model.categories:
         return cast(CellModel, model).observed(row, *arguments)
     return model.member("observed", row, *arguments) if model.offers("observed") else row.y
 
@@ -43,7 +43,7 @@ def _signed_root(square: Array, model: Model, row: Data, *arguments: Any) -> Arr
     root = jnp.sqrt(jnp.maximum(square, 0.0))
     gap = (
         _gap(model, row, *arguments)
-        if model.cells
+        if model.categories
         else row.y - model.member("mean", row, *arguments)
     )
     return root if gap.size > 1 else jnp.where(gap < 0, -root, root)
@@ -107,7 +107,7 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
     if data.y.ndim > 1:
         raise ValueError("quantile residuals need one response a row")
     jitter = np.random.default_rng(0).random(len(data.y))
-    if model.offers("log_survival") and not model.cells:
+    if model.offers("log_survival") and not model.categories:
         logs = at_estimate(fitted, log_survival_of)[0]
         return -special.ndtri_exp(
             logs if data.event is None else logs + (data.event == 0) * np.log(jitter)
@@ -127,11 +127,11 @@ def _draws(model: Model, key: Array, data: Data, flat: Array) -> Array:
 
 def _is_like_a_glm(model: Model, data: Data) -> bool:
     is_single = (
-        len(model.layout.designs) == 1
+        len(model.predictors.designs) == 1
         and model.domain is not None
-        and not model.layout.blocks[0].shape
+        and not model.predictors.blocks[0].shape
     )
-    return is_single and not model.cells and model.measures("pearson", data)
+    return is_single and not model.categories and model.measures("pearson", data)
 
 
 def _score_and_information(model: Model, row: Data, *arguments: Any) -> Array:
@@ -158,12 +158,12 @@ def _score_and_information(model: Model, row: Data, *arguments: Any) -> Array:
 
 def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     """Each row's leverage, and Cook's distance for one scoring step without it (Pregibon 1981)."""
-    model, data, layout = fitted.model, fitted.data, fitted.model.layout
+    model, data, predictors = fitted.model, fitted.data, fitted.model.predictors
     if model.is_grouped:
         raise ValueError("rows that share a random intercept have no separate influence")
     is_glm, count = _is_like_a_glm(model, data), len(data.y)
-    sizes = [math.prod(block.shape) for block in layout.blocks[: 1 if is_glm else None]] or [
-        layout.size
+    sizes = [math.prod(block.shape) for block in predictors.blocks[: 1 if is_glm else None]] or [
+        predictors.size
     ]
     parts = at_estimate(fitted, _score_and_information).T.reshape(count, -1, sum(sizes))
     weights = np.ones(count) if data.weights is None else data.weights
@@ -172,7 +172,7 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
 
     units = np.broadcast_to(np.eye(sum(sizes))[:, :, None], (sum(sizes), sum(sizes), count))
     each = Rowwise(units[:, 0], np.split(units, np.cumsum(sizes)[:-1], axis=1))
-    chain = each.chained(layout.by_design(data.X)).transpose(1, 0, 2)
+    chain = each.chained(predictors.by_design(data.X)).transpose(1, 0, 2)
     transform, cov = fitted.factors
     free = np.diag(cov) != 0
     free[chain.shape[2] :] = False

@@ -53,7 +53,7 @@ class Fitted:
         self.problems = frame_cautions(prepared, model, self.whole)
         with precision():
             report = self._fit(self.whole)
-            dependent = np.asarray(report.outcome.symptoms.dependent)
+            dependent = np.asarray(report.outcome.diagnostics.dependent)
             if (
                 report.fit.status == Status.SINGULAR
                 and dependent.any()
@@ -68,8 +68,8 @@ class Fitted:
 
     def _fit(self, data: Data) -> Report:
         self.plan, inputs = make_plan(self.prepared.model, data, **self.options)
-        # With `imposed`, tests and profiles find their program compiled.
-        self.inputs = inputs._replace(imposed=True if self.is_maximum else None)
+        # With `under_null`, tests and profiles find their program compiled.
+        self.inputs = inputs._replace(under_null=True if self.is_maximum else None)
         report = fit_directly(self.plan, self.inputs, self.naming.labels)
         self.plan = report.plan
         return report
@@ -81,7 +81,7 @@ class Fitted:
     def _without(self, dependent: np.ndarray) -> Data:
         naming = self.naming = dataclasses.replace(self.naming, estimated=~dependent)
         if (start := self.inputs.start) is not None:
-            self.options["start"] = start[~dependent].reshape(*naming.layout.shapes[0][:-1], -1)
+            self.options["start"] = start[~dependent].reshape(*naming.predictors.shapes[0][:-1], -1)
         if self.inputs.constraint is not None:
             self.options["constraint"] = naming.restricted(*self.inputs.constraint)
         return self.whole.replace(X=self.kept(self._by_parameter(self.whole.X)))
@@ -99,7 +99,7 @@ class Fitted:
     @property
     def flat(self) -> np.ndarray:
         """The estimate as a vector."""
-        return np.asarray(self.outcome.figures.params)
+        return np.asarray(self.outcome.estimates.params)
 
     @property
     def is_maximum(self) -> bool:
@@ -147,7 +147,7 @@ class Fitted:
             if kept.all():
                 continue
             seen, X = self.matrices[name][counted].reshape(-1, len(kept)), matrices[name]
-            if is_absorbed(self.model.spec) and name == self.model.layout.blocks[0].name:
+            if is_absorbed(self.model.spec) and name == self.model.predictors.blocks[0].name:
                 seen, X, kept = (
                     _with_column(seen, 1.0),
                     _with_column(X, intercept),
@@ -165,8 +165,8 @@ class Fitted:
 
     def is_identified(self) -> np.ndarray:
         """The parameters that are the same whichever dependent columns are dropped."""
-        layout, identified = self.naming.layout, self.naming.estimated.copy()
-        for block, place in zip(layout.designs, layout.places(), strict=False):
+        predictors, identified = self.naming.predictors, self.naming.estimated.copy()
+        for block, place in zip(predictors.designs, predictors.places(), strict=False):
             units = {
                 name: np.zeros((block.columns, X.shape[-1])) for name, X in self.matrices.items()
             }
@@ -177,7 +177,7 @@ class Fitted:
     @property
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """T and a well-conditioned V, where the covariance is T V T'."""
-        transform, cov = self.outcome.figures.factors or (np.eye(len(self.flat)), self.fit.cov)
+        transform, cov = self.outcome.estimates.factors or (np.eye(len(self.flat)), self.fit.cov)
         return np.asarray(transform), np.asarray(cov if self.fit.converged else cov * np.nan)
 
     def errors(self, slopes: np.ndarray) -> np.ndarray:
@@ -186,10 +186,10 @@ class Fitted:
         slopes = slopes @ transform
         return np.sqrt(np.maximum(np.einsum("...i,...i", slopes @ cov, slopes), 0.0))
 
-    def refit(self, constraint: Constraint | None, imposed: bool = True) -> Report:
+    def refit(self, constraint: Constraint | None, under_null: bool = True) -> Report:
         """The fit again, under a hypothesis or only for its Wald statistic."""
         with precision():
-            inputs = self.inputs._replace(constraint=constraint, imposed=imposed)
+            inputs = self.inputs._replace(constraint=constraint, under_null=under_null)
             return fit_directly(self.plan, inputs, self.naming.labels)
 
 
@@ -210,7 +210,7 @@ def resolved(
         require_valid(
             model, data, names={"y": prepared.response, **prepared.roles}, rows=prepared.numbers
         )
-    naming = Naming(prepared, model.layout, np.ones(model.layout.size, bool))
+    naming = Naming(prepared, model.predictors, np.ones(model.predictors.size, bool))
     if is_text(options.get("constraint")):
         options["constraint"] = naming.hypothesis(options["constraint"])
     return model, data, naming, options

@@ -90,21 +90,21 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray
     def at(matrices: Matrices, along: Any = None) -> tuple[Rowwise, Rowwise, list[Any]]:
         data = base.replace(X=fitted.kept(matrices))
         found = row_values(quantity, model, data, model.arguments(flat, data), True, along)
-        return *found, model.layout.by_design(data.X)
+        return *found, model.predictors.by_design(data.X)
 
     if shift.is_contrast:
         (before, _, X), (after, _, other) = at(shift.before), at(shift.other)
         values, slopes = after.values - before.values, after.chained(other) - before.chained(X)
     else:
         change = base.replace(X=fitted.kept(shift.other), offset=None)
-        coefficients = np.where(np.arange(len(flat)) < model.layout.coefficients, flat, 0.0)
-        along = None if model.layout.blocks else change.X, model.arguments(coefficients, change)
+        coefficients = np.where(np.arange(len(flat)) < model.predictors.coefficients, flat, 0.0)
+        along = None if model.predictors.blocks else change.X, model.arguments(coefficients, change)
         level, rate, X = at(shift.before, along)
         values, slopes = rate.values, rate.chained(X)
         if X:
             direct = level._replace(slopes=level.slopes[: len(X)])
-            slopes[..., : model.layout.coefficients] += direct.chained(
-                model.layout.by_design(change.X)
+            slopes[..., : model.predictors.coefficients] += direct.chained(
+                model.predictors.by_design(change.X)
             )
     known = all(fitted.is_estimable(own, len(counts))[counts].all() for own in shift[1:3])
     estimate, stderr = np.where(known, (mean(values), fitted.errors(mean(slopes))), np.nan)

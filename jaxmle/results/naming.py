@@ -14,7 +14,7 @@ from jaxmle.fitting.equations import Constraint, read_equations
 from jaxmle.fitting.failures.checks import Labels, listed
 from jaxmle.fitting.result import flatten
 from jaxmle.frames.prepare import FREE_FORM, Prepared
-from jaxmle.likelihood.predictors import Block, Layout
+from jaxmle.likelihood.predictors import Block, Predictors
 from jaxmle.models.family import Family
 
 
@@ -32,10 +32,10 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Naming:
-    """Labels for the `layout` of the whole designs, of whose parameters some are `estimated`."""
+    """Labels for the `predictors` of the whole designs, of whose parameters some are `estimated`."""
 
     prepared: Prepared
-    layout: Layout
+    predictors: Predictors
     estimated: np.ndarray
 
     def _prefix(self, block: Block) -> str:
@@ -58,17 +58,19 @@ class Naming:
     def names(self) -> list[str]:
         """Every flat parameter's name."""
         parts = self.prepared.design.parts
-        if not self.layout.blocks:
+        if not self.predictors.blocks:
             columns = parts[FREE_FORM].names
             return (
-                columns if self.layout.shapes == ((len(columns),),) else list(self.layout.names())
+                columns
+                if self.predictors.shapes == ((len(columns),),)
+                else list(self.predictors.names())
             )
         names = []
-        for block in self.layout.designs:
+        for block in self.predictors.designs:
             names += [
                 stem + name for stem in self._stems(block) for name in parts[block.name].names
             ]
-        return names + list(self.layout.names()[len(names) :])
+        return names + list(self.predictors.names()[len(names) :])
 
     @property
     def kept_names(self) -> tuple[str, ...]:
@@ -79,7 +81,7 @@ class Naming:
     def labels(self) -> Labels:
         """What messages call them: by their columns, whatever the class."""
         labels = list(self.names)
-        for block, place in zip(self.layout.designs, self.layout.places(), strict=False):
+        for block, place in zip(self.predictors.designs, self.predictors.places(), strict=False):
             columns = self.prepared.design.parts[block.name].names
             labels[place] = [self._prefix(block) + name for name in columns] * (
                 block.size // block.columns
@@ -90,14 +92,14 @@ class Naming:
     @property
     def kept_columns(self) -> dict[str, np.ndarray]:
         """Which columns of each design were kept."""
-        placed = zip(self.layout.designs, self.layout.places(), strict=False)
+        placed = zip(self.predictors.designs, self.predictors.places(), strict=False)
         return {block.name: self.estimated[place][: block.columns] for block, place in placed}
 
     @functools.cached_property
     def terms(self) -> dict[str, Term]:
         """The terms by name. A term whose columns were all dropped keeps them."""
         terms = {}
-        for block, place in zip(self.layout.designs, self.layout.places(), strict=False):
+        for block, place in zip(self.predictors.designs, self.predictors.places(), strict=False):
             for term, columns in self.prepared.design.parts[block.name].terms.items():
                 places = [
                     place.start + i for i in range(block.size) if i % block.columns in columns
@@ -115,16 +117,16 @@ class Naming:
 
     def series(self, values: Any) -> pd.Series:
         """Values for the estimated parameters by name, with NaN for the others."""
-        full = np.full(self.layout.size, np.nan)
+        full = np.full(self.predictors.size, np.nan)
         full[self.estimated] = flatten(values)
         return pd.Series(full, self.names)
 
     def shaped(self, values: Any) -> Any:
         """The same, with a row for each class if each has its own coefficients."""
         series, classes = self.series(values), self.prepared.classes
-        if classes is None or len(self.layout.shapes[0]) == 1:
+        if classes is None or len(self.predictors.shapes[0]) == 1:
             return series
-        columns = self.prepared.design.parts[self.layout.blocks[0].name].names
+        columns = self.prepared.design.parts[self.predictors.blocks[0].name].names
         return pd.DataFrame(series.to_numpy().reshape(-1, len(columns)), classes[1:], columns)
 
     def hypothesis(self, text: str | Sequence[str]) -> Constraint:
@@ -134,7 +136,7 @@ class Naming:
 
     def partial_test(self, text: Any, constraint: Constraint) -> str | None:
         """The words for a term that is named alone, while an interaction that contains it stays."""
-        tested = np.zeros(self.layout.size, bool)
+        tested = np.zeros(self.predictors.size, bool)
         tested[self.estimated] = constraint.matrix.any(axis=0)
         alone = [
             part.partition("=")[0].strip()
@@ -156,7 +158,7 @@ class Naming:
     def zeros(self, terms: Iterable[Term]) -> Constraint:
         """The constraint that these terms have no effect."""
         places = [place for term in terms for place in term.places]
-        matrix = np.eye(self.layout.size)[places][:, self.estimated]
+        matrix = np.eye(self.predictors.size)[places][:, self.estimated]
         return Constraint(matrix, np.zeros(len(places)))
 
     def restricted(self, matrix: np.ndarray, target: np.ndarray) -> Constraint:

@@ -107,7 +107,7 @@ def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None
 
 def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
     """The rows with these intercepts in their offset."""
-    shape = model.layout.blocks[0].shape if model.domain is not None else ()
+    shape = model.predictors.blocks[0].shape if model.domain is not None else ()
     modes = np.broadcast_to(modes, (*shape, len(modes))).T
     return data.replace(offset=modes if data.offset is None else data.offset + modes)
 
@@ -202,7 +202,7 @@ class _Predictor:
     def _errors(self, found: Rowwise) -> np.ndarray:
         """A known group adds its intercept's own uncertainty (Booth and Hobert 1998)."""
         slopes, known = (
-            found.chained(self.model.layout.by_design(self.rows.data.X)),
+            found.chained(self.model.predictors.by_design(self.rows.data.X)),
             self.rows.known,
         )
         if known is None:
@@ -221,7 +221,7 @@ class _Predictor:
         eta = np.atleast_2d(self.arguments[0])
         if self.z is None:
             return Band(eta)
-        sizes = [math.prod(block.shape) for block in self.model.layout.blocks]
+        sizes = [math.prod(block.shape) for block in self.model.predictors.blocks]
         units = np.broadcast_to(
             np.eye(len(eta), sum(sizes))[:, :, None], (len(eta), sum(sizes), eta.shape[1])
         )

@@ -53,7 +53,7 @@ def named_study(
     options = {label: own} if methods is None else named_options(methods)
     testing: dict[str, Any] = {name: own[name] for name in ("penalty", "cov") if name in own}
     with precision():
-        params = model.layout.unflatten(flat)
+        params = model.predictors.unflatten(flat)
         source, arrays = model_source(model.spec, params, _design(fitted, frame))
         study = run_study(
             key, params, source, arrays, options, replications, running, hypothesis, testing

@@ -72,7 +72,7 @@ def _title(spec: Any) -> str:
 def _scale(model: Model) -> str:
     if not isinstance(model.domain, Positive):
         return ""
-    name = model.layout.blocks[0].name
+    name = model.predictors.blocks[0].name
     return f"the log of the {'mean' if name == 'mu' else name} of "
 
 
@@ -106,7 +106,7 @@ def _groups(fitted: Fitted) -> list[str]:
     count = len(np.unique(fitted.data.group[counted_rows(fitted.model, fitted.data)]))
     return [
         f"Random intercept: {count} groups of {fitted.prepared.roles['group']}, with sd "
-        f"{fitted.flat[-1]:.4g}, by {fitted.model.effort} quadrature nodes"
+        f"{fitted.flat[-1]:.4g}, by {fitted.model.n_nodes} quadrature nodes"
     ]
 
 
@@ -119,7 +119,7 @@ def _against_null(fitted: Fitted) -> list[str]:
         or not ("Intercept" in terms or is_absorbed(model.spec))
     ):
         return []
-    first = model.layout.blocks[0].name
+    first = model.predictors.blocks[0].name
     tested = [term for term in terms.values() if term.parameter == first and term.factors]
     if not tested or math.isnan((test := test_terms(fitted, tested)[0]).statistic):
         return []
@@ -133,7 +133,7 @@ def _against_null(fitted: Fitted) -> list[str]:
 def _goodness(fitted: Fitted) -> list[str]:
     model, data = fitted.model, fitted.data
     # For rows of one subject each, these two measure nothing.
-    is_single = model.cells and model.size(data).max() <= 1
+    is_single = model.categories and model.size(data).max() <= 1
     if (
         is_single
         or model.is_grouped
@@ -147,9 +147,9 @@ def _goodness(fitted: Fitted) -> list[str]:
         f"Deviance {deviance:.4f} and Pearson's chi-square {pearson:.4f} on {df:g} "
         "degrees of freedom"
     ]
-    is_rigid = len(model.layout.blocks) == 1 and fitted.plan.cov != "sandwich"
+    is_rigid = len(model.predictors.blocks) == 1 and fitted.plan.cov != "sandwich"
     if is_rigid and pearson > OVERDISPERSED * df > 0 and chi_square_tail(pearson, df) < 0.01:
-        cure = "a random intercept" if model.cells else "NegativeBinomial()"
+        cure = "a random intercept" if model.categories else "NegativeBinomial()"
         lines.append(
             f"Caution: the counts are overdispersed, with {pearson / df:.3g} times the model's "
             f'variance, so the standard errors are too small; try {cure} or cov="sandwich".'

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmle.fitting.covariance import Evidence
+from jaxmle.fitting.covariance import TestStatistics
 from jaxmle.fitting.equations import read_expression
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.plan import Plan, default_method
@@ -71,7 +71,7 @@ def ratio_name(model: Model) -> str | None:
     if model.domain is None or model.family.ratio is not None:
         return None if model.domain is None else str(model.family.ratio)
     if isinstance(model.domain, Positive):
-        return model.layout.blocks[0].name
+        return model.predictors.blocks[0].name
     return "odds" if model.is_logit else None
 
 
@@ -81,19 +81,25 @@ def coefficients(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
     table = wald_table(naming.series(fit.params), naming.series(fit.stderr), level, fit.df)
     table[["lower", "upper"]] = intervals(fitted, level, kind)
     return with_ratios(
-        table, dataclasses.replace(fitted.model, layout=naming.layout), np.arange(len(table))
+        table,
+        dataclasses.replace(fitted.model, predictors=naming.predictors),
+        np.arange(len(table)),
     )
 
 
 def with_ratios(table: pd.DataFrame, model: Model, places: np.ndarray) -> pd.DataFrame:
     """Finish a Wald table whose rows are the parameters at these flat places."""
-    layout = model.layout
-    if layout.blocks:
-        table.loc[places >= layout.coefficients, ["z", "p"]] = np.nan  # zero is no null value there
+    predictors = model.predictors
+    if predictors.blocks:
+        table.loc[places >= predictors.coefficients, ["z", "p"]] = (
+            np.nan
+        )  # zero is no null value there
     if (name := ratio_name(model)) is not None:
         with np.errstate(over="ignore"):
             for own, source in [("ratio", "estimate"), ("lower", "lower"), ("upper", "upper")]:
-                table[f"{name}_{own}"] = np.exp(table[source]).mask(places >= layout.blocks[0].size)
+                table[f"{name}_{own}"] = np.exp(table[source]).mask(
+                    places >= predictors.blocks[0].size
+                )
     return table
 
 
@@ -111,8 +117,10 @@ def test_terms(
     wider, narrower = (
         fitted.refit(naming.zeros(terms), not by_wald) for terms in (absent, [*absent, *tested])
     )
-    first, second = (cast(Evidence, own.outcome.figures.evidence) for own in (wider, narrower))
-    gain = second.statistic - first.statistic if by_wald else 2 * (first.height - second.height)
+    first, second = (
+        cast(TestStatistics, own.outcome.estimates.statistics) for own in (wider, narrower)
+    )
+    gain = second.statistic - first.statistic if by_wald else 2 * (first.loglik - second.loglik)
     df = int(second.df - first.df)
     value = (
         max(float(gain), 0.0) if df and wider.fit.converged and narrower.fit.converged else math.nan

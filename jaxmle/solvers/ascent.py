@@ -1,4 +1,4 @@
-"""The driver of every maximiser: safeguard the steps, and judge when to stop."""
+"""The driver of every maximiser: safeguard the steps, and check_convergence when to stop."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,11 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.likelihood.derivatives import Kind
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root
-from jaxmle.numerics.linalg import apply, diagonal, epsilon, gram, singular_pivot
+from jaxmle.numerics.linalg import apply, diagonal, gram
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate
-from jaxmle.solvers.convergence import LONG_ESCAPE, improves, is_rough, is_soaring, judge
+from jaxmle.solvers.convergence import (
+    LONG_DIVERGENCE,
+    check_convergence,
+    diverges,
+    improves,
+    lost_in_rounding,
+)
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
@@ -21,7 +28,7 @@ MAX_REJECTIONS = 60
 
 
 class Maximiser(Method):
-    """A step rule. A subclass says where to go next, and the driver does the rest."""
+    """A step method. A subclass says where to go next, and the driver does the rest."""
 
     curvature: ClassVar[Kind] = "observed"
     """The information with which each point is examined."""
@@ -39,7 +46,7 @@ class Maximiser(Method):
         return True
 
     def init(self, problem: Any, x: Array) -> Any:
-        """The rule's memory before its first step."""
+        """The method's memory before its first step."""
         return ()
 
     def propose(
@@ -55,27 +62,29 @@ class Maximiser(Method):
     def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
         if start is None:
             start = default_start(problem)
-        if self.takes_newton_steps or not problem.model.cells:
+        if self.takes_newton_steps or not problem.model.categories:
             return self._confirmed(problem, ascend(problem, self, start, budget))
         # Short steps creep towards infinity too slowly to be caught, so let Newton look first.
-        scout = ascend(problem, NEWTON, default_start(problem), Budget(NEWTON.max_steps))
-        hopeless = (scout.status == int(Status.UNBOUNDED)) | (scout.status == int(Status.SINGULAR))
+        newton_fit = ascend(problem, NEWTON, default_start(problem), Budget(NEWTON.max_steps))
+        hopeless = (newton_fit.status == int(Status.UNBOUNDED)) | (
+            newton_fit.status == int(Status.SINGULAR)
+        )
         found = ascend(problem, self, start, budget, hopeless)
-        return found._replace(status=jnp.where(hopeless, scout.status, found.status))
+        return found._replace(status=jnp.where(hopeless, newton_fit.status, found.status))
 
     def _confirmed(self, problem: Problem, found: Solution) -> Solution:
         """Expected information is positive at a saddle too, so consult the Hessian."""
         if self.curvature == "observed" or problem.model.is_canonical:
             return found
         pivot = problem.examine(found.x, "observed", problem.interior(found.x)).pivot
-        saddle = ~(pivot > singular_pivot(pivot))
+        saddle = ~(pivot > tolerances.SINGULAR_PIVOT(pivot))
         if problem.bounds is not None:
             _, gradient, curvature = problem.expand(found.x, "observed")
-            saddle |= jnp.any(problem.face(found.x, gradient, diagonal(curvature))[2] > 0)
+            saddle |= jnp.any(problem.active_set(found.x, gradient, diagonal(curvature))[2] > 0)
         saddle &= is_usable(found.status)
         return found._replace(status=first_status((saddle, Status.SINGULAR), default=found.status))
 
-    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
         free = problem.interior(x)
         return implicit_root(
             lambda x: jnp.where(free, jax.grad(problem.value)(x), 0.0),
@@ -114,81 +123,102 @@ class _State(NamedTuple):
     trial: Array
     length: Array
     memory: Any
-    first_sharpness: Array | None
-    drift: Array
-    escape: Array
+    first_curvatures: Array | None
+    diverging_steps: Array
+    diverging_decrement: Array
     rejections: Array
     steps: Array
     status: Array
 
 
 def ascend(
-    objective: Objective, rule: Maximiser, start: Array, budget: Budget, skip: Any = False
+    objective: Objective, method: Maximiser, start: Array, budget: Budget, skip: Any = False
 ) -> Solution:
     """Climb from `start`, or only examine it if `skip`.
 
-    Each turn examines one trial point. The start is the first trial and a rejected step is one
-    more turn, so the objective is traced once and a healthy fit runs no inner loop.
+    Each iteration examines one trial point. The start is the first trial and a rejected step is one
+    more iteration, so the objective is traced once and a healthy fit runs no inner loop.
     """
 
-    def turn(state: _State) -> _State:
-        old, new = state.point, objective.examine(state.trial, rule.curvature)
+    def iteration(state: _State) -> _State:
+        old, new = state.point, objective.examine(state.trial, method.curvature)
         first = state.steps < 0
         finite = jnp.isfinite(new.value) & ~is_log_zero(new.value) & jnp.isfinite(new.decrement)
-        climbs = improves(old, new, rule.sufficient_gain) if rule.safeguard else True
+        climbs = improves(old, new, method.sufficient_gain) if method.safeguard else True
         accepted = first | (finite & climbs)
         point = select(accepted, new, old)
-        drift, verdict = judge(objective, old, new, state.drift, first)
+        diverging_steps, convergence = check_convergence(
+            objective, old, new, state.diverging_steps, first
+        )
         rejections = jnp.where(accepted, 0, state.rejections + 1)
-        stalled = rejections >= (MAX_REJECTIONS if rule.safeguard else 1)
-        origin = select(first, new.sharpness, state.first_sharpness)
+        stalled = rejections >= (MAX_REJECTIONS if method.safeguard else 1)
+        origin = select(first, new.curvatures, state.first_curvatures)
         # A standard error near the rounding of its estimate is the end of a collapse.
-        collapsed = accepted & (new.noise > 1e-2) & is_soaring(origin, new, 0.75)
-        escape = jnp.where(state.drift >= LONG_ESCAPE, old.decrement, state.escape)
-        endless = collapsed | (finite & is_rough(objective, old, new, escape))
+        collapsed = (
+            accepted & (new.noise > 1e-2) & diverges(origin, new, tolerances.COLLAPSING_VARIANCE)
+        )
+        diverging_decrement = jnp.where(
+            state.diverging_steps >= LONG_DIVERGENCE, old.decrement, state.diverging_decrement
+        )
+        unbounded = collapsed | (
+            finite & lost_in_rounding(objective, old, new, diverging_decrement)
+        )
         status = first_status(
             (first & skip, Status.MAX_STEPS),
-            (~first & endless, Status.UNBOUNDED),
+            (~first & unbounded, Status.UNBOUNDED),
             (~finite & (first | stalled), Status.NOT_FINITE),
-            (accepted, verdict),
-            (stalled & (old.pivot < singular_pivot(start)), Status.SINGULAR),
+            (accepted, convergence),
+            (stalled & (old.pivot < tolerances.SINGULAR_PIVOT(start)), Status.SINGULAR),
             (stalled, Status.MAX_STEPS),
         )
-        step, memory = rule.propose(objective, point, state.memory, accepted)
+        step, memory = method.propose(objective, point, state.memory, accepted)
         # Where there is almost no curvature, halving would take too long to come back.
         reach = 10 * (1 + jnp.max(jnp.abs(point.x))) / jnp.max(jnp.abs(step))
-        length = jnp.where(accepted, 1.0, jnp.minimum(rule.shorten(state.length), reach))
+        length = jnp.where(accepted, 1.0, jnp.minimum(method.shorten(state.length), reach))
         trial = objective.clip(point.x + length * step)
-        drift = jnp.where(accepted, drift, state.drift)
+        diverging_steps = jnp.where(accepted, diverging_steps, state.diverging_steps)
         steps = state.steps + accepted.astype(jnp.int32)
         return _State(
-            point, trial, length, memory, origin, drift, escape, rejections, steps, status
+            point,
+            trial,
+            length,
+            memory,
+            origin,
+            diverging_steps,
+            diverging_decrement,
+            rejections,
+            steps,
+            status,
         )
 
     zero, vector = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    sharpness, root = vector if objective.may_soar else None, jnp.outer(vector, vector)
-    blank = Point(start, zero, vector, vector, zero, zero, root, vector, sharpness)
-    memory = rule.init(objective, start)
+    curvatures, root = vector if objective.may_diverge else None, jnp.outer(vector, vector)
+    blank = Point(start, zero, vector, vector, zero, zero, root, vector, curvatures)
+    memory = method.init(objective, start)
     counts = code(0), code(-1), code(-1)
-    state = _State(blank, start, zero + 1, memory, sharpness, code(0), zero + jnp.inf, *counts)
+    state = _State(blank, start, zero + 1, memory, curvatures, code(0), zero + jnp.inf, *counts)
     record = (lambda state: state.point.x) if budget.history else None
-    state, path = iterate(turn, state, budget.max_steps, record)
+    state, path = iterate(iteration, state, budget.max_steps, record)
 
     # The last Newton step is already paid for, and doubles the digits.
     point = state.point
-    finishing = rule.takes_newton_steps | (point.variance == 0)
+    finishing = method.takes_newton_steps | (point.variance == 0)
     x = objective.clip(point.x + jnp.where(is_usable(state.status) & finishing, point.step, 0.0))
     if path is not None:
         path = jnp.where(
             jnp.arange(len(path), dtype=jnp.int32)[:, None] >= state.steps, x[None], path
         )
     on_bound = is_usable(state.status) & jnp.any(objective.on_bound(x))
-    endless = ~is_usable(state.status) & is_soaring(state.first_sharpness, point, 2.0)
+    unbounded = ~is_usable(state.status) & diverges(
+        state.first_curvatures, point, tolerances.COLLAPSED_VARIANCE
+    )
     if objective.bounds is not None and objective.bounds.open.any():
         held = objective.movable(x) & (point.variance == 0) & objective.bounds.open
-        endless |= jnp.any(held & (point.step != 0)) & (point.decrement < epsilon(x) ** 0.4)
+        unbounded |= jnp.any(held & (point.step != 0)) & (
+            point.decrement < tolerances.FLAT_DECREMENT(x)
+        )
     status = first_status(
-        (endless & (state.steps > 0), Status.UNBOUNDED),
+        (unbounded & (state.steps > 0), Status.UNBOUNDED),
         (on_bound, Status.BOUNDARY),
         default=state.status,
     )

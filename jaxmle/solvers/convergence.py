@@ -1,78 +1,87 @@
-"""Whether a step is good enough, and what the point that it reaches amounts to."""
-
-from typing import Any
+"""Whether a step is good enough, and whether the point that it reaches ends the fit."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.numerics.linalg import epsilon, singular_pivot
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.loop import Status, first_status
+from jaxmle.numerics.tolerances import Tolerance, epsilon
 from jaxmle.solvers.objective import Objective, Point
 
-LONG_ESCAPE = 5
+LONG_DIVERGENCE = 5
+"""After this many diverging steps, the driver watches for `lost_in_rounding`."""
 
 
 def improves(old: Point, new: Point, sufficient_gain: float) -> Array:
-    """Armijo's test. Where rounding hides the gain, the two slopes measure it instead."""
-    move, gain, eps = new.x - old.x, new.value - old.value, epsilon(new.x)
+    """Armijo's test. Where rounding hides the gain, the two gradients measure it instead."""
+    move, gain = new.x - old.x, new.value - old.value
     before, after = jnp.sum(old.gradient * move), jnp.sum(new.gradient * move)
     needed = sufficient_gain * jnp.maximum(before, 0.0)
-    blur = eps**0.6 * (1 + jnp.abs(old.value)) + 10 * jnp.sqrt(old.noise)
-    hidden = (jnp.abs(gain) < blur) & (jnp.abs(before) < blur)
-    at_rest = old.decrement < eps ** (7 / 8) + old.noise
+    rounding = tolerances.SUM_ROUNDING(move) * (1 + jnp.abs(old.value)) + 10 * jnp.sqrt(old.noise)
+    hidden = (jnp.abs(gain) < rounding) & (jnp.abs(before) < rounding)
+    at_rest = old.decrement < tolerances.CONVERGED_DECREMENT(move) + old.noise
     return jnp.where(hidden, ((before + after) / 2 >= needed) | at_rest, gain >= needed)
 
 
-def is_soaring(first: Any, new: Point, power: float) -> Any:
-    """Whether some curvature has grown from `first` by the machine precision to minus a power."""
-    if new.sharpness is None:
-        return False
-    return jnp.any((first > 0) & (new.sharpness * epsilon(new.x) ** power > first))
+def diverges(first_curvatures: Array | None, new: Point, shrinkage: Tolerance) -> Array | bool:
+    """Whether some parameter's variance has shrunk by this factor since the start.
 
-
-def is_rough(objective: Objective, old: Point, new: Point, escape: Array) -> Array:
-    """Whether a long escape has reached where rounding in the function hides what is left of it.
-
-    A difference of log-gammas does so long before the decrement vanishes. One sign is a gain
-    that the slopes at the two ends of the step do not account for. Another is a slope that rounds
-    to 0, far sooner than Newton's method could bring it there. `escape` is the decrement at the
-    escape's last step, which may be some steps back, since rounding also breaks its stride.
+    That shows a likelihood with no upper limit. Example: a normal sd on identical values.
     """
-    move, size = new.x - old.x, epsilon(new.x) * (1 + jnp.abs(old.value))
+    if new.curvatures is None or first_curvatures is None:
+        return False
+    return jnp.any((first_curvatures > 0) & (new.curvatures * shrinkage(new.x) > first_curvatures))
+
+
+def lost_in_rounding(objective: Objective, old: Point, new: Point, decrement: Array) -> Array:
+    """Detect an estimate that is going to infinity after rounding error hides the gain.
+
+    Example: the size of a hand-written negative binomial on Poisson data. There are two signs.
+    One is a gain that the gradients at the two ends of the step do not account for. The other is
+    a gradient that rounds to 0 far sooner than Newton's method could bring it there.
+
+    `decrement` is from the last step that was seen to diverge, which may be some steps back.
+    """
+    move, size = new.x - old.x, 1 + jnp.abs(old.value)
     before, after = jnp.sum(old.gradient * move), jnp.sum(new.gradient * move)
     gain = new.value - old.value
     unexplained = jnp.abs(gain - (before + after) / 2)
     # A large loss is only an overshoot, and a large decrement shows that the plateau was left.
-    faint = escape - jnp.minimum(gain, 0.0) < 2 * size * epsilon(new.x) ** -0.65
-    faint &= old.decrement < escape * 1e4
-    uneven = unexplained > jnp.abs(before) / 4 + escape / 100 + 100 * size
-    abrupt = (old.decrement > escape / 1e3) & (new.decrement < 1e-10 * old.decrement)
-    return faint & (uneven | (abrupt & ~jnp.any(objective.on_bound(new.x))))
+    is_faint = decrement - jnp.minimum(gain, 0.0) < 2 * size * tolerances.NOISY_GAIN(move)
+    is_faint &= old.decrement < decrement * 1e4
+    is_uneven = unexplained > jnp.abs(before) / 4 + decrement / 100 + 100 * size * epsilon(move)
+    is_abrupt = (old.decrement > decrement / 1e3) & (new.decrement < 1e-10 * old.decrement)
+    return is_faint & (is_uneven | (is_abrupt & ~jnp.any(objective.on_bound(new.x))))
 
 
-def judge(
-    objective: Objective, old: Point, new: Point, drift: Array, first: Array
+def check_convergence(
+    objective: Objective, old: Point, new: Point, diverging_steps: Array, first: Array
 ) -> tuple[Array, Array]:
-    """The status at a new point, and the drift: steps spent escaping, or minus those stuck.
+    """Update the count of diverging steps, and give the status at a new point.
 
-    A small decrement alone is not convergence: it also vanishes on the way to an optimum at
+    A small decrement alone is not convergence: it also vanishes on the way to a maximum at
     infinity. There the variances keep changing by a factor while the steps keep their length.
+    The count is negative for steps spent on a flat ridge.
     """
-    eps = epsilon(new.x)
-    grew, shrank = new.variance > 1.3 * old.variance, 1.3 * new.variance < old.variance
-    striding = jnp.abs(new.step) > 0.75 * jnp.abs(old.step)
-    definite = new.pivot > singular_pivot(new.x)
-    leaving = new.decrement > 2 * old.decrement + new.noise + eps**1.5  # as from a saddle
-    flat = ~definite & (new.decrement < eps**0.4 + new.noise) & ~leaving
-    escaping = jnp.any(grew & striding) & (new.decrement <= old.decrement + new.noise)
-    lingering = jnp.where(flat, jnp.minimum(drift, 0) - 1, 0)
-    drift = jnp.where(first, 0, jnp.where(escaping, jnp.maximum(drift, 0) + 1, lingering))
 
-    small = new.decrement < eps ** (7 / 8) * objective.unit + new.noise
-    vanished = new.decrement < eps**0.7 * objective.unit + new.noise
-    blind = (new.pivot < eps**0.65) & (new.decrement < 1e-2)
-    return drift, first_status(
-        (~first & small & definite & ~jnp.any(grew | shrank), Status.CONVERGED),
-        ((drift >= 3) & (vanished | blind), Status.UNBOUNDED),
-        (drift <= -3, Status.SINGULAR),
+    def is_below(tolerance: Tolerance, unit: Array | float = 1.0) -> Array:
+        return new.decrement < tolerance(new.x) * unit + new.noise
+
+    grew, shrank = new.variance > 1.3 * old.variance, 1.3 * new.variance < old.variance
+    keeps_length = jnp.abs(new.step) > 0.75 * jnp.abs(old.step)
+    is_diverging = jnp.any(grew & keeps_length) & (new.decrement <= old.decrement + new.noise)
+    is_definite = new.pivot > tolerances.SINGULAR_PIVOT(new.x)
+    leaves_saddle = new.decrement > 2 * old.decrement + new.noise + tolerances.ZERO_DECREMENT(new.x)
+    is_flat = ~is_definite & is_below(tolerances.FLAT_DECREMENT) & ~leaves_saddle
+    flat_steps = jnp.where(is_flat, jnp.minimum(diverging_steps, 0) - 1, 0)
+    count = jnp.where(is_diverging, jnp.maximum(diverging_steps, 0) + 1, flat_steps)
+    count = jnp.where(first, 0, count)
+
+    is_small = is_below(tolerances.CONVERGED_DECREMENT, objective.unit)
+    has_vanished = is_below(tolerances.VANISHED_DECREMENT, objective.unit)
+    has_no_digits = (new.pivot < tolerances.POOR_PIVOT(new.x)) & (new.decrement < 1e-2)
+    return count, first_status(
+        (~first & is_small & is_definite & ~jnp.any(grew | shrank), Status.CONVERGED),
+        ((count >= 3) & (has_vanished | has_no_digits), Status.UNBOUNDED),
+        (count <= -3, Status.SINGULAR),
     )

@@ -12,7 +12,7 @@ from jaxmle.families.poisson import Poisson
 from jaxmle.likelihood.categories import CellModel
 from jaxmle.likelihood.family import FamilyModel
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Block, Layout
+from jaxmle.likelihood.predictors import Block, Predictors
 from jaxmle.solvers.mm import Minoriser, has_surrogate, maximise, model_surrogate
 from jaxmle.solvers.objective import Surrogate
 from jaxmle.solvers.problem import Problem
@@ -30,11 +30,11 @@ class GSC(Minoriser):
     needs = "Binomial or Multinomial"
 
     def suits(self, model: Model) -> bool:
-        return has_surrogate(model) and len(model.layout.blocks) == 1
+        return has_surrogate(model) and len(model.predictors.blocks) == 1
 
     def update(self, problem: Problem, x: Array, memory: Any) -> Array:
         coupled = problem.constraint is not None or problem.penalty is not None
-        block = problem.model.layout.blocks[0]
+        block = problem.model.predictors.blocks[0]
         if coupled or block.shared or not block.shape or not is_ours(type(problem.model.spec)):
             return maximise(model_surrogate(problem, x), x)
         return _by_class(problem, cast(CellModel, problem.model), x)
@@ -42,14 +42,14 @@ class GSC(Minoriser):
 
 def _by_class(problem: Problem, model: CellModel, x: Array) -> Array:
     """Solve each class's Poisson regression, whose exposures are n U."""
-    rows, columns = problem.likelihood.rows, model.layout.blocks[0].columns
+    rows, columns = problem.likelihood.rows, model.predictors.blocks[0].columns
     data, size = rows.source, model.size(rows.source)
     log_u = jnp.vstack(model.by_row(model.log_cells, rows.whole, x))[0]
     counts = jnp.vstack(jax.vmap(model.counts, out_axes=-1)(data))[1:]
     shares = counts / jnp.where(size > 0, size, 1.0)[None, :]
     offsets = log_u[None, :] + (jnp.zeros_like(shares) if data.offset is None else data.offset.T)
-    layout = Layout.of_blocks(Block("mu", (), columns))
-    poisson = FamilyModel(Poisson(), layout, (Poisson.parameters["mu"],))
+    predictors = Predictors.of_blocks(Block("mu", (), columns))
+    poisson = FamilyModel(Poisson(), predictors, (Poisson.parameters["mu"],))
 
     def solve(share: Array, offset: Array, start: Array) -> Array:
         source = data.replace(y=share, offset=offset, weights=model.frequency(data))

@@ -9,15 +9,16 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.least_squares import SumOfSquares
 from jaxmle.models.data import row_weights
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import (
     apply,
     congruent,
-    epsilon,
     invert_upper,
     matmul,
     orthogonalise,
     positive_inverse,
 )
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 
@@ -29,7 +30,7 @@ class LeastSquares(Problem):
     likelihood: SumOfSquares
 
     @property
-    def may_soar(self) -> bool:
+    def may_diverge(self) -> bool:
         return False  # the variance has a floor, so that an exact fit converges
 
     def residuals(self, x: Array) -> Array:
@@ -43,19 +44,19 @@ class LeastSquares(Problem):
         columns, target = -jacobian.T * jax.lax.rsqrt(variance), residuals * jax.lax.rsqrt(variance)
         gradient = matmul(columns, target)
         if free is None:
-            free, push, _ = self.face(x, gradient, jnp.sum(columns**2, axis=1))
+            free, push, _ = self.active_set(x, gradient, jnp.sum(columns**2, axis=1))
         if self.bounds is not None:  # a held coordinate may have infinite slopes
             columns = jnp.where(free[:, None] | jnp.isfinite(columns), columns, 0.0)
             gradient = jnp.where(free | jnp.isfinite(gradient), gradient, 0.0)
-        upper, whitened, sines = orthogonalise(columns, target, free, epsilon(x) ** 0.64)
+        upper, whitened, sines = orthogonalise(columns, target, free, tolerances.DEPENDENT_SINE(x))
         root = jnp.where((free & (sines > 0))[:, None], invert_upper(upper), 0.0)
         # A QR factor resolves more than a Cholesky factor does, so its pivots count for more.
         pivots = sines**1.25
         if kind == "observed":
             bending = jax.hessian(lambda x: jnp.vdot(residuals, self.residuals(x)))(x) / variance
             rest = jnp.eye(len(x), dtype=x.dtype) + congruent(root.T, bending)
-            turn, curvatures = positive_inverse(rest, jnp.ones_like(x))
-            root, whitened = matmul(root, turn), apply(turn.T, whitened)
+            rotation, curvatures = positive_inverse(rest, jnp.ones_like(x))
+            root, whitened = matmul(root, rotation), apply(rotation.T, whitened)
             pivots = jnp.minimum(pivots, jnp.where(curvatures > 0, curvatures**2, curvatures))
         count = jnp.sum(row_weights(self.data))
         noise = likelihood.rounding() / variance / 4 + jnp.sum(

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.models.data import Data
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
@@ -17,7 +17,7 @@ class Solution(NamedTuple):
     Attributes:
         path: The iterates, if they were asked for.
         point: The problem examined at x, if the method did that anyway.
-        note: What the method's `restate` needs to know.
+        cycle_length: What the method's `implicit_estimate` needs to know.
     """
 
     x: Array
@@ -25,7 +25,7 @@ class Solution(NamedTuple):
     steps: Array
     path: Array | None = None
     point: Point | None = None
-    note: Any = None
+    cycle_length: Any = None
 
 
 class Budget(NamedTuple):
@@ -61,7 +61,7 @@ class Method:
         """What to tell a user whose model does not suit."""
         return f"{type(self).__name__} needs {self.needs}"
 
-    def rules(self, model: Model, data: Data) -> Iterator[Rule]:
+    def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
         """Conditions on the data beyond the model's own."""
         return iter(())
 
@@ -69,6 +69,6 @@ class Method:
         """Find the estimate. It is never differentiated. `start` is None by default."""
         raise NotImplementedError
 
-    def restate(self, problem: Problem, x: Array, note: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
         """The estimate x again, as a differentiable function of the problem."""
         raise NotImplementedError

@@ -43,8 +43,8 @@ def maximise(objective: Objective, start: Array) -> Array:
 
 def is_coefficient(problem: Problem) -> Array:
     """Which coordinates are the coefficients of the first parameter."""
-    layout = problem.model.layout
-    return jnp.arange(layout.size) < layout.blocks[0].size
+    predictors = problem.model.predictors
+    return jnp.arange(predictors.size) < predictors.blocks[0].size
 
 
 def has_surrogate(model: Model) -> bool:
@@ -67,7 +67,7 @@ def model_surrogate(problem: Problem, current: Array) -> Objective:
 
 def step_in_others(problem: Problem, x: Array) -> Array:
     """One Newton step in the parameters after the first, ascending and within bounds."""
-    if len(problem.model.layout.blocks) == 1:
+    if len(problem.model.predictors.blocks) == 1:
         return x
     others = dataclasses.replace(problem, fixed=~problem.movable(x) | is_coefficient(problem))
     return ascend(others, NEWTON, x, Budget(max_steps=1)).x
@@ -99,7 +99,7 @@ class MM(Minoriser):
             return step_in_others(problem, maximise(model_surrogate(problem, x), x))
 
         def params(x: Array) -> Any:
-            return problem.likelihood.layout.unflatten(problem.params(x))
+            return problem.likelihood.predictors.unflatten(problem.params(x))
 
         def value(candidate: Array) -> Array:
             own = jnp.asarray(surrogate(params(candidate), params(x), problem.data), x.dtype)

@@ -12,16 +12,17 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, Kind
 from jaxmle.likelihood.model import Bounds
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import (
     LAPACK_SIZE,
     UNROLLED_SIZE,
     apply,
     diagonal,
-    epsilon,
     positive_inverse,
     restrict,
     shifted_solve,
 )
+from jaxmle.numerics.tolerances import epsilon
 
 TOWARDS_OPEN_BOUND = 0.75
 """The share of the way to go to a bound that cannot be reached."""
@@ -35,7 +36,7 @@ class Point(NamedTuple):
         decrement: gradient @ step, the squared distance to the optimum in standard errors.
         noise: The decrement that rounding alone would cause.
         root: `root @ root.T` is the inverse curvature; its rows are zero where x is held.
-        sharpness: The size of the curvature in each coordinate, if that can grow without limit.
+        curvatures: The size of the curvature in each coordinate, if that can grow without limit.
         pivots: The relative pivots of the curvature. One is negative if that is indefinite.
     """
 
@@ -47,7 +48,7 @@ class Point(NamedTuple):
     noise: Array
     root: Array
     pivots: Array
-    sharpness: Array | None = None
+    curvatures: Array | None = None
 
     @property
     def pivot(self) -> Array:
@@ -74,7 +75,7 @@ class Objective:
     """Scales the tolerances, where all the weights are tiny."""
 
     @property
-    def may_soar(self) -> bool:
+    def may_diverge(self) -> bool:
         """Whether the function may grow without limit, as a density can."""
         return False
 
@@ -108,12 +109,12 @@ class Objective:
         """Take stock at x, moving only the `free` coordinates if those are given."""
         value, gradient, curvature = self.expand(x, kind)
         scale, push = jnp.abs(diagonal(curvature)), jnp.zeros_like(x)
-        sharpness, leaving = scale if self.may_soar else None, 0.0
+        curvatures, leaving = scale if self.may_diverge else None, 0.0
         if self.bounds is None and self.fixed is None:
             root, pivots = positive_inverse(curvature)
         else:
             if free is None:
-                free, push, leaving = self.face(x, gradient, diagonal(curvature))
+                free, push, leaving = self.active_set(x, gradient, diagonal(curvature))
             root, pivots = positive_inverse(restrict(curvature, free))
             root, scale = jnp.where(free[:, None], root, 0.0), jnp.where(free, scale, 0.0)
         noise = jnp.sum(scale * self.rounding(x) ** 2)
@@ -128,9 +129,9 @@ class Objective:
             step = shifted_solve(
                 restrict(curvature, moving), jnp.where(moving, gradient, 0.0), indefinite, step
             )
-        return Point(x, value, gradient, step + push, decrement, noise, root, pivots, sharpness)
+        return Point(x, value, gradient, step + push, decrement, noise, root, pivots, curvatures)
 
-    def face(self, x: Array, gradient: Array, curvature: Array) -> tuple[Array, Array, Any]:
+    def active_set(self, x: Array, gradient: Array, curvature: Array) -> tuple[Array, Array, Any]:
         """The free coordinates, the steps of the others, and 1 for each that leaves a saddle.
 
         A coordinate is held if its own Newton step would carry it to a bound, and is sent there.
@@ -142,7 +143,11 @@ class Objective:
             return self.movable(x), jnp.zeros_like(x), 0.0
         lower, upper, is_open = self.bounds
         scale, gap = jnp.abs(curvature), jnp.where(gradient > 0, upper, lower) - x
-        level = self.on_bound(x) & (gradient**2 < epsilon(x) ** 0.7 * scale) & (scale < jnp.inf)
+        level = (
+            self.on_bound(x)
+            & (gradient**2 < tolerances.VANISHED_DECREMENT(x) * scale)
+            & (scale < jnp.inf)
+        )
         reached = (gap == 0) | (scale * jnp.abs(gap) < 1.5 * jnp.abs(gradient))
         held, saddle = self.movable(x) & (reached | level), level & (curvature < 0)
         share = jnp.asarray(np.where(is_open, TOWARDS_OPEN_BOUND, 1 + 4 * epsilon(x)), x.dtype)

@@ -13,15 +13,8 @@ from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
 from jaxmle.numerics.elimination import Affine, clean_product
-from jaxmle.numerics.linalg import (
-    apply,
-    congruent,
-    epsilon,
-    gram,
-    matmul,
-    positive_inverse,
-    restrict,
-)
+from jaxmle.numerics.linalg import apply, congruent, gram, matmul, positive_inverse, restrict
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.objective import Objective
 
 
@@ -56,8 +49,8 @@ class Problem(Objective):
         return self.likelihood.model
 
     @property
-    def may_soar(self) -> bool:
-        return not self.model.cells
+    def may_diverge(self) -> bool:
+        return not self.model.categories
 
     def with_model(self, model: Model) -> Self:
         """The same problem with another model's log-probability."""
@@ -86,7 +79,7 @@ class Problem(Objective):
 
     def params(self, x: Array) -> Array:
         """The user's flat parameters at x."""
-        if not (self.model.layout.designs or self.is_rebased):
+        if not (self.model.predictors.designs or self.is_rebased):
             return self.lift(x)
         if self.constraint is None:
             return apply(self.to_params, x)
@@ -116,7 +109,7 @@ class Problem(Objective):
         return self._within_bounds(value if self.penalty is None else value - self.penalty(w), w)
 
     def complete(self, expansion: Expansion, x: Array) -> Expansion:
-        """Apply the penalty to an expansion about w, and restate it about x."""
+        """Apply the penalty to an expansion about w, and express it about x."""
         w = self.lift(x)
         if self.penalty is not None:
             expansion = Expansion(*map(jnp.subtract, expansion, expand(self.penalty, w)))

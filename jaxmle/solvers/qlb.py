@@ -31,7 +31,9 @@ class QLB(Minoriser):
 
     def suits(self, model: Model) -> bool:
         return (
-            model.is_logit and model.offers("curvature_bound") and not model.layout.blocks[0].shared
+            model.is_logit
+            and model.offers("curvature_bound")
+            and not model.predictors.blocks[0].shared
         )
 
     def init(self, problem: Any, x: Array) -> Array:
@@ -39,7 +41,9 @@ class QLB(Minoriser):
 
         def of_block(data: Data) -> Array:
             bounds = jax.vmap(problem.model.curvature_bound)(data)
-            return crossproduct(problem.model.layout.by_design(data.X)[0], weighted(data, bounds))
+            return crossproduct(
+                problem.model.predictors.by_design(data.X)[0], weighted(data, bounds)
+            )
 
         bound = problem.likelihood.rows.reduce(of_block)
         bound = jnp.pad(bound, (0, len(x) - len(bound)))

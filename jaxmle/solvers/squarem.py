@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.likelihood.model import Model
-from jaxmle.numerics.linalg import epsilon
+from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.mm import Minoriser
 from jaxmle.solvers.objective import Point
 

@@ -71,7 +71,7 @@ def plan_analysis(
         plan == testing and other.constraint is None and np.array_equal(other.start, own.start)
         for plan, other in zip(plans, inputs, strict=True)
     ]
-    own = own._replace(constraint=as_constraint(hypothesis, testing.layout, float))
+    own = own._replace(constraint=as_constraint(hypothesis, testing.predictors, float))
     return Analysis(tuple(plans), testing, same.index(True) if any(same) else None), [*inputs, own]
 
 

@@ -73,7 +73,9 @@ class _Slices:
 
     def __call__(self, numbers: Array, slices: Any, options: Any) -> Any:
         model = self.analysis.plans[0].model
-        like = model.layout.unflatten(jnp.zeros(model.layout.size))  # which also asks for float64
+        like = model.predictors.unflatten(
+            jnp.zeros(model.predictors.size)
+        )  # which also asks for float64
 
         def analyse(one: Any) -> Any:
             return self.analysis(
@@ -156,8 +158,8 @@ def run_many(
         example = make_data(_widest(first))
         groups_vary = getattr(example, "group", None) is not None and makes_groups(make_data, first)
         analysis, own = plan_analysis(model, example, [options], hypothesis, options, groups_vary)
-        layout = analysis.plans[0].layout
-        resolved, example = resolve(model, example, layout.unflatten(np.zeros(layout.size)))
+        predictors = analysis.plans[0].predictors
+        resolved, example = resolve(model, example, predictors.unflatten(np.zeros(predictors.size)))
         elements = working_elements(analysis.plans[0], example)
         piece = _Slices(functools.partial(make_data), analysis)  # traced, even if it is a class
         ((fits,), tests), done = run_in_batches(piece, inputs, own, count, elements, running)

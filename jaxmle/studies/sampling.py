@@ -16,7 +16,7 @@ from jaxmle.fitting.resolve import resolve, with_stand_in
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import is_valid, require_valid
 from jaxmle.likelihood.grouped import with_any_groups
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.models.data import Data, DataError, row_count
 from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.analysis import makes_groups
@@ -99,7 +99,7 @@ class ModelSource(Source):
             return arrays
         count = len(design.y)
         size = next((size for size in STUDY_SIZES if size >= count), count)
-        is_cheap = (size - count) * replications * self.model.effort <= MOST_WASTED_ROWS
+        is_cheap = (size - count) * replications * self.model.n_nodes <= MOST_WASTED_ROWS
         # Only the partitionable generator gives a longer array the same first elements.
         is_worth_it = (
             is_cheap
@@ -112,7 +112,7 @@ class ModelSource(Source):
         flat, design = arrays
         if self.fresh is not None:
             design_key, key = jax.random.split(key)
-            params, fresh = self.model.layout.unflatten(flat), self.fresh(design_key)
+            params, fresh = self.model.predictors.unflatten(flat), self.fresh(design_key)
             design = _prepared(self.model.spec, params, fresh)[1]
         flat = flat.astype(design.y.dtype)
         drawn = self.model.draw(key, design, flat, self.has_y)
@@ -128,7 +128,7 @@ def model_source(spec: AnyModel, params: Any, design: Design) -> tuple[ModelSour
     model, data = _prepared(spec, params, example)
     if fresh and model.is_grouped and makes_groups(fresh, jax.random.key(0)):
         model = with_any_groups(model, data)
-    flat = model.layout.flatten(params, data.y.dtype)
+    flat = model.predictors.flatten(params, data.y.dtype)
     has_y = isinstance(example, Data) and example.y is not None
     if is_direct():
         require_valid(model, data, _whole_counts(data), has_y=has_y)
@@ -174,12 +174,12 @@ def whole_counts(values: np.ndarray, name: str) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def _whole_counts(design: Data) -> list[Rule]:
+def _whole_counts(design: Data) -> list[Requirement]:
     if design.trials is None:
         return []
     whole = design.trials == array_module(design).round(design.trials)
     return [
-        Rule(
+        Requirement(
             "trials",
             whole & (design.trials <= 1e10),
             "must be whole, and at most 1e10, to draw from",

@@ -13,7 +13,7 @@ from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests
-from jaxmle.likelihood.checks import require_rules
+from jaxmle.likelihood.checks import require_met
 from jaxmle.likelihood.grouped import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
@@ -70,7 +70,7 @@ def simulate(
     require_direct("simulate")
     with precision():
         source, arrays = model_source(model, truth, design)
-        truth = source.model.layout.unflatten(np.asarray(arrays[0]))
+        truth = source.model.predictors.unflatten(np.asarray(arrays[0]))
         running, options = Running(batch_size, mesh, progress), named_options(methods)
         return run_study(key, truth, source, arrays, options, replications, running, hypothesis)
 
@@ -141,7 +141,7 @@ def run_study(
         model == with_any_groups(model, example),
     )
     for plan in analysis.plans:
-        require_rules(plan.rules(example), example)
+        require_met(plan.requirements(example), example)
     piece = _Replications(source, analysis, str(jax.random.key_impl(key)))
     arrays = np.asarray(jax.random.key_data(key)), arrays, inputs
     elements = working_elements(analysis.plans[0], example)

@@ -31,12 +31,12 @@ def batch_size_for(elements: int, budget: int = ONE_CORE_ELEMENTS) -> int:
 
 
 @jax.custom_batching.custom_vmap
-def for_any_member(flags: Array) -> Array:
+def any_in_batch(flags: Array) -> Array:
     """Whether any flag is set. Under `vmap` it is one answer for the whole batch."""
     return jnp.any(flags)
 
 
-for_any_member.def_vmap(lambda count, in_batched, flags: (for_any_member(flags), False))
+any_in_batch.def_vmap(lambda count, in_batched, flags: (any_in_batch(flags), False))
 
 
 def in_cache_sized_batches(
@@ -85,11 +85,11 @@ def in_cache_sized_batches(
 def _joined(piece: Callable[[Array], Any], count: int, size: int) -> Any:
     """The pieces end to end. The last overlaps its neighbour, so that all share one shape."""
     firsts = jnp.minimum(jnp.arange(0, count, size), count - size)
-    spare = len(firsts) * size - count
+    overlap = len(firsts) * size - count
 
     def join(pieces: Array) -> Array:
         head = pieces[:-1].reshape((len(firsts) - 1) * size, *pieces.shape[2:])
-        return jnp.concatenate([head, pieces[-1, spare:]])
+        return jnp.concatenate([head, pieces[-1, overlap:]])
 
     return jax.tree.map(join, jax.lax.map(piece, firsts))
 
@@ -126,13 +126,13 @@ def is_symbolic(count: Any) -> bool:
 def where_needed(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
     """`function()` if `needed`. A batched `cond` would run it even if no member needed it."""
     return jax.lax.cond(
-        for_any_member(needed),
+        any_in_batch(needed),
         lambda: varying(select(needed, function(), otherwise)),
         lambda: varying(otherwise),
     )
 
 
-def stored(values: Any) -> Any:
+def materialised(values: Any) -> Any:
     """The same values, computed in their own order before anything reads them in another.
 
     On a CPU, XLA drops an `optimization_barrier` before it fuses, but cannot fuse through a `cond`.

@@ -20,7 +20,7 @@ _MISSING = {
 }
 
 
-def mended(equation: Any, inputs: list[Any]) -> list[Any]:
+def with_derivative_fixes(equation: Any, inputs: list[Any]) -> list[Any]:
     """An operation, in a form that has first and second derivatives in both modes."""
     if equation.primitive.name == "pow" and jnp.result_type(inputs[0]).kind == "f":
         return [_power(*inputs)]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxmle.tracing.derivative_fixes import mended
+from jaxmle.tracing.derivative_fixes import with_derivative_fixes
 from jaxmle.tracing.indexing import require_indices_in_range
 from jaxmle.tracing.interpreter import CONTROL_FLOW, interpret
 
@@ -55,7 +55,9 @@ class Trace:
         """The function's result, had it captured these constants."""
         lifted = {atom: constants[place] for atom, place in self._places.items()}
         leaves = jax.tree.leaves((given, named))
-        return jax.tree.unflatten(self.structure, interpret(self.jaxpr, leaves, mended, lifted))
+        return jax.tree.unflatten(
+            self.structure, interpret(self.jaxpr, leaves, with_derivative_fixes, lifted)
+        )
 
 
 def _key(closed: Any, constant: Callable[[Any, Any], Hashable]) -> Hashable:

@@ -34,7 +34,7 @@ def four_classes(seed):
 )
 def test_each_surrogate_lies_below_the_likelihood_and_touches_it(x64, model, draw):
     model, _ = resolve(model, draw(0))
-    layout = model.layout
+    layout = model.predictors
 
     @jax.jit
     def gaps(data, point, current):

@@ -12,9 +12,9 @@ from jax import Array
 from jaxmle.fitting.estimation import Outcome
 from jaxmle.fitting.failures.second_attempt import row_scores
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.likelihood.checks import counted_rows, require_rules
+from jaxmle.likelihood.checks import counted_rows, require_met
 from jaxmle.likelihood.family import FamilyModel
-from jaxmle.likelihood.model import Model, Rule
+from jaxmle.likelihood.model import Model, Requirement
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
 from jaxmle.numerics.logs import is_log_zero
@@ -40,9 +40,9 @@ class Labels(NamedTuple):
 
 def label(model: Model) -> Labels:
     """Labels for arrays, which have no names of their own."""
-    labels, layout = list(model.layout.names()), model.layout
-    for block, place in zip(layout.designs, layout.places(), strict=False):
-        X = "X" if block is layout.blocks[0] and model.domain else f"X[{block.name!r}]"
+    labels, predictors = list(model.predictors.names()), model.predictors
+    for block, place in zip(predictors.designs, predictors.places(), strict=False):
+        X = "X" if block is predictors.blocks[0] and model.domain else f"X[{block.name!r}]"
         labels[place] = [f"column {j % block.columns} of {X}" for j in range(block.size)]
     return Labels(labels)
 
@@ -68,9 +68,11 @@ def require_sound_model(
                 raise ValueError(words.format(number=f"{numbers[row]:.3g}"))
         raise ValueError("the constraint has no solution: its rows contradict each other")
     if not model.needs_start:
-        possible = to_host(_is_possible(model, data, outcome.figures.params))
-        rule = Rule("y", possible, f"must lie where {model.name} gives it a finite log-probability")
-        require_rules([rule], data, {"y": labels.response}, labels.rows)
+        possible = to_host(_is_possible(model, data, outcome.estimates.params))
+        requirement = Requirement(
+            "y", possible, f"must lie where {model.name} gives it a finite log-probability"
+        )
+        require_met([requirement], data, {"y": labels.response}, labels.rows)
 
 
 @quickly_compiled
@@ -135,21 +137,23 @@ def _finite_parts(model: Model, data: Data, flat: Array) -> tuple[Array, Array, 
     return values, jnp.isfinite(slopes), jnp.isfinite(bends)
 
 
-def kinked(model: Model, data: Data, flat: np.ndarray, heading: np.ndarray) -> np.ndarray:
-    """The parameters whose slope jumps where the climb along `heading` ends."""
+def kinked(model: Model, data: Data, flat: np.ndarray, newton_step: np.ndarray) -> np.ndarray:
+    """The parameters whose slope jumps where the climb along `newton_step` ends."""
     roots = 1.0 if data.weights is None else np.sqrt(np.asarray(data.weights))[:, None]
 
     def scores(share: float) -> np.ndarray:
-        return np.asarray(row_scores(model, data, flat + share * heading)) * roots
+        return np.asarray(row_scores(model, data, flat + share * newton_step)) * roots
 
     low, high = 0.0, 1.0
     with np.errstate(all="ignore"):
         for _ in range(BISECTIONS):
-            if np.all((high - low) * np.abs(heading) <= 1e-13 * np.abs(flat + low * heading)):
+            if np.all(
+                (high - low) * np.abs(newton_step) <= 1e-13 * np.abs(flat + low * newton_step)
+            ):
                 break
             middle = (low + high) / 2
             low, high = (
-                (middle, high) if scores(middle).sum(axis=0) @ heading > 0 else (low, middle)
+                (middle, high) if scores(middle).sum(axis=0) @ newton_step > 0 else (low, middle)
             )
         before, after = scores(low), scores(high)
         jump = np.abs((before - after).sum(axis=0))

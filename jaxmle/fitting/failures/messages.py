@@ -59,7 +59,7 @@ def _separated(plan: Plan, separation: Separation | None, labels: Labels) -> tup
         return None
     names = listed(labels.parameters[j] for j in separation.columns)
     firth = "try penalty=jaxmle.Firth(), or " * plan.model.has_expected
-    if not plan.model.cells:
+    if not plan.model.categories:
         cause = f"the coefficient of {names} runs off, as when a level has only zeros or no events"
         return f"no finite estimate exists, since {cause}", f"{firth}drop or merge those rows"
     kind = "complete" if separation.complete else "quasi-complete"
@@ -68,16 +68,16 @@ def _separated(plan: Plan, separation: Separation | None, labels: Labels) -> tup
 
 
 def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tuple[str, str] | None:
-    model, status, symptoms = plan.model, Status(outcome.status), outcome.symptoms
-    data, params = inputs.data, np.asarray(outcome.figures.params)
+    model, status, diagnostics = plan.model, Status(outcome.status), outcome.diagnostics
+    data, params = inputs.data, np.asarray(outcome.estimates.params)
 
     def named(marks: np.ndarray | Array) -> str:
         return listed(itertools.compress(labels.parameters, marks))
 
-    if status == Status.SINGULAR and symptoms.dependent.any():
+    if status == Status.SINGULAR and diagnostics.dependent.any():
         has_cuts = isinstance(model.spec, Family) and is_absorbed(model.spec)
         earlier = "earlier columns" + " or the cut points" * has_cuts
-        cause = f"{named(symptoms.dependent)} can be made from {earlier}"
+        cause = f"{named(diagnostics.dependent)} can be made from {earlier}"
         advice = "drop what is redundant, or add a constraint or a penalty"
         return f"{cause}, so the estimate is not unique", advice
     if status == Status.SINGULAR and plan.method.when_singular:
@@ -88,10 +88,13 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         return not_finite(model, data, params, labels)
     if status == Status.UNBOUNDED and (running := _running_off(model, data, outcome)).any():
         cause = f"the likelihood keeps rising as {named(running)} goes to infinity or to an edge"
-        firth = ", such as jaxmle.Firth() under separation" * bool(model.cells)
+        firth = ", such as jaxmle.Firth() under separation" * bool(model.categories)
         return f"no estimate exists, since {cause} of its range", status.advice + firth
     is_users = bool(describe(model)[1]) and isinstance(plan.method, Maximiser)
-    if is_users and (kinks := kinked(model, data, params, np.asarray(symptoms.heading))).any():
+    if (
+        is_users
+        and (kinks := kinked(model, data, params, np.asarray(diagnostics.newton_step))).any()
+    ):
         return (
             f"the likelihood is not smooth: its slope in {named(kinks)} jumps at the point reached",
             "these methods need two derivatives, so smooth any abs, max or threshold",
@@ -106,36 +109,38 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
 
 
 def _running_off(model: Model, data: Data, outcome: Outcome) -> np.ndarray:
-    """The parameters that promise most of the gain; in a design, those that move the predictor."""
-    layout, promise = model.layout, np.nan_to_num(outcome.symptoms.promise)
-    params, heading = outcome.figures.params, outcome.symptoms.heading
+    """The parameters with most of the Newton decrement; in a design, those that move the predictor."""
+    predictors, decrements = model.predictors, np.nan_to_num(outcome.diagnostics.decrements)
+    params, newton_step = outcome.estimates.params, outcome.diagnostics.newton_step
     if (bounds := model.bounds()) is not None:
-        gap = np.abs(np.where(heading > 0, bounds.upper, bounds.lower) - params)
-        if (to_bound := (promise > 0) & (np.abs(heading) > 0.1 * gap) & (gap > 0)).any():
+        gap = np.abs(np.where(newton_step > 0, bounds.upper, bounds.lower) - params)
+        if (to_bound := (decrements > 0) & (np.abs(newton_step) > 0.1 * gap) & (gap > 0)).any():
             return to_bound
-    # In a collapse, rounding in what stays put promises as much as the spread that vanishes.
-    promise = np.where(np.abs(heading) > 1e-6 * np.abs(params), promise, 0.0)
+    # As a spread goes to 0, rounding gives the parameters that stay put as large a decrement.
+    decrements = np.where(np.abs(newton_step) > 1e-6 * np.abs(params), decrements, 0.0)
     counted = np.asarray(counted_rows(model, data))
-    designs = [np.asarray(X)[counted].reshape(-1, X.shape[-1]) for X in layout.by_design(data.X)]
-    for X, place in zip(designs, layout.places(), strict=False):
-        sizes = np.resize(np.abs(X).max(axis=0), len(heading[place]))
+    designs = [
+        np.asarray(X)[counted].reshape(-1, X.shape[-1]) for X in predictors.by_design(data.X)
+    ]
+    for X, place in zip(designs, predictors.places(), strict=False):
+        sizes = np.resize(np.abs(X).max(axis=0), len(newton_step[place]))
         predictor = np.abs(params[place].reshape(-1, X.shape[1]) @ X.T).max()
-        promise[place] *= np.abs(heading[place]) * sizes > 1e-10 * predictor
-    running = promise > 0.2 * promise.max()
-    for X, place in zip(designs, layout.places(), strict=False):
-        moved = np.abs(heading[place]) * np.resize(np.ptp(X, axis=0), len(heading[place]))
+        decrements[place] *= np.abs(newton_step[place]) * sizes > 1e-10 * predictor
+    running = decrements > 0.2 * decrements.max()
+    for X, place in zip(designs, predictors.places(), strict=False):
+        moved = np.abs(newton_step[place]) * np.resize(np.ptp(X, axis=0), len(newton_step[place]))
         if not moved.max() > 1e-3:  # only an intercept moves
-            moved = np.abs(heading[place])
+            moved = np.abs(newton_step[place])
         running[place] = running[place].any() & (moved > 0.05 * moved.max())
     return running
 
 
 def missing_errors(plan: Plan, outcome: Outcome) -> str | None:
     """The words for an estimate that should have standard errors and lacks some."""
-    missing, model = np.isnan(outcome.figures.cov.diagonal()), plan.model
+    missing, model = np.isnan(outcome.estimates.cov.diagonal()), plan.model
     if outcome.status != Status.CONVERGED or not (plan.method.has_covariance and missing.any()):
         return None
-    if plan.cov == "sandwich" and outcome.symptoms.pivot > 0:
+    if plan.cov == "sandwich" and outcome.diagnostics.pivot > 0:
         return (
             f"there are no standard errors{' for some parameters' * (not missing.all())}: too few "
             "independent units, rows or clusters, for a sandwich, whose scores then vanish."
@@ -150,8 +155,10 @@ def missing_errors(plan: Plan, outcome: Outcome) -> str | None:
 
 def _undetermined(plan: Plan, inputs: Inputs, params: np.ndarray) -> np.ndarray:
     """The parameters that take part in the direction of least curvature."""
-    matrix = information(plan.model.spec, plan.layout.unflatten(params), inputs.data, "observed")
-    is_constrained = inputs.constraint is not None and inputs.imposed in (None, True)
+    matrix = information(
+        plan.model.spec, plan.predictors.unflatten(params), inputs.data, "observed"
+    )
+    is_constrained = inputs.constraint is not None and inputs.under_null in (None, True)
     if is_constrained or not np.isfinite(matrix).all():
         return np.zeros(len(params), bool)
     scale = np.sqrt(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0))

@@ -15,19 +15,25 @@ from jaxmle.models.data import Data, row_weights
 from jaxmle.tracing.programs import quickly_compiled
 
 
-def with_emphasis(plan: Plan, inputs: Inputs) -> Inputs | None:
+def with_working_weights(plan: Plan, inputs: Inputs) -> Inputs | None:
     """For a family: make the design orthonormal on the rows that still carry information."""
-    emphasis = np.asarray(_row_curvature(plan.model, inputs.data, inputs.start))
-    if not emphasis.max() > 0:
+    working_weights = np.asarray(_row_curvature(plan.model, inputs.data, inputs.start))
+    if not working_weights.max() > 0:
         return None
-    return inputs._replace(emphasis=np.where(emphasis > 1e-6 * emphasis.max(), emphasis, 0.0))
+    return inputs._replace(
+        working_weights=np.where(
+            working_weights > 1e-6 * working_weights.max(), working_weights, 0.0
+        )
+    )
 
 
 def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:
     """For a user's model: make the rows' scores orthonormal, if they are nearly collinear."""
     bounds = plan.model.bounds()
     free = (
-        np.ones(plan.layout.size, bool) if bounds is None else ~np.isfinite(bounds[:2]).any(axis=0)
+        np.ones(plan.predictors.size, bool)
+        if bounds is None
+        else ~np.isfinite(bounds[:2]).any(axis=0)
     )
     scores = np.asarray(row_scores(plan.model, inputs.data, inputs.start))[:, free]
     if not 1 < free.sum() <= len(scores) or not np.isfinite(scores).all():
@@ -35,7 +41,7 @@ def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:
     upper, lengths = np.linalg.qr(scores, mode="r"), np.linalg.norm(scores, axis=0)
     if not lengths.all() or not 1e-12 < np.min(np.abs(np.diag(upper)) / lengths) < 1e-3:
         return None
-    basis = np.eye(plan.layout.size)
+    basis = np.eye(plan.predictors.size)
     basis[np.ix_(free, free)] = np.linalg.inv(upper)
     return inputs._replace(basis=basis)
 

@@ -39,11 +39,11 @@ class Separation(NamedTuple):
 
 def can_separate(model: Model) -> bool:
     """Whether the linear program applies: to one matrix, under a parameter that can saturate."""
-    if model.domain is None or (block := model.layout.blocks[0]).shared:
+    if model.domain is None or (block := model.predictors.blocks[0]).shared:
         return False
     if block.shape:
-        return model.is_canonical and model.cells == block.shape[0] + 1
-    return bool(model.cells) or not isinstance(model.domain, Real)
+        return model.is_canonical and model.categories == block.shape[0] + 1
+    return bool(model.categories) or not isinstance(model.domain, Real)
 
 
 def separation_in(plan: Plan, inputs: Inputs, params: np.ndarray) -> Separation | None:
@@ -51,9 +51,9 @@ def separation_in(plan: Plan, inputs: Inputs, params: np.ndarray) -> Separation 
     model, data = plan.model, inputs.data
     pulled, directions = to_host(_pulls(model, data, np.nan_to_num(params)))
     counted, matrix = counted_rows(model, data), None
-    if inputs.constraint is not None and (inputs.imposed is None or inputs.imposed):
-        matrix = np.asarray(inputs.constraint.matrix[:, : model.layout.blocks[0].size])
-    X = model.layout.by_design(data.X)[0]
+    if inputs.constraint is not None and (inputs.under_null is None or inputs.under_null):
+        matrix = np.asarray(inputs.constraint.matrix[:, : model.predictors.blocks[0].size])
+    X = model.predictors.by_design(data.X)[0]
     return find_separation(X[counted], pulled.T[counted], directions, matrix)
 
 
@@ -64,19 +64,19 @@ def _pulls(model: CellModel, data: Data, flat: Array) -> tuple[Array, Array]:
     A row pulls one way if its probability falls to zero as the predictor goes the other.
     """
     typical = model.typical_arguments(flat.dtype)
-    if model.layout.blocks[0].shape:
+    if model.predictors.blocks[0].shape:
         first = jax.tree.map(lambda column: column[0], data)
         slopes = jax.jacfwd(lambda eta: jnp.hstack(model.log_cells(first, eta)))(*typical)
         return jnp.vstack(jax.vmap(model.counts, out_axes=-1)(data)) > 0, slopes - slopes[:1]
 
     def of_row(row: Data, eta: Array, *_: Array) -> Array:
         def log_probs(eta: Array) -> Array:
-            if model.cells:
+            if model.categories:
                 return jnp.hstack(model.log_cells(row, eta, *typical[1:]))
             return model.log_prob(row, eta, *typical[1:])[None]
 
-        seen = jnp.hstack(model.counts(row)) > 0 if model.cells else True
-        eta = 0 * eta if model.cells else eta
+        seen = jnp.hstack(model.counts(row)) > 0 if model.categories else True
+        eta = 0 * eta if model.categories else eta
 
         def falls(sign: float) -> Array:
             far = sign * (jnp.maximum(sign * eta, 0) + FAR)
