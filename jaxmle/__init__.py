@@ -1,6 +1,16 @@
 """Maximum-likelihood estimation in JAX."""
 
-from jaxmle import datasets
+# The built-in families are written against these names, so they come first.
+from jaxmle import datasets, special
+from jaxmle.models.data import Data, DataError
+from jaxmle.models.domains import Between, Increasing, Positive, Probability, Real
+from jaxmle.models.family import Family, Wrapper
+from jaxmle.models.free_form import Likelihood, Nonlinear
+from jaxmle.models.links import Link
+
+# isort: split
+from jaxmle import migration as _migration
+from jaxmle import storage as _storage
 from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
 from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
 from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
@@ -35,12 +45,8 @@ from jaxmle.inference.pair_tables import (
     pair_table,
     probit_lines,
 )
+from jaxmle.likelihood.consistency import check
 from jaxmle.mixed.random_intercept import RandomIntercept
-from jaxmle.models.data import Data, DataError
-from jaxmle.models.domains import Between, Increasing, Positive, Probability, Real
-from jaxmle.models.family import Family
-from jaxmle.models.free_form import Likelihood, Nonlinear
-from jaxmle.models.links import Link
 from jaxmle.numerics.loop import Status
 from jaxmle.plots.studies import plot_history, plot_power, plot_study
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
@@ -102,8 +108,10 @@ __all__ = [
     "Status",
     "Study",
     "Weibull",
+    "Wrapper",
     "ZeroInflated",
     "bootstrap",
+    "check",
     "compare",
     "confint",
     "criterion",
@@ -127,4 +135,15 @@ __all__ = [
     "sample",
     "score",
     "simulate",
+    "special",
 ]
+
+
+_storage.register(
+    *(
+        kind
+        for kind in map(globals().get, __all__)
+        if isinstance(kind, type) and not issubclass(kind, BaseException)
+    )
+)
+_migration.install()

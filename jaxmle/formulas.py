@@ -53,7 +53,7 @@ def regress(
     >>> heart.params.round(5).to_dict()
     {'Intercept': -6.08203, 'pressure': 0.02434}
     """
-    from jaxmle.frames.prepare import Request, prepare
+    from jaxmle.frames.prepare import Request, prepare, snapshot
     from jaxmle.regression import Regression
     from jaxmle.regressions import Regressions
 
@@ -70,6 +70,8 @@ def regress(
         "by": by,
     }
     prepared = prepare(Request(formula, model, roles, formulas, scope), frame)
+    if "penalty" in fit_options:
+        fit_options["penalty"] = snapshot(fit_options["penalty"])
     result: Regression | Regressions
     if by is None:
         result = Regression(prepared, fit_options)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmle import storage
 from jaxmle.fitting.equations import is_text
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.pages import Page
-from jaxmle.frames.prepare import Prepared
+from jaxmle.frames.prepare import Prepared, snapshot
 from jaxmle.inference.goodness import Goodness, goodness
 from jaxmle.inference.hypothesis import Tests, compare_directly
 from jaxmle.likelihood.checks import counted_rows
@@ -46,9 +47,17 @@ class Regression:
     """
 
     def __init__(self, prepared: Prepared, options: Mapping[str, Any]) -> None:
-        fitted = self._fitted = Fitted(prepared, options)
-        self.model, self.data = fitted.model.spec, fitted.data
+        self._hold(Fitted(prepared, options))
+
+    def _hold(self, fitted: Fitted) -> None:
+        self._fitted, self.model, self.data = fitted, snapshot(fitted.model.spec), fitted.data
         self.fit, self.problems = fitted.fit, fitted.problems
+
+    def _stored(self) -> dict[str, Any]:
+        return self._fitted.as_state()
+
+    def _restored(self, state: dict[str, Any]) -> None:
+        self._hold(Fitted.from_state(state))
 
     @property
     def params(self) -> Any:
@@ -89,7 +98,7 @@ class Regression:
 
     def goodness(self) -> Goodness:
         """Deviance, Pearson's chi-square, degrees of freedom, AIC and BIC."""
-        return goodness(self.model, self.data, self.fit)
+        return goodness(self._fitted.model.spec, self.data, self.fit)
 
     def test(self, hypothesis: str | Sequence[str]) -> Tests:
         """The three tests of equations such as "a = b, c = 1", or of a whole term by its name.
@@ -207,7 +216,7 @@ class Regression:
         if kind is None:
             kind = (
                 "survival"
-                if fitted.model.offers("log_survival") and not has_variables
+                if fitted.model.family.offers("log_survival") and not has_variables
                 else "response"
             )
         if kind == "response":
@@ -247,7 +256,7 @@ class Regression:
         if is_text(options.get("hypothesis")):
             options["hypothesis"] = self._fitted.naming.hypothesis(options["hypothesis"])
         study = bootstrap(
-            key, self.model, self.data, self.fit, replications=replications, **options
+            key, self._fitted.model.spec, self.data, self.fit, replications=replications, **options
         )
         return with_names(study, self.fit.names)
 
@@ -256,3 +265,6 @@ class Regression:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+storage.register(Regression)

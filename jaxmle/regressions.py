@@ -7,19 +7,23 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxmle import storage
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.result import count_statuses, flatten
 from jaxmle.frames.prepare import Prepared
 from jaxmle.likelihood.checks import counted_rows
+from jaxmle.mixed.quadrature import is_adaptive
 from jaxmle.models.data import Data
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.regression import Regression
-from jaxmle.results.fitted import Fitted, frame_cautions, resolved
+from jaxmle.results import stored
+from jaxmle.results.fitted import Fitted, frame_cautions, require_valid_rows, resolved
 from jaxmle.results.tables import wald_table, with_ratios
 from jaxmle.studies.batches import Running
 from jaxmle.studies.many import run_many
 
+_STORED = ("params", "stderr", "groups", "problems")
 MOST_SHOWN = 30
 MOST_PADDING = 1_000_000
 """The weightless rows that cost about as much as compiling for one more size of group."""
@@ -44,23 +48,13 @@ class Regressions:
         options: Mapping[str, Any],
         running: Running,
     ) -> None:
-        if prepared.by is None:
-            raise ValueError("by must name a column")
-        self._prepared, self._options = prepared, options
-        numbers, labels = pd.factorize(prepared.by, sort=True)
-        self._labels = pd.Index(labels, name=prepared.by.name)
-        self._rows = np.split(
-            np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
-        )
-        model, data, self._naming, options = resolved(prepared, options)
-        self._model, self.problems = model, frame_cautions(prepared, model, data)
+        numbers, data, options = self._split(prepared, options)
+        model, labels = self._model, self._labels
+        require_valid_rows(prepared, model, data)
+        self.problems = frame_cautions(prepared, model, data)
 
-        shape = len(labels), model.predictors.size
-        params, stderr, loglik, df = (
-            np.full(shape, np.nan),
-            np.full(shape, np.nan),
-            *np.full((2, len(labels)), np.nan),
-        )
+        params, stderr = (np.full((len(labels), model.predictors.size), np.nan) for _ in range(2))
+        loglik, df = np.full(len(labels), np.nan), np.full(len(labels), np.nan)
         status = np.full(len(labels), -1)
         for members in _similar_sizes(np.array([len(rows) for rows in self._rows])):
             fits = run_many(
@@ -74,7 +68,7 @@ class Regressions:
                 break
         # A group that lacks a level needs its own columns, and a doubtful one a direct call's care.
         doubtful = (status == Status.SINGULAR) | (
-            is_usable(status) & (status >= 0) & (model.refined() is not None)
+            is_usable(status) & (status >= 0) & (is_adaptive(model))
         )
         for i in np.flatnonzero(doubtful):
             own = Fitted(self._part(int(i)), self._options)
@@ -93,13 +87,37 @@ class Regressions:
         self.groups = pd.DataFrame(
             {"rows": sizes, "loglik": loglik, "status": words, "converged": usable}, self._labels
         )
-        self._df = df if model.has_variance else None
+        self._df = df if model.combination.has_variance else None
         if (failed := ~usable & (status >= 0)).any():
             self.problems.append(
                 f"{failed.sum()} of {len(labels)} groups have no estimate "
                 f"({count_statuses(status[failed])}), first {labels[failed.argmax()]}; "
                 "a fit of one alone says why."
             )
+
+    def _split(self, prepared: Prepared, options: Mapping[str, Any]) -> tuple[Any, ...]:
+        """Find each group's rows. Returns each row's group, the data and the options of `fit`."""
+        if prepared.by is None:
+            raise ValueError("by must name a column")
+        self._prepared, self._options = prepared, dict(options)
+        numbers, labels = pd.factorize(prepared.by, sort=True)
+        self._labels = pd.Index(labels, name=prepared.by.name)
+        ends = np.cumsum(np.bincount(numbers))[:-1]
+        self._rows = np.split(np.argsort(numbers, kind="stable"), ends)
+        self._model, data, self._naming, fit_options = resolved(prepared, options)
+        return numbers, data, fit_options
+
+    def _stored(self) -> dict[str, Any]:
+        return {
+            "prepared": stored.as_state(self._prepared),
+            "options": stored.plain_options(self._options),
+            "df": self._df,
+            **{name: getattr(self, name) for name in _STORED},
+        }
+
+    def _restored(self, state: dict[str, Any]) -> None:
+        self._split(stored.from_state(state["prepared"]), state["options"])
+        vars(self).update({name: state[name] for name in _STORED}, _df=state["df"])
 
     def _stacked(self, data: Data, members: np.ndarray) -> Data:
         """These groups as one array, each filled up with weightless copies of its first row."""
@@ -161,9 +179,8 @@ class Regressions:
             f"{self._model.name}: {self._prepared.formula.text}",
             f"{len(self._labels)} groups; estimates, with standard errors in brackets",
         ]
-        more = [f"table() has the other {len(self._labels) - MOST_SHOWN} groups too."] * (
-            len(self._labels) > MOST_SHOWN
-        )
+        hidden = len(self._labels) - MOST_SHOWN
+        more = [f"table() has the other {hidden} groups too."] if hidden > 0 else []
         return Page([*above, *(f"Problem: {problem}" for problem in self.problems)], rows, more)
 
     def __repr__(self) -> str:
@@ -185,3 +202,6 @@ def _similar_sizes(sizes: np.ndarray) -> Iterator[np.ndarray]:
         fits = (np.cumsum(own[0] - own) <= MOST_PADDING) | (2 * own >= own[0])
         yield waiting[fits]
         waiting = waiting[~fits]
+
+
+storage.register(Regressions)

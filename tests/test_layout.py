@@ -4,8 +4,9 @@ import ast
 
 from tests.cases import ROOT
 
-LAYERS = """cli formulas storage regressions regression plots results frames studies inference
-fitting estimators solvers mixed likelihood families models special numerics tracing datasets"""
+LAYERS = """cli migration formulas regressions regression plots results frames studies
+inference fitting estimators solvers mixed likelihood families models special numerics
+tracing storage datasets"""
 
 
 def test_imports_point_down():

@@ -122,7 +122,7 @@ def test_stored_studies_open():
 
 def estimates_in(summary):
     """The first two figures of each row of the table."""
-    return re.findall(r"^\S+ +(-?\d\S*|NaN) +(\d\S*|NaN)", summary, re.MULTILINE)
+    return re.findall(r"^\S+ +(-?\d\S*|NaN) +(-?\d\S*|NaN)", summary, re.MULTILINE)
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in RELEASED.glob("64ab912/*.txt")))

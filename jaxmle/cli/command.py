@@ -15,7 +15,7 @@ import jax
 from jaxmle.cli.files import read_bytes
 from jaxmle.cli.options import METHOD_NAMES, ROLES, chosen_model, further_formulas, make_parser
 from jaxmle.fitting.penalty import Firth
-from jaxmle.models.family import innermost
+from jaxmle.models.family import innermost, setting
 from jaxmle.numerics.loop import Status
 from jaxmle.studies.batches import Running
 
@@ -141,7 +141,7 @@ def _described(prepared: Any, options: argparse.Namespace, problems: list[str]) 
     return {
         "formula": options.formula,
         "model": options.model,
-        "link": getattr(innermost(prepared.model), "link", None),
+        "link": setting(innermost(prepared.model), "link"),
         "modelled": prepared.modelled,
         "problems": problems,
         "dropped_rows": prepared.dropped,

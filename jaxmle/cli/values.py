@@ -57,13 +57,13 @@ class _Column:
         plain = cells.str.removeprefix(TYPED) if self.letter else cells
         lowered = plain if is_made_of(plain, "0123456789.-") else plain.str.lower()
         present = ~lowered.isin(["", *(mark.lower() for mark in missing)]).to_numpy(bool)
-        self.categories = self.texts = plain if present.all() else plain[present]
+        self.cells = self.texts = plain if present.all() else plain[present]
         self.numbers = pd.Series(dtype=float)
         if self.letter:
             is_typed = cells[present].str.startswith(TYPED).to_numpy(bool)
             self.texts, self.numbers = (
-                self.categories[~is_typed],
-                _as_floats(self.categories[is_typed]),
+                self.cells[~is_typed],
+                _as_floats(self.cells[is_typed]),
             )
         self.parsed = _if_plain_numbers(self.texts)
         self.marks = {mark for mark in ".," if self._all_are_numbers(mark)}
@@ -92,9 +92,8 @@ class _Column:
     def place(self, among: Any) -> str:
         """The first of the marked texts, and where it is."""
         row = self.texts.index[np.argmax(among)]
-        return f"{self.texts[row][:60]!r} in row {row}" + f" (cell {self.letter}{row})" * bool(
-            self.letter
-        )
+        place = f"{self.texts[row][:60]!r} in row {row}"
+        return f"{place} (cell {self.letter}{row})" if self.letter else place
 
     def values(self, mark: str) -> pd.Series:
         texts, values = self.texts, self.parsed

@@ -75,7 +75,10 @@ def _rows(sheet: Any, width: int | None = None, mark: str = "") -> Iterator[Row]
         for number, cells in enumerate(sheet.iter_rows(max_col=width, values_only=True), 1):
             yield (
                 number,
-                ["" if c is None else mark * (type(c) in (int, float)) + str(c) for c in cells],
+                [
+                    "" if c is None else f"{mark}{c}" if type(c) in (int, float) else str(c)
+                    for c in cells
+                ],
             )
 
 
@@ -87,7 +90,8 @@ def _filled(sheet: Any, header: Header) -> Iterator[Row]:
         if number <= header.number:
             continue
         for column in valueless.get(number, ()):
-            cells[column : column + 1] = [NO_VALUE] * (column < len(cells))
+            if column < len(cells):
+                cells[column] = NO_VALUE
         is_blank = not any(cells)
         for column, last in merges.get(number, ()):
             spanning[column] = last, "".join(cells[column : column + 1])

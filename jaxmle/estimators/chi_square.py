@@ -1,5 +1,6 @@
 """Berkson's two rivals to maximum likelihood, as compared by Al-Sarraf (2008)."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,21 +10,33 @@ from jax import Array
 
 from jaxmle.estimators.closed_form import ClosedForm, solve_normal
 from jaxmle.estimators.groups import grouped_requirements, is_binomial
-from jaxmle.likelihood.categories import CellModel
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood import categories
+from jaxmle.likelihood.checks import Requirement
+from jaxmle.likelihood.derivatives import Expansion, Kind
+from jaxmle.likelihood.loglikelihood import LogLikelihood
+from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, row_weights
 from jaxmle.solvers.ascent import NEWTON, ascend, default_start
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
 
 
-class _Pearson(CellModel):
-    def log_prob(self, row: Data, *arguments: Any) -> Array:
-        return -self.pearson(row, *arguments) / 2
+@dataclass(frozen=True, eq=False)
+class _Pearson(LogLikelihood):
+    """Minus half of Pearson's statistic, in place of the log-likelihood."""
+
+    def _of_row(self, row: Data, *arguments: Array) -> Array:
+        return -categories.pearson(self.model, row, *arguments) / 2
+
+    def kernel(self, flat: Array) -> Array:
+        return self.total(self._of_row, flat)
+
+    def expand(self, flat: Array, kind: Kind) -> Expansion:
+        return self.expand_rows(self._of_row, flat)
 
 
 def _with_pearson(problem: Problem) -> Problem:
-    return problem.with_model(_Pearson(**vars(problem.model)))
+    return dataclasses.replace(problem, likelihood=_Pearson(problem.model, problem.likelihood.rows))
 
 
 @dataclass(frozen=True)
@@ -69,7 +82,7 @@ class EmpiricalLogit(ClosedForm):
             raise ValueError(f"correction must be from 0 to 1, as 0.5 is, not {self.correction}")
 
     def suits(self, model: Model) -> bool:
-        return is_binomial(model) and model.is_logit
+        return is_binomial(model) and model.predictors.is_logit
 
     def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
         return grouped_requirements(data)

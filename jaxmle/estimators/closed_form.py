@@ -1,15 +1,15 @@
 """Estimators that are a formula, and those of the location-scale models."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.families.location_scale import LocationScale, Sample, Stretch
-from jaxmle.likelihood.family import FamilyModel
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood.checks import Requirement
+from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.starts import as_flat, start_columns
 from jaxmle.models.data import Data
@@ -49,28 +49,22 @@ def solve_normal(X: Array, weights: Array, values: Array) -> Array:
     return jnp.where(jnp.all(pivots > tolerances.SINGULAR_PIVOT(root)), solution, jnp.nan)
 
 
+@dataclass(frozen=True)
 class _LineFit(ClosedForm):
     needs = "Weibull or LogisticDistribution"
     when_singular = "the sample has too few distinct, uncensored values"
 
-    def suits(self, model: Model) -> bool:
-        return isinstance(model.spec, LocationScale) and not any(
-            b.shared for b in model.predictors.blocks
-        )
+    member: ClassVar[str]
+    """The family's member that gives the estimate."""
 
-    def line(self, family: LocationScale, sample: Sample) -> Stretch:
-        raise NotImplementedError
+    def suits(self, model: Model) -> bool:
+        is_plain = not (model.random or any(block.shared for block in model.predictors.blocks))
+        return is_plain and model.family.offers(self.member)
 
     def formula(self, problem: Problem) -> Array:
-        model, rows = cast(FamilyModel, problem.model), problem.likelihood.rows
-        family = cast(LocationScale, model.spec)
-
-        def stretched(sample: Sample) -> Stretch:
-            line = self.line(family, sample)
-            return Stretch(line.location, jnp.where(line.scale > 0, line.scale, jnp.nan))
-
-        values = family.by_line(stretched, rows.source.y, **start_columns(model, rows))
-        flat = as_flat(model, model.domains, rows, values)
+        model, rows = problem.model, problem.likelihood.rows
+        columns = start_columns(model, rows) | dataclasses.asdict(self)
+        flat = as_flat(model, rows, model.family.call(self.member, rows.source.y, **columns))
         return jnp.where(jnp.all(jnp.isfinite(flat)), flat, jnp.nan)
 
 
@@ -84,14 +78,13 @@ class Moments(_LineFit):
 
     ddof: int = 0
 
+    member = "moments"
+
     def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
         if data.event is not None:
             yield Requirement(
                 "event", data.event == 1, "must be 1, since Moments allows no censoring"
             )
-
-    def line(self, family: LocationScale, sample: Sample) -> Stretch:
-        return family.moments(sample, self.ddof)
 
 
 @dataclass(frozen=True)
@@ -104,11 +97,10 @@ class ProbabilityPlot(_LineFit):
     the weights are constants to differentiation.
     """
 
+    member = "probability_plot"
+
     def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
         if data.event is not None and data.X is not None:
             yield Requirement(
                 "event", data.event == 1, "must be 1 for a ProbabilityPlot with covariates"
             )
-
-    def line(self, family: LocationScale, sample: Sample) -> Stretch:
-        return family.probability_plot(sample, most_copies=10_000)

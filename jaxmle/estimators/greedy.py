@@ -58,7 +58,7 @@ class _Switching(Paired):
         saturated = groups.saturated_kernel()
         # From an absurd start a logit comes down so slowly that whole steps are within the margin.
         trials = groups.total(lambda group: group.n)
-        widest = 0.01 * (trials + 1) if groups.model.is_logit else jnp.inf
+        widest = 0.01 * (trials + 1) if groups.model.predictors.is_logit else jnp.inf
 
         def visit(line: Line) -> _Visit:
             return _Visit(line, 2 * (saturated - groups.kernel(line)))

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxmle.families.binomial import Binomial
-from jaxmle.likelihood.categories import CellModel
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood import categories
+from jaxmle.likelihood.checks import Requirement
+from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, DataError, row_weights
 from jaxmle.models.links import Link
 from jaxmle.numerics.linalg import matmul
@@ -35,7 +36,9 @@ def require_criterion(name: str) -> None:
 
 def is_binomial(model: Model) -> bool:
     """Whether this is the built-in binomial regression, on one matrix."""
-    return type(model.spec) is Binomial and not model.predictors.blocks[0].shared
+    return (
+        model.family.kind is Binomial and not model.random and not model.predictors.blocks[0].shared
+    )
 
 
 def grouped_requirements(data: Data) -> Iterator[Requirement]:
@@ -133,7 +136,7 @@ def residual_term(criterion: str, group: Group, residual: Array) -> Array:
 class Groups:
     """Data with an intercept and one covariate z, in either order."""
 
-    model: CellModel
+    model: Model
     rows: Group
     centre: Array
     intercept: Array
@@ -146,7 +149,7 @@ class Groups:
         ones, z = jnp.where(swapped, data.X[:, ::-1], data.X).T
         centre = jax.lax.stop_gradient(jnp.mean(z))
         offset = jnp.zeros_like(z) if data.offset is None else data.offset
-        size = model.size(data)
+        size = model.family.size(data)
         weight = jnp.where(size > 0, row_weights(data), 0.0)
         rows = Group(data.y, jnp.where(size > 0, size, 1.0), weight, z, z - centre, offset)
         return cls(model, rows, centre, ones[0], swapped)
@@ -154,7 +157,7 @@ class Groups:
     @property
     def link(self) -> Link:
         """The model's link."""
-        return cast(Link, self.model.link)
+        return cast(Link, self.model.predictors.link)
 
     def replace(self, rows: Group) -> "Groups":
         """Other rows, with the same model and centre."""
@@ -208,7 +211,7 @@ class Groups:
     def stepped(self, line: Line) -> Array:
         """Each group's predictor after one GSC step on a pair: F^-1(y / (y + n (1 - p)))."""
         log_q = self.link.logs(self.rows.eta(line))[1]
-        if self.model.is_logit:
+        if self.model.predictors.is_logit:
             return log(self.shares) - log_q
         # From far above, a step that would round to p = 1 comes down a little further.
         rest = jnp.maximum(jnp.exp(log_q), 4 * epsilon(log_q))
@@ -259,8 +262,10 @@ class Groups:
             eta = group.eta(line)
             if name in ("deviance", "pearson"):
                 row = Data(group.y, trials=group.n)
-                return jnp.vectorize(lambda eta: getattr(self.model, name)(row, eta))(eta)
-            p = sigmoid(eta) if self.model.is_logit else self.link.cdf(eta)
+                return jnp.vectorize(lambda eta: getattr(categories, name)(self.model, row, eta))(
+                    eta
+                )
+            p = sigmoid(eta) if self.model.predictors.is_logit else self.link.cdf(eta)
             return residual_term(name, group, group.y - group.n * p)
 
         return self.total(term)

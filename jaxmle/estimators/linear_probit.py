@@ -17,7 +17,8 @@ from jaxmle.estimators.groups import (
     pair_requirements,
     require_criterion,
 )
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood.checks import Requirement
+from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.links import LINKS
 from jaxmle.numerics import tolerances
@@ -82,7 +83,7 @@ class LinearProbit(ClosedForm):
         return self.lines != "pairs"
 
     def suits(self, model: Model) -> bool:
-        return is_binomial(model) and model.link is LINKS["probit"]
+        return is_binomial(model) and model.predictors.link is LINKS["probit"]
 
     def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
         return pair_requirements(data) if self.lines == "pairs" else grouped_requirements(data)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.estimators.groups import Groups, Line, is_binomial, pair_requirements, require_criterion
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood.checks import Requirement
+from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate

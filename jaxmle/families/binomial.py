@@ -6,16 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.domains import Domain, Probability
-from jaxmle.models.family import Family
-from jaxmle.models.links import Link, require_link
-from jaxmle.numerics.linalg import matmul, row_sum
-from jaxmle.numerics.logs import Tails, log_choose, log_choose_of_one
-from jaxmle.numerics.random import binomial, choose
+import jaxmle as jm
+from jaxmle.families.starts import inner_share
 
 
 @dataclass(frozen=True)
-class Binomial(Family):
+class Binomial(jm.Family):
     """y successes out of `trials` (default 1), each with probability p = F(x'b + offset).
 
         P(y) = choose(trials, y) p^y (1 - p)^(trials - y)
@@ -28,42 +24,49 @@ class Binomial(Family):
     array([-1.098612])
     """
 
-    link: str | Link = "logit"
+    link: str | jm.Link = "logit"
 
     support = (0, 1)
-    sums_trials = samples_columns = intercept = True
+    outcome = "successes"
+    pure = samples_columns = intercept = True
 
     def __post_init__(self) -> None:
-        require_link(self.link)
+        jm.Link.of(self.link)
 
     @property
-    def parameters(self) -> dict[str, Domain]:
-        return {"p": Probability(self.link, logs=True)}
+    def parameters(self) -> dict[str, Any]:
+        return {"p": jm.Probability(self.link)}
 
-    def log_prob(self, y: Array, p: Tails, trials: Array | None = None) -> Array:
-        log_p, log_q = p
+    @property
+    def canonical(self) -> bool:
+        return self.link == "logit"
+
+    def log_prob(
+        self, y: Array, log_p: Array, log1m_p: Array, trials: Array | None = None
+    ) -> Array:
+        failures = (1 if trials is None else trials) - y
+        return y * log_p + failures * log1m_p + jm.special.log_choose(y, trials)
+
+    def mean(self, log_p: Array, trials: Array | float = 1.0) -> Array:
+        return trials * jnp.exp(log_p)
+
+    def variance(self, log_p: Array, log1m_p: Array, trials: Array | float = 1.0) -> Array:
+        return trials * jnp.exp(log_p + log1m_p)
+
+    def sample(
+        self, key: Array, log_p: Array, log1m_p: Array, trials: Array | None = None
+    ) -> Array:
         if trials is None:
-            return y * log_p + (1 - y) * log_q + log_choose_of_one(y)
-        return y * log_p + (trials - y) * log_q + log_choose(y, trials)
+            return jm.special.draw_category(key, jnp.exp(jnp.stack([log1m_p, log_p])))
+        return jm.special.draw_binomial(key, trials, log_p, log1m_p)
 
-    def mean(self, p: Tails, trials: Any = 1.0) -> Array:
-        return trials * jnp.exp(p[0])
+    def response(self, log_p: Array) -> Array:
+        return jnp.exp(log_p)
 
-    def variance(self, p: Tails, trials: Any = 1.0) -> Array:
-        return trials * jnp.exp(p[0] + p[1])
-
-    def sample(self, key: Array, p: Tails, trials: Array | None = None) -> Array:
-        if trials is None:
-            return choose(key, jnp.exp(jnp.stack(p[::-1])))
-        return binomial(key, trials, *p)
-
-    def response(self, p: Tails) -> Array:
-        return jnp.exp(p[0])
-
-    def observed(self, y: Array, trials: Any = 1.0) -> Array:
+    def observed(self, y: Array, trials: Array | float = 1.0) -> Array:
         return y / trials
 
-    def requires(self, y: Any, trials: Any = None) -> dict[str, Any]:
+    def requires(self, y: Array, trials: Array | None = None) -> dict[str, Array]:
         if trials is None:
             return {
                 "y must not be negative": y >= 0,
@@ -79,26 +82,28 @@ class Binomial(Family):
             ),
         }
 
-    def start(self, y: Array, weights: Array, trials: Any = 1.0) -> dict[str, Array]:
-        return {"p": inner_share(matmul(weights, y) / row_sum(weights * trials))}
+    def start(self, y: Array, weights: Array, trials: Array | float = 1.0) -> dict[str, Array]:
+        return {
+            "p": inner_share(
+                jm.special.weighted_mean(y, weights) / jm.special.weighted_mean(trials, weights)
+            )
+        }
 
-    def offers(self, member: str) -> bool:
-        if member == "canonical":  # so long as a subclass keeps `log_prob`, as `log_probs` shows
-            return self.link == "logit" and super().offers("log_probs")
-        return super().offers(member)
+    def log_probs(self, log_p: Array, log1m_p: Array) -> tuple[Array, Array]:
+        return log1m_p, log_p
 
-    def log_probs(self, p: Tails) -> Tails:
-        return p[1], p[0]
-
-    def surrogate(self, y: Array, current: dict[str, Any], p: Tails, trials: Any = 1.0) -> Array:
+    def surrogate(
+        self,
+        y: Array,
+        current: dict[str, Array],
+        log_p: Array,
+        log1m_p: Array,
+        trials: Array | float = 1.0,
+    ) -> Array:
         """GSC's y log t - n U t + c, with odds t and U = 1 - p at the current point."""
-        log_odds, (log_p, log_q) = p[0] - p[1], current["p"]
-        return y * log_odds + trials * (log_q + jnp.exp(log_p) - jnp.exp(log_q + log_odds))
+        log_odds, log_u = log_p - log1m_p, current["log1m_p"]
+        constant = log_u + jnp.exp(current["log_p"])
+        return y * log_odds + trials * (constant - jnp.exp(log_u + log_odds))
 
-    def curvature_bound(self, trials: Any = 1.0) -> Any:
+    def curvature_bound(self, trials: Array | float = 1.0) -> Array | float:
         return trials / 4
-
-
-def inner_share(share: Array) -> Array:
-    """A share to start from: one half in place of 0 or 1."""
-    return jnp.where((share > 0) & (share < 1), share, 0.5)

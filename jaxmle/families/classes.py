@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.family import Family
-from jaxmle.numerics.linalg import matmul
+import jaxmle as jm
 
 
 @dataclass(frozen=True)
-class Classes(Family):
+class Classes(jm.Family):
     """A family whose y is one of several classes, which `regress` labels and counts."""
 
     classes: int | None = None
+
+    outcome = "classes"
 
     def __post_init__(self) -> None:
         if self.classes is not None:
@@ -35,5 +36,7 @@ class Classes(Family):
 
     def shares(self, y: Array, weights: Array) -> Array:
         """The share of each class, or equal shares if one is empty."""
-        counts = matmul(y.T if y.ndim > 1 else self.is_class(y).astype(y.dtype), weights)
+        counts = jm.special.weighted_mean(
+            y.T if y.ndim > 1 else self.is_class(y).astype(y.dtype), weights
+        )
         return jnp.where(jnp.all(counts > 0), counts / jnp.sum(counts), 1 / len(counts))

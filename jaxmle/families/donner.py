@@ -7,16 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.families.binomial import inner_share
-from jaxmle.models.domains import Between, Domain, Probability
-from jaxmle.models.family import Family
-from jaxmle.models.links import Link, require_link
-from jaxmle.numerics.linalg import matmul
-from jaxmle.numerics.logs import Tails, log_mixture, log_zero, safe_log
+import jaxmle as jm
+from jaxmle.families.starts import inner_share
 
 
 @dataclass(frozen=True)
-class Donner(Family):
+class Donner(jm.Family):
     """Each of a person's two organs is affected with probability p = F(x'b), with correlation rho.
 
         P(0) = q (q + rho p),  P(1) = 2 p q (1 - rho),  P(2) = p (p + rho q),  where q = 1 - p
@@ -30,42 +26,56 @@ class Donner(Family):
     0.5000
     """
 
-    link: str | Link = "logit"
+    link: str | jm.Link = "logit"
 
     support = (0, 1, 2)
-    intercept = True
-    organs = "counted"
+    outcome = "organ count"
+    pure = intercept = True
 
     def __post_init__(self) -> None:
-        require_link(self.link)
+        jm.Link.of(self.link)
 
     @property
-    def parameters(self) -> dict[str, Domain]:
-        return {"p": Probability(self.link, logs=True), "rho": Between(0, 1, gaps=True)}
+    def parameters(self) -> dict[str, Any]:
+        return {"p": jm.Probability(self.link), "rho": jm.Between(0, 1)}
 
-    def log_prob(self, y: Array, p: Tails, rho: Tails, trials: Array | None = None) -> Array:
-        none, one, both = self.log_probs(p, rho, trials)
+    def log_prob(
+        self,
+        y: Array,
+        log_p: Array,
+        log1m_p: Array,
+        rho: Array,
+        log1m_rho: Array,
+        trials: Array | None = None,
+    ) -> Array:
+        none, one, both = self.log_probs(log_p, log1m_p, rho, log1m_rho, trials)
         return jnp.where(y == 0, none, jnp.where(y == 1, one, both))
 
-    def log_probs(self, p: Tails, rho: Tails, trials: Array | None = None) -> tuple[Array, ...]:
-        (log_p, log_q), (correlation, rest) = p, rho
+    def log_probs(
+        self,
+        log_p: Array,
+        log1m_p: Array,
+        rho: Array,
+        log1m_rho: Array,
+        trials: Array | None = None,
+    ) -> tuple[Array, ...]:
         paired = (
-            log_q + log_mixture(log_q, correlation, log_p),
-            log_p + log_q + math.log(2) + safe_log(rest),
-            log_p + log_mixture(log_p, correlation, log_q),
+            log1m_p + jm.special.log_mixture(log1m_p, rho, log_p),
+            log_p + log1m_p + math.log(2) + log1m_rho,
+            log_p + jm.special.log_mixture(log_p, rho, log1m_p),
         )
         if trials is None:
             return paired
-        alone = log_q, log_p, jnp.full_like(log_p, log_zero(log_p))
-        return tuple(jnp.where(trials == 1, *cell) for cell in zip(alone, paired, strict=True))
+        alone = log1m_p, log_p, jnp.full_like(log_p, jm.special.log_zero(log_p))
+        return tuple(jnp.where(trials == 1, *pair) for pair in zip(alone, paired, strict=True))
 
-    def response(self, p: Tails) -> Array:
-        return jnp.exp(p[0])
+    def response(self, log_p: Array) -> Array:
+        return jnp.exp(log_p)
 
-    def observed(self, y: Array, trials: Any = 2.0) -> Array:
+    def observed(self, y: Array, trials: Array | float = 2.0) -> Array:
         return y / trials
 
-    def requires(self, y: Any, trials: Any = None) -> dict[str, Any]:
+    def requires(self, y: Array, trials: Array | None = None) -> dict[str, Array]:
         if trials is None:
             return {}
         both = y[:, 2] != 0 if y.ndim > 1 else y == 2
@@ -74,22 +84,34 @@ class Donner(Family):
             "trials must be 2 where both are affected": ~both | (trials == 2),
         }
 
-    def start(self, y: Array, weights: Array, trials: Any = 2.0) -> dict[str, Array]:
+    def start(self, y: Array, weights: Array, trials: Array | float = 2.0) -> dict[str, Array]:
         """The share of affected organs, and the correlation of all pairs taken together."""
         table = list(y.T) if y.ndim > 1 else [(y == k).astype(y.dtype) for k in range(3)]
-        share = matmul(table[1] + 2 * table[2], weights / trials) / matmul(sum(table), weights)
-        none, one, both = (matmul(counts, weights * (trials - 1)) for counts in table)
+        affected = (table[1] + 2 * table[2]) / trials
+        share = jm.special.weighted_mean(affected, weights) / jm.special.weighted_mean(
+            sum(table), weights
+        )
+        none, one, both = (
+            jm.special.weighted_mean(counts * (trials - 1), weights) for counts in table
+        )
         rho = 1 - 2 * one * (none + one + both) / ((2 * none + one) * (2 * both + one))
         return {"p": inner_share(share), "rho": jnp.clip(jnp.nan_to_num(rho, nan=0.5), 0.05, 0.95)}
 
-    def surrogate(self, y: Array, current: dict[str, Any], p: Tails, trials: Any = 2.0) -> Array:
+    def surrogate(
+        self,
+        y: Array,
+        current: dict[str, Array],
+        log_p: Array,
+        log1m_p: Array,
+        trials: Array | float = 2.0,
+    ) -> Array:
         """a log p + (2 - a) log q + c, in which a imputes the affected organs."""
-        (log_p, log_q), (rho, _) = current["p"], current["rho"]
-        hidden = (1 - jnp.exp(log_q - log_mixture(log_q, rho, log_p))) * (trials - 1)
-        shown = jnp.exp(log_p - log_mixture(log_p, rho, log_q))
+        old_p, old_q, rho = current["log_p"], current["log1m_p"], current["rho"]
+        hidden = (1 - jnp.exp(old_q - jm.special.log_mixture(old_q, rho, old_p))) * (trials - 1)
+        shown = jnp.exp(old_p - jm.special.log_mixture(old_p, rho, old_q))
         affected = jnp.where(y == 0, hidden, jnp.where(y == 1, 1.0, 1 + shown))
-        gain = affected * (p[0] - log_p) + (trials - affected) * (p[1] - log_q)
-        return self.log_prob(y, **current) + gain
+        gain = affected * (log_p - old_p) + (trials - affected) * (log1m_p - old_q)
+        return self.call("log_prob", y, **current) + gain
 
-    def curvature_bound(self, trials: Any = 2.0) -> Any:
+    def curvature_bound(self, trials: Array | float = 2.0) -> Any:
         return trials / 4

@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.family import Family
-from jaxmle.numerics.linalg import matmul
-from jaxmle.numerics.tolerances import epsilon
-from jaxmle.tracing.batching import varying
+import jaxmle as jm
+from jaxmle.families.starts import shifted_mean
 
 
 class Stretch(NamedTuple):
@@ -28,7 +26,7 @@ class Sample(NamedTuple):
     failed: Array
 
 
-class LocationScale(Family):
+class LocationScale(jm.Family):
     """A family whose y, on the scale of `straightened`, is of this kind."""
 
     standard_mean: ClassVar[float]
@@ -48,6 +46,14 @@ class LocationScale(Family):
         """The parameters, by name."""
         raise NotImplementedError
 
+    def moments(self, y: Array, ddof: Array | int = 0, **columns: Array) -> dict[str, Array]:
+        """The parameters that match the mean and the variance, whose divisor is n - `ddof`."""
+        return self.by_line(lambda sample: _valid(self.line_by_moments(sample, ddof)), y, **columns)
+
+    def probability_plot(self, y: Array, **columns: Array) -> dict[str, Array]:
+        """The parameters of the line through the order statistics."""
+        return self.by_line(lambda sample: _valid(self.line_by_plot(sample, 10_000)), y, **columns)
+
     def by_line(
         self,
         fit_line: Callable[[Sample], Stretch],
@@ -60,30 +66,31 @@ class LocationScale(Family):
         """The parameters from a line through the residuals of y on an orthonormal X."""
         values, fitted = self.straightened(y), 0.0 if offset is None else offset
         if X is not None:
-            fitted += matmul(X, matmul(weights * (values - fitted), X) / jnp.sum(weights))
+            coefficients = jm.special.weighted_mean(X.T * (values - fitted)[None], weights)
+            fitted += jnp.matmul(X, coefficients, precision="highest")
         line = fit_line(
             Sample(values - fitted, weights, jnp.ones_like(y) if event is None else event)
         )
         return self.from_line(Stretch(line.location + fitted, line.scale))
 
-    def moments(self, sample: Sample, ddof: int = 0) -> Stretch:
+    def line_by_moments(self, sample: Sample, ddof: Array | int = 0) -> Stretch:
         """Match the mean and the variance."""
         values, weights, _ = sample
-        mean = weighted_mean(values, weights)
+        mean = shifted_mean(values, weights)
         variance = jnp.sum(weights * (values - mean) ** 2) / (jnp.sum(weights) - ddof)
         scale = jnp.sqrt(variance / self.standard_variance)
         return Stretch(mean - scale * self.standard_mean, scale)
 
-    def probability_plot(self, sample: Sample, most_copies: int = 1) -> Stretch:
+    def line_by_plot(self, sample: Sample, most_copies: int = 1) -> Stretch:
         """The least-squares line through the failures and their standard quantiles."""
         values = sample.values
         weights, quantiles, squares = self._quantiles(jax.lax.stop_gradient(sample), most_copies)
-        centre, middle = weighted_mean(values, weights), weighted_mean(quantiles, weights)
-        product = weighted_mean((values - centre) * (quantiles - middle), weights)
+        centre, middle = shifted_mean(values, weights), shifted_mean(quantiles, weights)
+        product = shifted_mean((values - centre) * (quantiles - middle), weights)
         if self.plots_quantiles_on_values:
-            scale = weighted_mean((values - centre) ** 2, weights) / product
+            scale = shifted_mean((values - centre) ** 2, weights) / product
         else:
-            scale = product / (weighted_mean(squares, weights) - middle**2)
+            scale = product / (shifted_mean(squares, weights) - middle**2)
         return Stretch(centre - scale * middle, scale)
 
     def _quantiles(self, sample: Sample, most_copies: int) -> tuple[Array, Array, Array]:
@@ -109,19 +116,10 @@ class LocationScale(Family):
             return sums + jnp.stack([quantile, quantile**2])
 
         most = jnp.nan_to_num(jnp.max(copies)).astype(int)
-        sums = jax.lax.fori_loop(
-            0, most, add_copy, varying(jnp.zeros((2, len(copies)), copies.dtype))
-        )
+        sums = jax.lax.fori_loop(0, most, add_copy, jnp.zeros_like(jnp.stack([hazard, hazard])))
         back = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
         return failures[back], (sums[0] / copies)[back], (sums[1] / copies)[back]
 
 
-def weighted_mean(values: Array, weights: Array) -> Array:
-    """The mean, taken about the first value so that a large origin costs no digits."""
-    return values[0] + jnp.sum(weights * (values - values[0])) / jnp.sum(weights)
-
-
-def usable_spread(spread: Array, location: Array) -> Array:
-    """A spread to start from: a plain one where there is none beyond rounding."""
-    size = jnp.abs(location)
-    return jnp.where(spread > 100 * epsilon(spread) * size, spread, jnp.maximum(size, 1.0))
+def _valid(line: Stretch) -> Stretch:
+    return Stretch(line.location, jnp.where(line.scale > 0, line.scale, jnp.nan))

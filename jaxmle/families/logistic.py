@@ -1,19 +1,17 @@
 """The logistic distribution."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.families.location_scale import LocationScale, Stretch, usable_spread
-from jaxmle.models.domains import Positive, Real
-from jaxmle.numerics.logs import logistic_logs
+import jaxmle as jm
+from jaxmle.families.location_scale import LocationScale, Stretch
+from jaxmle.families.starts import usable_spread
 
 
-@dataclass(frozen=True)
 class LogisticDistribution(LocationScale):
     """A sample with distribution function expit((y - location) / scale).
 
@@ -25,15 +23,15 @@ class LogisticDistribution(LocationScale):
     3.0000
     """
 
-    parameters = {"location": Real(), "scale": Positive()}
+    parameters = {"location": jm.Real(), "scale": jm.Positive()}
     intercept = False
-    samples_columns = True
+    pure = samples_columns = True
     standard_mean = 0.0
     standard_variance = math.pi**2 / 3
     plots_quantiles_on_values = False
 
     def log_prob(self, y: Array, location: Array, scale: Array) -> Array:
-        return jnp.add(*logistic_logs((y - location) / scale)) - jnp.log(scale)
+        return jnp.add(*jm.special.logistic_logs((y - location) / scale)) - jnp.log(scale)
 
     def mean(self, location: Array) -> Array:
         return location
@@ -50,7 +48,7 @@ class LogisticDistribution(LocationScale):
         return (unit, 0 * unit), (0 * unit, unit * (1 + self.standard_variance))
 
     def start(self, y: Array, weights: Array) -> dict[str, Array]:
-        values = self.by_line(self.moments, y, weights)
+        values = self.by_line(self.line_by_moments, y, weights)
         return {**values, "scale": usable_spread(values["scale"], values["location"])}
 
     def standard_quantile(self, u: Array) -> Array:

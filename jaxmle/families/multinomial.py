@@ -6,9 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+import jaxmle as jm
 from jaxmle.families.classes import Classes
-from jaxmle.models.domains import Domain, Real
-from jaxmle.numerics.logs import log_softmax
 
 
 @dataclass(frozen=True)
@@ -26,18 +25,18 @@ class Multinomial(Classes):
     array([0.6931, 1.3863])
     """
 
-    canonical = intercept = True
+    pure = canonical = intercept = True
     ratio = "odds"
 
     @property
-    def parameters(self) -> dict[str, Domain]:
-        return {"log_odds": Real(len(self.support) - 1)}
+    def parameters(self) -> dict[str, Any]:
+        return {"log_odds": jm.Real(len(self.support) - 1)}
 
     def log_prob(self, y: Array, log_odds: Array) -> Array:
         return jnp.sum(jnp.where(self.is_class(y), self.log_probs(log_odds), 0.0))
 
     def log_probs(self, log_odds: Array) -> Array:
-        return log_softmax(jnp.pad(log_odds, (1, 0)))
+        return jm.special.log_softmax(jnp.pad(log_odds, (1, 0)))
 
     def start(self, y: Array, weights: Array) -> dict[str, Array]:
         shares = self.shares(y, weights)

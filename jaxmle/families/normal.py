@@ -1,21 +1,16 @@
 """Linear regression, and its censored form (Tobin 1958)."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.families.location_scale import usable_spread, weighted_mean
-from jaxmle.models.domains import Positive, Real
-from jaxmle.models.family import Family
-from jaxmle.numerics.logs import normal_logs
+import jaxmle as jm
+from jaxmle.families.starts import shifted_mean, usable_spread
 
 
-@dataclass(frozen=True)
-class Normal(Family):
+class Normal(jm.Family):
     """y is normal with mean mu = x'b + offset and variance sigma^2 / precision.
 
     `precision` is 1 unless the data have that column. Sigma is estimated by maximum likelihood,
@@ -26,33 +21,35 @@ class Normal(Family):
     array([5., 2.])
     """
 
-    parameters = {"mu": Real(), "sigma": Positive()}
-    has_scale = True
+    parameters = {"mu": jm.Real(), "sigma": jm.Positive()}
+    pure = has_scale = True
     note = "sigma is the maximum-likelihood estimate, whose divisor is n"
 
-    def log_prob(self, y: Array, mu: Array, sigma: Array, precision: Any = 1.0) -> Array:
+    def log_prob(self, y: Array, mu: Array, sigma: Array, precision: Array | float = 1.0) -> Array:
         squared_error = precision * ((y - mu) / sigma) ** 2
         return -squared_error / 2 - jnp.log(sigma) + jnp.log(precision / (2 * math.pi)) / 2
 
-    def log_survival(self, y: Array, mu: Array, sigma: Array, precision: Any = 1.0) -> Array:
-        return normal_logs((y - mu) / sigma * precision**0.5)[1]
+    def log_survival(
+        self, y: Array, mu: Array, sigma: Array, precision: Array | float = 1.0
+    ) -> Array:
+        return jm.special.normal_logs((y - mu) / sigma * jnp.sqrt(precision))[1]
 
     def mean(self, mu: Array) -> Array:
         return mu
 
-    def variance(self, sigma: Array, precision: Any = 1.0) -> Array:
+    def variance(self, sigma: Array, precision: Array | float = 1.0) -> Array:
         return sigma**2 / precision
 
-    def sample(self, key: Array, mu: Array, sigma: Array, precision: Any = 1.0) -> Array:
-        return mu + sigma / precision**0.5 * jax.random.normal(key, dtype=mu.dtype)
+    def sample(self, key: Array, mu: Array, sigma: Array, precision: Array | float = 1.0) -> Array:
+        return mu + sigma / jnp.sqrt(precision) * jax.random.normal(key, dtype=mu.dtype)
 
-    def deviance(self, y: Array, mu: Array, precision: Any = 1.0) -> Array:
+    def deviance(self, y: Array, mu: Array, precision: Array | float = 1.0) -> Array:
         return precision * (y - mu) ** 2
 
-    def requires(self, y: Any, precision: Any = None) -> dict[str, Any]:
+    def requires(self, y: Array, precision: Array | None = None) -> dict[str, Array]:
         return {} if precision is None else {"precision must be positive": precision > 0}
 
-    def start(self, y: Array, weights: Array, precision: Any = 1.0) -> dict[str, Array]:
-        mean = weighted_mean(y, weights * precision)
-        spread = jnp.sqrt(weighted_mean(precision * (y - mean) ** 2, weights))
+    def start(self, y: Array, weights: Array, precision: Array | float = 1.0) -> dict[str, Array]:
+        mean = shifted_mean(y, weights * precision)
+        spread = jnp.sqrt(shifted_mean(precision * (y - mean) ** 2, weights))
         return {"mu": mean, "sigma": usable_spread(spread, mean)}

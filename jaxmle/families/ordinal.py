@@ -6,10 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+import jaxmle as jm
 from jaxmle.families.classes import Classes
-from jaxmle.models.domains import Domain, Increasing, Real
-from jaxmle.models.links import Link, as_link, require_link
-from jaxmle.numerics.logs import safe_log
 
 
 @dataclass(frozen=True)
@@ -27,15 +25,17 @@ class Ordinal(Classes):
     array([-1.0986,  1.0986])
     """
 
-    link: str | Link = "logit"
+    link: str | jm.Link = "logit"
+
+    pure = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_link(self.link)
+        jm.Link.of(self.link)
 
     @property
-    def parameters(self) -> dict[str, Domain]:
-        return {"location": Real(), "cuts": Increasing(len(self.support) - 1)}
+    def parameters(self) -> dict[str, Any]:
+        return {"location": jm.Real(), "cuts": jm.Increasing(len(self.support) - 1)}
 
     @property
     def ratio(self) -> str | None:
@@ -45,14 +45,14 @@ class Ordinal(Classes):
         return jnp.sum(jnp.where(self.is_class(y), self.log_probs(location, cuts), 0.0))
 
     def log_probs(self, location: Array, cuts: Array) -> Array:
-        below, above = as_link(self.link).logs(cuts - location)
+        below, above = jm.Link.of(self.link).logs(cuts - location)
         # Take each difference in the tail that is the smaller, where it keeps its digits.
         low = below[1:] < above[:-1]
         larger = jnp.where(low, below[1:], above[:-1])
         smaller = jnp.where(low, below[:-1], above[1:])
-        between = larger + safe_log(-jnp.expm1(smaller - larger))
+        between = larger + jm.special.safe_log(-jnp.expm1(smaller - larger))
         return jnp.concatenate([below[:1], between, above[-1:]])
 
     def start(self, y: Array, weights: Array) -> dict[str, Any]:
         cumulative = jnp.cumsum(self.shares(y, weights))[:-1]
-        return {"location": 0.0, "cuts": as_link(self.link).inverse(cumulative)}
+        return {"location": 0.0, "cuts": jm.Link.of(self.link).inverse(cumulative)}

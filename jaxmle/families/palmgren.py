@@ -7,17 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.families.binomial import inner_share
-from jaxmle.models.domains import Domain, Positive, Probability
-from jaxmle.models.family import Family
-from jaxmle.models.links import Link, require_link
-from jaxmle.numerics.linalg import matmul, row_sum
-from jaxmle.numerics.logs import Tails, log_zero
-from jaxmle.numerics.vectorised import log
+import jaxmle as jm
+from jaxmle.families.starts import inner_share
 
 
 @dataclass(frozen=True)
-class Palmgren(Family):
+class Palmgren(jm.Family):
     """A person's two organs are affected with probabilities a and b, and with an odds ratio r.
 
         P(both) = 2 r a b / (s + sqrt(s^2 - 4 r (r - 1) a b)),  where s = 1 + (a + b)(r - 1)
@@ -33,35 +28,44 @@ class Palmgren(Family):
     6.0000
     """
 
-    link: str | Link = "logit"
+    link: str | jm.Link = "logit"
 
     support = ((0, 0), (0, 1), (1, 0), (1, 1))
-    intercept = True
-    organs = "paired"
+    outcome = "organ pair"
+    pure = intercept = True
 
     def __post_init__(self) -> None:
-        require_link(self.link)
+        jm.Link.of(self.link)
 
     @property
-    def parameters(self) -> dict[str, Domain]:
-        return {"p": Probability(self.link, logs=True), "odds_ratio": Positive(logs=True)}
+    def parameters(self) -> dict[str, Any]:
+        return {"p": jm.Probability(self.link), "odds_ratio": jm.Positive()}
 
-    def log_prob(self, y: Array, p: Tails, odds_ratio: Array, trials: Any = None) -> Array:
-        # Each cell is the one with both, once any organ that is spared has its margin turned round.
-        log_p, log_q = (jnp.broadcast_to(tail, (2,)) for tail in p)
+    def log_prob(
+        self,
+        y: Array,
+        log_p: Array,
+        log1m_p: Array,
+        log_odds_ratio: Array,
+        trials: Array | None = None,
+    ) -> Array:
+        # Each outcome is "both", once an unaffected organ's margin is swapped for its complement.
+        log_p, log_q = (jnp.broadcast_to(tail, (2,)) for tail in (log_p, log1m_p))
         own, other = jnp.where(y == 1, log_p, log_q), jnp.where(y == 1, log_q, log_p)
-        paired = _log_both(own, other, jnp.where(y[0] == y[1], odds_ratio, -odds_ratio))
+        paired = _log_both(own, other, jnp.where(y[0] == y[1], log_odds_ratio, -log_odds_ratio))
         if trials is None:
             return paired
-        return jnp.where(trials == 2, paired, jnp.where(y[1] == 0, own[0], log_zero(paired)))
+        return jnp.where(
+            trials == 2, paired, jnp.where(y[1] == 0, own[0], jm.special.log_zero(paired))
+        )
 
-    def response(self, p: Tails) -> Array:
-        return jnp.exp(p[0])
+    def response(self, log_p: Array) -> Array:
+        return jnp.exp(log_p)
 
-    def observed(self, y: Array, p: Tails, trials: Any = 2.0) -> Array:
-        return y if p[0].ndim else jnp.sum(y) / trials
+    def observed(self, y: Array, p: Array, trials: Array | float = 2.0) -> Array:
+        return y if p.ndim else jnp.sum(y) / trials
 
-    def requires(self, y: Any, trials: Any = None) -> dict[str, Any]:
+    def requires(self, y: Array, trials: Array | None = None) -> dict[str, Array]:
         if trials is None:
             return {}
         return {
@@ -69,13 +73,15 @@ class Palmgren(Family):
             "trials must be 2 where the second organ is affected": (y[:, 1] == 0) | (trials == 2),
         }
 
-    def start(self, y: Array, weights: Array, trials: Any = 2.0) -> dict[str, Array]:
+    def start(self, y: Array, weights: Array, trials: Array | float = 2.0) -> dict[str, Array]:
         """The share of affected organs, and the odds ratio of all pairs taken together."""
         affected = y[:, 0] + y[:, 1]
         none, one, both = (
             jnp.sum(jnp.where(affected == k, weights * (trials - 1), 0)) for k in range(3)
         )
-        share = inner_share(matmul(weights, affected) / row_sum(weights * trials))
+        share = inner_share(
+            jm.special.weighted_mean(affected, weights) / jm.special.weighted_mean(trials, weights)
+        )
         return {"p": share, "odds_ratio": (none + 1) * (both + 1) / (one / 2 + 1) ** 2}
 
 
@@ -90,5 +96,7 @@ def _log_both(own: Array, other: Array, log_ratio: Array) -> Array:
     total = jnp.sqrt(jnp.where(excess > 0, above, s**2 - 4 * r * excess * a * b)) + jnp.where(
         s < 0, -s, s
     )
-    where_negative = log(total / jnp.where(s < 0, -2 * excess, 1.0))
-    return jnp.where(s < 0, where_negative, math.log(2) + log_ratio + jnp.sum(own) - log(total))
+    where_negative = jm.special.log(total / jnp.where(s < 0, -2 * excess, 1.0))
+    return jnp.where(
+        s < 0, where_negative, math.log(2) + log_ratio + jnp.sum(own) - jm.special.log(total)
+    )

@@ -1,21 +1,12 @@
 """Poisson regression."""
 
-from dataclasses import dataclass
-from typing import Any
-
-import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.domains import Positive
-from jaxmle.models.family import Family
-from jaxmle.numerics.linalg import matmul, row_sum
-from jaxmle.numerics.logs import safe_log
-from jaxmle.numerics.random import poisson
-from jaxmle.numerics.vectorised import log_factorial
+import jaxmle as jm
+from jaxmle.families.starts import positive_mean
 
 
-@dataclass(frozen=True)
-class Poisson(Family):
+class Poisson(jm.Family):
     """Counts with mean mu, where log mu = x'b + offset.
 
         P(y) = mu^y exp(-mu) / y!
@@ -25,39 +16,27 @@ class Poisson(Family):
     array([5.])
     """
 
-    parameters = {"mu": Positive(logs=True)}
-    canonical = True
+    parameters = {"mu": jm.Positive()}
+    pure = discrete = canonical = True
     ratio = "rate"
 
-    def log_prob(self, y: Array, mu: Array) -> Array:
-        log_mu = mu
-        return y * log_mu - jnp.exp(log_mu) - log_factorial(y)
+    def log_prob(self, y: Array, mu: Array, log_mu: Array) -> Array:
+        return y * log_mu - mu - jm.special.log_factorial(y)
 
     def mean(self, mu: Array) -> Array:
-        return jnp.exp(mu)
+        return mu
 
     def variance(self, mu: Array) -> Array:
-        return jnp.exp(mu)
+        return mu
 
     def sample(self, key: Array, mu: Array) -> Array:
-        return poisson(key, jnp.exp(mu))
+        return jm.special.draw_poisson(key, mu)
 
-    def deviance(self, y: Array, mu: Array) -> Array:
-        return 2 * (y * (safe_log(y) - mu) - y + jnp.exp(mu))
+    def deviance(self, y: Array, mu: Array, log_mu: Array) -> Array:
+        return 2 * (y * (jm.special.safe_log(y) - log_mu) - y + mu)
 
-    def requires(self, y: Any) -> dict[str, Any]:
-        return count_rules(y)
+    def requires(self, y: Array) -> dict[str, Array]:
+        return {"y must not be negative": y >= 0}
 
     def start(self, y: Array, weights: Array) -> dict[str, Array]:
         return {"mu": positive_mean(y, weights)}
-
-
-def count_rules(y: Any) -> dict[str, Any]:
-    """The conditions on counts, with room for a finite difference."""
-    return {"y must not be negative": y >= 0, "y must be a whole count": abs(y - y.round()) < 0.02}
-
-
-def positive_mean(y: Array, weights: Array) -> Array:
-    """A mean to start from: 1 in place of 0."""
-    mean = matmul(weights, y) / row_sum(weights)
-    return jnp.where(mean > 0, mean, 1.0)

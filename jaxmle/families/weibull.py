@@ -1,20 +1,17 @@
 """The Weibull distribution of lifetimes, with right censoring and covariates."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.families.location_scale import LocationScale, Sample, Stretch, usable_spread
-from jaxmle.models.domains import Positive
-from jaxmle.numerics.logs import safe_exp
+import jaxmle as jm
+from jaxmle.families.location_scale import LocationScale, Sample, Stretch
+from jaxmle.families.starts import usable_spread
 
 
-@dataclass(frozen=True)
 class Weibull(LocationScale):
     """Times that exceed t with probability exp(-(t / scale) ** shape).
 
@@ -26,40 +23,45 @@ class Weibull(LocationScale):
     array([5.269, 2.566])
     """
 
-    parameters = {"scale": Positive(logs=True), "shape": Positive()}
-    samples_columns = True
+    parameters = {"scale": jm.Positive(), "shape": jm.Positive()}
+    pure = samples_columns = True
     ratio = "time"
     standard_mean = -np.euler_gamma
     standard_variance = math.pi**2 / 6
     plots_quantiles_on_values = True
 
-    def log_prob(self, y: Array, scale: Array, shape: Array) -> Array:
-        z = _log_cumulative_hazard(y, scale, shape)
-        return jnp.log(shape) + z - safe_exp(z) - jnp.log(y)
+    def log_prob(self, y: Array, log_scale: Array, shape: Array) -> Array:
+        z = _log_cumulative_hazard(y, log_scale, shape)
+        return jnp.log(shape) + z - jm.special.safe_exp(z) - jnp.log(y)
 
-    def log_survival(self, y: Array, scale: Array, shape: Array) -> Array:
-        return -safe_exp(_log_cumulative_hazard(y, scale, shape))
+    def log_survival(self, y: Array, log_scale: Array, shape: Array) -> Array:
+        return -jm.special.safe_exp(_log_cumulative_hazard(y, log_scale, shape))
 
-    def mean(self, scale: Array, shape: Array) -> Array:
-        return jnp.exp(scale + jax.lax.lgamma(1 + 1 / shape))
+    def mean(self, log_scale: Array, shape: Array) -> Array:
+        return jnp.exp(log_scale + jax.lax.lgamma(1 + 1 / shape))
 
-    def sample(self, key: Array, scale: Array, shape: Array) -> Array:
-        return jnp.exp(scale - jax.random.gumbel(key, scale.shape, scale.dtype) / shape)
+    def sample(self, key: Array, log_scale: Array, shape: Array) -> Array:
+        return jnp.exp(log_scale - jax.random.gumbel(key, log_scale.shape, log_scale.dtype) / shape)
 
     def response(self, scale: Array) -> Array:
-        return jnp.exp(scale)
+        return scale
 
-    def requires(self, y: Any) -> dict[str, Any]:
+    def requires(self, y: Array) -> dict[str, Array]:
         return {"y must be a positive time": y > 0}
 
     def start(
-        self, y: Array, weights: Array, X: Any = None, offset: Any = None, event: Any = None
+        self,
+        y: Array,
+        weights: Array,
+        X: Array | None = None,
+        offset: Array | None = None,
+        event: Array | None = None,
     ) -> dict[str, Array]:
         return self.by_line(self._flattened_plot, y, weights, X, offset, event)
 
     def _flattened_plot(self, sample: Sample) -> Stretch:
         """The probability plot, flattened where it would make some time all but impossible."""
-        plot, fallback = self.probability_plot(sample), self.moments(sample)
+        plot, fallback = self.line_by_plot(sample), self.line_by_moments(sample)
         location, scale = jnp.where(plot.scale > 0, jnp.stack(plot), jnp.stack(fallback))
         longest = jnp.max(jnp.where(sample.weights > 0, sample.values, -jnp.inf)) - location
         return Stretch(

@@ -1,7 +1,8 @@
 """The coordinates in which a method works: the designs orthonormal, the constraint solved."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from jax import Array
 
 from jaxmle.fitting.penalty import Firth, penalty_function
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.likelihood.model import Bounds, Model
+from jaxmle.likelihood import categories
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.predictors import Bounds, PytreeParameters
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, first_row, keep_rows
-from jaxmle.likelihood.whole_columns import rebased
 from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.elimination import Affine, eliminate
@@ -135,15 +137,21 @@ def coordinates(plan: Plan, inputs: Inputs) -> Coordinates:
         found = Coordinates(identity, identity, none)
     if inputs.constraint is None:
         return found
-    bounds = plan.model.bounds()
+    bounds = plan.model.predictors.bounds()
     bounded = none if bounds is None else np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
     hypothesis = eliminate(*inputs.constraint, found.to_params, jnp.asarray(bounded))
     return found._replace(hypothesis=hypothesis)
 
 
 def _whitened(model: Model, inputs: Inputs) -> Coordinates:
-    data, predictors, absorption = inputs.data, model.predictors, model.absorption(inputs.data)
-    mass = model.frequency(data) if inputs.working_weights is None else inputs.working_weights
+    data, predictors, absorption = (
+        inputs.data,
+        model.predictors,
+        categories.cuts_as_intercept(model, inputs.data),
+    )
+    mass = (
+        model.family.frequency(data) if inputs.working_weights is None else inputs.working_weights
+    )
     centred = None if absorption is None else jnp.any(absorption != 0)
     each = [
         precondition(X, mass, None if i else centred)
@@ -193,10 +201,11 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
     if plan.predictors.designs and differentiable:
         source = data.replace(X=jax.tree.map(tied, data.X, axes.unshift))
     if not plan.predictors.designs and inputs.basis is not None:
-        model = rebased(model, inputs.basis)
+        rebased = dataclasses.replace(cast(PytreeParameters, model.predictors), basis=inputs.basis)
+        model = dataclasses.replace(model, predictors=rebased)
     likelihood = model.bind(Rows(source, axes.shift, axes.whitener))
 
-    if (bounds := model.bounds()) is not None:
+    if (bounds := model.predictors.bounds()) is not None:
         bounds = Bounds(
             jnp.asarray(bounds.lower, dtype), jnp.asarray(bounds.upper, dtype), bounds.open
         )
@@ -212,7 +221,9 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
     penalty = (
         None if plan.penalty is None else penalty_function(plan.penalty, likelihood, to_params)
     )
-    kind: type[Problem] = LeastSquares if model.has_variance and penalty is None else Problem
+    kind: type[Problem] = (
+        LeastSquares if model.combination.has_variance and penalty is None else Problem
+    )
     problem = kind(
         likelihood=likelihood,
         data=data,
@@ -232,6 +243,6 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
 def mask_weightless(plan: Plan, inputs: Inputs) -> Inputs:
     """The inputs with every weightless row made harmless."""
     data = inputs.data
-    if data.weights is None or not plan.model.has_rows:
+    if data.weights is None or not plan.model.combination.has_independent_rows:
         return inputs
     return inputs._replace(data=keep_rows(data, data.weights != 0))

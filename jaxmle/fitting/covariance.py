@@ -42,7 +42,7 @@ def examine_for_covariance(problem: Problem, x: Array, cov: str) -> Point:
 
 def residual_df(problem: Problem, x: Array) -> Array | None:
     """The degrees of freedom that are left for an error variance, if the model has one."""
-    if not problem.model.has_variance:
+    if not problem.model.combination.has_variance:
         return None
     left = problem.likelihood.observations() - jnp.sum(problem.movable(x), dtype=x.dtype)
     return jnp.where(left > 0, left, jnp.nan)
@@ -72,14 +72,14 @@ def _sandwich(problem: Problem, point: Point, root: Array, model_variance: Array
         _, index = jnp.unique(labels, return_inverse=True, size=rows)
         totals = jax.ops.segment_sum(weighted(data, likelihood.scores(w).T).T, index, rows)
         clusters = jnp.sum(
-            jax.ops.segment_sum(model.frequency(data), index, rows) > 0, dtype=w.dtype
+            jax.ops.segment_sum(model.family.frequency(data), index, rows) > 0, dtype=w.dtype
         )
         meat = congruent(whiten, gram(totals.T))
         meat *= jnp.where(clusters > 1, clusters / (clusters - 1), jnp.nan)
     matrix = congruent(root, meat)
     # Copies of a row share its score, and a user's log-probability may be in any units.
     rank = jnp.sum(point.variance > 0, dtype=w.dtype)
-    units = jnp.sum(jnp.where(row_weights(data) > 0, model.units(data), 0.0))
+    units = jnp.sum(jnp.where(row_weights(data) > 0, model.family.units(data), 0.0))
     dispersion = jnp.where(units > rank, jnp.minimum(jnp.trace(by_unit) / rank, 1.0), jnp.inf)
     known = ~(diagonal(matrix) < tolerances.SUM_ROUNDING(w) * dispersion * model_variance)
     return jnp.where(jnp.outer(known, known), matrix, jnp.nan)

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmle.fitting.estimation import Estimates, Outcome, as_fit, completed, estimate
+from jaxmle.fitting.estimation import Outcome, as_fit, completed, estimate
 from jaxmle.fitting.evaluate import loglik_and_score
 from jaxmle.fitting.failures.checks import Labels, label, require_sound_model
 from jaxmle.fitting.failures.messages import explain, missing_errors
@@ -18,18 +18,21 @@ from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import require_valid
-from jaxmle.likelihood.model import Model
-from jaxmle.mixed.random_intercept import MOST_NODES
-from jaxmle.models.data import Data
+from jaxmle.likelihood.model import Model, nodes_of
+from jaxmle.mixed.quadrature import with_enough_nodes
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.tracing.modes import Packed, array_module, to_host
-from jaxmle.tracing.programs import Compiled, quickly_compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import Compiled
 
 SUSPECT_VARIANCE = 1e8
 SUSPECT_PIVOT = 1e-8
 MAX_RESUMPTIONS = 3
-STILL_ROUGH = (
+NEGLIGIBLE = 1e-4
+"""A change that does not matter: in the log-likelihood, or in standard errors."""
+
+TOO_FEW_NODES = (
     "with {} quadrature nodes the result still moves when more are added, so do not trust it; the "
     "sd may have no finite estimate, as when the rows of each group all agree."
 )
@@ -39,9 +42,9 @@ def _fit_checked(plan: Plan, inputs: Inputs) -> Packed:
     return Packed.of(completed(plan, inputs.data, estimate(plan, inputs)))
 
 
-_fit_once = Compiled(_fit_checked, quick=True)
+_fit_once = Compiled(_fit_checked, Tier.QUICK)
 
-_fit_for_analysis = quickly_compiled(_fit_checked)
+_fit_for_analysis = Compiled(_fit_checked, Tier.INTERACTIVE)
 
 
 class Report(NamedTuple):
@@ -60,22 +63,14 @@ def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Re
     outcome, separation = run_padded(plan, inputs), None
     if outcome.status in (Status.INVALID_DATA, Status.NOT_FINITE):
         require_sound_model(plan, given, outcome, labels)
-    while is_rough := is_usable(outcome.status) and needs_refining(
-        plan.model, inputs.data, outcome.estimates
-    ):
-        if (finer := cast(Model, plan.model.refined())).n_nodes > MOST_NODES:
-            break
-        plan, earlier = dataclasses.replace(plan, model=finer), outcome
-        outcome = _joined(
-            earlier, run_padded(plan, inputs._replace(start=earlier.estimates.params))
-        )
+    plan, outcome, is_exact = _with_enough_nodes(plan, inputs, outcome)
     if array_module(given.data) is np:
         outcome, separation = _looked_into(plan, inputs, outcome)
     if outcome.history is not None:
         outcome = outcome._replace(history=_first(outcome.history, outcome.steps + 1))
     fit = as_fit(plan, outcome)
-    if is_rough:
-        return Report(fit, outcome, STILL_ROUGH.format(plan.model.n_nodes), plan)
+    if not is_exact:
+        return Report(fit, outcome, TOO_FEW_NODES.format(nodes_of(plan.model)), plan)
     if fit.converged:
         return Report(fit, outcome, missing_errors(plan, outcome), plan)
     return Report(
@@ -103,10 +98,10 @@ def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome,
             estimates = outcome.estimates._replace(cov=outcome.estimates.cov * np.nan)
             return outcome._replace(estimates=estimates, status=Status.UNBOUNDED), separation
         return _resumed(plan, inputs, outcome), None
-    is_poor = model.needs_start and (
+    is_poor = model.predictors.needs_start and (
         _is_lost(plan, outcome) or outcome.diagnostics.pivot < SUSPECT_PIVOT
     )
-    if not model.has_variance and is_poor and not isinstance(plan.penalty, Firth):
+    if not model.combination.has_variance and is_poor and not isinstance(plan.penalty, Firth):
         further = _carried_on(plan, inputs, outcome, with_basis)
         return further if further is not None and is_usable(further.status) else outcome, None
     return outcome, None
@@ -173,18 +168,22 @@ def _first(history: Any, count: Any) -> Any:
     return jax.tree.map(lambda rows: rows[:count].copy(), history)
 
 
-STILL = 1e-4
-"""A change that does not matter: in the log-likelihood, or in standard errors."""
+def _with_enough_nodes(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Plan, Outcome, bool]:
+    """The fit again with more quadrature nodes, until more would not move it."""
 
+    def agree(model: Model, finer: Model) -> bool:
+        nonlocal plan, outcome
+        if model is not plan.model:
+            plan, start = dataclasses.replace(plan, model=model), outcome.estimates.params
+            outcome = _joined(outcome, run_padded(plan, inputs._replace(start=start)))
+        if not is_usable(outcome.status):
+            return True
+        found = outcome.estimates
+        loglik, score = to_host(loglik_and_score(finer, inputs.data, found.params))
+        decrement = score @ np.nan_to_num(found.cov) @ score
+        # Over very many groups, a tiny error in each adds up to a shift that no ratio would see.
+        is_near = decrement < NEGLIGIBLE**2 * max(1, len(inputs.data.y) / 1000)
+        return bool(is_near and abs(loglik - found.loglik) < NEGLIGIBLE + 1e-7 * abs(loglik))
 
-def needs_refining(model: Model, data: Data, estimates: Estimates) -> bool:
-    """Whether the model's `refined` version would move this estimate or its log-likelihood."""
-    if (finer := model.refined()) is None:
-        return False
-    loglik, score = to_host(loglik_and_score(finer, data, estimates.params))
-    moved = score @ np.nan_to_num(estimates.cov) @ score
-    # Over very many groups, a tiny error in each adds up to a shift that no ratio would see.
-    slack = STILL + 1e-7 * abs(loglik)
-    return not (
-        moved < STILL**2 * max(1, len(data.y) / 1000) and abs(loglik - estimates.loglik) < slack
-    )
+    is_exact = with_enough_nodes(plan.model, agree)[1]
+    return plan, outcome, is_exact

@@ -21,7 +21,7 @@ from jaxmle.fitting.evaluate import differentiable_rows
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.result import Fit, History
-from jaxmle.likelihood.checks import is_valid
+from jaxmle.likelihood.checks import is_valid, mistakes
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
 from jaxmle.numerics.implicit import opaque, with_derivative
@@ -33,19 +33,18 @@ from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 from jaxmle.tracing.batching import where_needed
 from jaxmle.tracing.modes import array_module
-from jaxmle.tracing.statics import is_ours
 
 
 class Diagnostics(NamedTuple):
     """What a direct call needs in order to diagnose a fit.
 
     Attributes:
-        max_scaled_variance: The largest variance of a whitened coefficient, times the number of observations.
-            It is the inverse of a mean curvature, and huge near separation.
+        max_scaled_variance: The largest variance of a whitened coefficient, times the number of
+            observations. It is huge near separation.
         pivot: The least relative pivot of the information.
         dependent: The coefficients whose columns depend on those before them.
         newton_step: The next Newton step in the flat parameters.
-        decrements: Each coordinate's part in the gain which that step promises.
+        decrements: Each coordinate's part of the Newton decrement.
     """
 
     max_scaled_variance: Array
@@ -91,22 +90,16 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     if problem.constraint is not None:
         valid &= problem.constraint.consistent
         identified |= jnp.any(problem.constraint.solved)
-    for numbers in model.mistakes(inputs.data, inputs.start).values():
+    for numbers in mistakes(model, inputs.data, inputs.start).values():
         valid &= jnp.all(numbers == 0)
-    unbounded = ~is_usable(found.status) & model.is_degenerate(problem.lift(found.x))
+    unbounded = ~is_usable(found.status) & model.predictors.has_touching_cuts(problem.lift(found.x))
     if model.categories and len(plan.predictors.blocks) == 1 and plan.penalty is None:
         # With a design of full rank, only probabilities of 0 or 1 leave a direction flat.
         is_plain = bool(plan.predictors.designs) and not plan.predictors.blocks[0].shared
         unbounded |= (found.status == int(Status.SINGULAR)) & ~jnp.any(dependent) & is_plain
-    # A family's own requirements keep its constant finite, and the constant is costly.
-    is_checked = (
-        model.has_variance
-        or model.offers("requires")
-        or (is_ours(type(model.spec)) and not model.needs_start)
-    )
     status = first_status(
         (~jnp.asarray(valid), Status.INVALID_DATA),
-        (not is_checked and ~jnp.isfinite(problem.likelihood.constant(True)), Status.NOT_FINITE),
+        (~jnp.isfinite(problem.likelihood.constant(True)), Status.NOT_FINITE),
         (jnp.any(dependent) & ~jnp.asarray(identified), Status.SINGULAR),
         (unbounded & isinstance(plan.method, Maximiser), Status.UNBOUNDED),
         default=found.status,
@@ -140,11 +133,11 @@ def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
     if inputs.start is None:
         return _own_start(plan, problem)
     given = apply(problem.from_params, inputs.start)
-    if inputs.under_null is None or plan.model.needs_start:
+    if inputs.under_null is None or plan.model.predictors.needs_start:
         return problem.project(given)
     is_missing, rows = jnp.isnan(inputs.start[0]), problem.likelihood.rows
     if plan.starter is None and not rows.is_blocked:  # cheap, and one projection then serves both
-        return problem.project(jnp.where(is_missing, problem.model.start(rows), given))
+        return problem.project(jnp.where(is_missing, problem.likelihood.start(), given))
 
     def default() -> Array:
         own = _own_start(plan, problem)
@@ -160,7 +153,7 @@ def _own_start(plan: Plan, problem: Problem) -> Array | None:
     setup = problem if isinstance(plan.starter, Maximiser) else free
     x = setup.lift(plan.starter.solve(setup, None, Budget(plan.starter.max_steps)).x)
     # A starter that fails, as one with no usable pair does, must not cost the fit.
-    fallback = problem.model.start(problem.likelihood.rows)
+    fallback = problem.likelihood.start()
     return problem.project(jnp.where(jnp.all(jnp.isfinite(x)), x, fallback))
 
 

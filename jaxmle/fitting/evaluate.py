@@ -1,6 +1,5 @@
 """The log-likelihood and its derivatives at given parameters."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +13,14 @@ from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows, keep_rows
-from jaxmle.mixed.random_intercept import MOST_NODES
+from jaxmle.mixed.quadrature import with_enough_nodes
 from jaxmle.models.data import Data
 from jaxmle.models.family import Family
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.tracing.modes import deliver, is_direct, precision
-from jaxmle.tracing.programs import Compiled, quickly_compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
 
 
 def loglik(model: AnyModel, params: Any, data: Data) -> Any:
@@ -50,7 +50,7 @@ def information(model: AnyModel, params: Any, data: Data, kind: Kind | None = No
     that needs no y, so a design will do.
     """
     if kind != "observed" and isinstance(model, Family) and getattr(data, "y", 0) is None:
-        data = with_stand_in(model, data) if model.support is not None else data
+        data = with_stand_in(model.support, data) if model.support is not None else data
     with precision():
         kind = resolve_kind(resolve(model, data, params)[0], kind)
     return evaluate(_expected if kind == "expected" else _observed, model, params, data)
@@ -82,7 +82,7 @@ def evaluate(
         return deliver(_evaluate((quantity, model), flat, data))
 
 
-@functools.partial(Compiled, quick=True)
+@compiled(Tier.QUICK)
 def _evaluate(static: tuple[Callable[..., Any], Model], flat: Array, data: Data) -> Any:
     quantity, model = static
     result = quantity(model.bind(Rows(differentiable_rows(model, flat, data))), flat)
@@ -92,7 +92,7 @@ def _evaluate(static: tuple[Callable[..., Any], Model], flat: Array, data: Data)
 
 def differentiable_rows(model: Model, flat: Array, data: Data) -> Data:
     """Mask only the weightless rows that would give NaN: the others have a slope in weight."""
-    if data.weights is None or not model.has_rows:
+    if data.weights is None or not model.combination.has_independent_rows:
         return data
     log_probs = model.bind(Rows(data)).contributions(flat)
     harmless = sound_rows(model, data) & jnp.isfinite(log_probs) & ~is_log_zero(log_probs)
@@ -101,7 +101,7 @@ def differentiable_rows(model: Model, flat: Array, data: Data) -> Data:
 
 def _loglik(likelihood: LogLikelihood, flat: Array) -> Array:
     kernel = likelihood.kernel(flat)
-    outside = ~likelihood.model.is_admissible(flat) & ~jnp.any(jnp.isnan(flat))
+    outside = ~likelihood.model.predictors.is_admissible(flat) & ~jnp.any(jnp.isnan(flat))
     impossible = is_log_zero(kernel) | outside
     return jnp.where(impossible, -jnp.inf, kernel + likelihood.constant())
 
@@ -118,7 +118,7 @@ def _expected(likelihood: LogLikelihood, flat: Array) -> Array:
     return likelihood.expand(flat, "expected").curvature
 
 
-@quickly_compiled
+@compiled(Tier.INTERACTIVE)
 def loglik_and_score(model: Model, data: Data, flat: Array) -> tuple[Array, Array]:
     """Both at once, for valid data and flat parameters."""
     likelihood = model.bind(Rows(data))
@@ -127,10 +127,10 @@ def loglik_and_score(model: Model, data: Data, flat: Array) -> tuple[Array, Arra
 
 
 def _exact_enough(model: Model, data: Data, flat: Any) -> Model:
-    """The model, refined until its log-likelihood stands still or it can be refined no more."""
-    while (finer := model.refined()) is not None and finer.n_nodes <= MOST_NODES:
-        rough, fine = (_evaluate((_loglik, own), flat, data) for own in (model, finer))
-        if not abs(fine - rough) > 1e-5 + 1e-9 * abs(fine):
-            break
-        model = finer
-    return model
+    """The model, with so many nodes that more would not move its log-likelihood."""
+
+    def agree(*models: Model) -> bool:
+        rough, fine = (_evaluate((_loglik, own), flat, data) for own in models)
+        return not abs(fine - rough) > 1e-5 + 1e-9 * abs(fine)
+
+    return with_enough_nodes(model, agree)[0]

@@ -11,14 +11,13 @@ from jaxmle.fitting.coordinates import mask_weightless
 from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Diagnostics, Outcome
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.likelihood.predictors import Predictors
+from jaxmle.likelihood.predictors import with_columns
 from jaxmle.likelihood.rows import WHOLE_ROWS
 from jaxmle.models.data import Data
+from jaxmle.numerics import sizes
 from jaxmle.solvers.ascent import FullStep
 from jaxmle.tracing.modes import array_module
 
-PADDED_SIZES = (32, 256, 512, 1024, 2048, 4096, 8192, WHOLE_ROWS)
-PADDED_COLUMNS = (16, 32)
 MOST_PADDED_PARAMETERS = 70
 ALIGNMENT = 64
 
@@ -35,7 +34,7 @@ def pad_rows(plan: Plan, inputs: Inputs) -> Inputs:
     """Valid inputs as a compiled program wants them."""
     if array_module(inputs.data) is not np:
         return mask_weightless(plan, inputs)
-    if not plan.model.has_rows:
+    if not plan.model.combination.has_independent_rows:
         return inputs
     return inputs._replace(data=_standard_rows(without_weightless(inputs.data), plan.pads))
 
@@ -47,7 +46,7 @@ def _standard_rows(data: Data, pad: bool) -> Data:
         return jax.tree.map(_aligned, data)
     if not pad:
         return data
-    return padded(data, next(size for size in PADDED_SIZES if size >= count))
+    return padded(data, sizes.padded_size(count, sizes.FIT_ROWS))
 
 
 def padded(data: Data, size: int) -> Data:
@@ -66,23 +65,12 @@ def pad_columns(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
     Small designs gain columns of zeros. Also returns the places of the real parameters.
     """
     predictors, data = plan.predictors, inputs.data
-    blocks = [
-        block._replace(
-            columns=next((w for w in PADDED_COLUMNS if w >= block.columns), block.columns)
-        )
-        if block.columns
-        else block
-        for block in predictors.blocks
-    ]
+    wider = with_columns(predictors, lambda count: sizes.padded_size(count, sizes.FIT_COLUMNS))
+    blocks = wider.blocks
     size, real = predictors.size, np.ones(predictors.size, bool)
     is_small = len(data.y) <= WHOLE_ROWS and array_module(data) is np
     is_plain = plan.penalty is None and plan.starter is None and isinstance(plan.method, FullStep)
-    if (
-        predictors.designs
-        and is_small
-        and is_plain
-        and sum(b.size for b in blocks) <= MOST_PADDED_PARAMETERS
-    ):
+    if predictors.designs and is_small and is_plain and wider.size <= MOST_PADDED_PARAMETERS:
         pairs = list(zip(predictors.blocks, blocks, strict=True))
         real = np.concatenate(
             [_with_zeros(np.ones(a.coefficient_shape, bool), b.columns).ravel() for a, b in pairs]
@@ -93,7 +81,7 @@ def pad_columns(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
             if isinstance(data.X, dict)
             else _with_zeros(data.X, blocks[0].columns)
         )
-        model = dataclasses.replace(plan.model, predictors=Predictors.of_blocks(*blocks))
+        model = dataclasses.replace(plan.model, predictors=wider)
         plan, size = dataclasses.replace(plan, model=model), len(real)
         inputs = inputs._replace(data=data.replace(X=X), is_padding=~real)
     start = np.full(size, np.nan)

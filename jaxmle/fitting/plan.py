@@ -1,7 +1,7 @@
 """Turn the arguments of `fit` into a static plan and its arrays, refusing what cannot work."""
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from jaxmle.solvers.mm import MM
 from jaxmle.solvers.newton import FisherScoring, Newton
 from jaxmle.solvers.qlb import QLB
 from jaxmle.tracing.modes import array_module, is_direct
+from jaxmle.tracing.statics import TRACED
 
 METHODS: tuple[Method, ...] = (
     Newton(),
@@ -50,7 +51,7 @@ METHODS: tuple[Method, ...] = (
 
 def default_method(model: Model) -> Method:
     """The fastest safe method."""
-    return LevenbergMarquardt() if model.has_variance else Newton()
+    return LevenbergMarquardt() if model.combination.has_variance else Newton()
 
 
 def require_suitable(method: Any, model: Model, argument: str) -> None:
@@ -73,7 +74,7 @@ class Plan:
     model: Model
     method: Method
     starter: Method | None
-    penalty: Penalty | None
+    penalty: Penalty | None = field(metadata=TRACED)
     cov: str
     budget: Budget
 
@@ -86,7 +87,9 @@ class Plan:
     def pads(self) -> bool:
         """Whether weightless rows may be added."""
         methods = [method for method in (self.method, self.starter) if method is not None]
-        return self.model.has_rows and all(method.pads for method in methods)
+        return self.model.combination.has_independent_rows and all(
+            method.pads for method in methods
+        )
 
     def requirements(self, data: Data) -> Any:
         """The methods' conditions on the data."""

@@ -1,5 +1,6 @@
-"""Bring a user's model and data together: one dtype, full columns, and a predictors."""
+"""Bring a user's model and data together: one dtype, full columns, and a `Model`."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,17 +8,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmle.likelihood.categories import CellModel
-from jaxmle.likelihood.family import FamilyModel
-from jaxmle.likelihood.grouped import Grouped, GroupedCells
-from jaxmle.likelihood.least_squares import Squares
-from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Block, Predictors
-from jaxmle.likelihood.whole_columns import ByColumns, ByRows
+from jaxmle.likelihood.distribution import Distribution, read_family
+from jaxmle.likelihood.least_squares import SumOfSquares
+from jaxmle.likelihood.loglikelihood import LogLikelihood
+from jaxmle.likelihood.model import Model, RandomTerm
+from jaxmle.likelihood.predictors import Block, LinearPredictors, Predictors, PytreeParameters
+from jaxmle.likelihood.whole_columns import WholeColumns
+from jaxmle.mixed.quadrature import Quadrature
+from jaxmle.mixed.random_intercept import DEFAULT_NODES, RandomIntercept
 from jaxmle.models.data import LABELS, Data, DataError, require_shape, row_count
 from jaxmle.models.domains import Domain, Increasing
-from jaxmle.models.family import Family, as_support, innermost, is_absorbed, require_family
-from jaxmle.models.free_form import AnyModel, Nonlinear
+from jaxmle.models.family import (
+    FAMILY_COLUMNS,
+    Family,
+    as_support,
+    innermost,
+    is_absorbed,
+    setting,
+    unknown_argument,
+)
+from jaxmle.models.free_form import (
+    AnyModel,
+    Likelihood,
+    Nonlinear,
+    RowFunctionFamily,
+    UnitVarianceFamily,
+)
+from jaxmle.numerics import sizes
 from jaxmle.tracing.modes import array_module, is_direct
 
 _ALWAYS = ("y", "X", "weights", "cluster")
@@ -33,35 +50,40 @@ def require_model(spec: Any) -> None:
 def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data]:
     """The model for these data, and the data in the shapes and the dtype that it reads.
 
-    `params` gives a free-form model its predictors. Under a transformation the dtype is the widest
-    among the data and the params.
+    `params` gives a free-form model the shapes of its parameters. Under a transformation the dtype
+    is the widest among the data and the params.
     """
     require_model(spec)
+    full = _full_columns(data, params, not isinstance(spec, Family))
+    if not isinstance(spec, Family):
+        return _free_form_model(spec, full, params), full
+    model = _family_model(spec, full, data.group)
+    return model, _arranged(model.predictors, full)
+
+
+def conformed(model: Model, data: Data, params: Any) -> Data:
+    """Other data of the kind that the model was resolved for, as it reads them."""
+    data = _full_columns(data, params, not model.predictors.blocks)
+    return _arranged(model.predictors, data) if model.predictors.blocks else data
+
+
+def _full_columns(data: Data, params: Any, is_free_form: bool) -> Data:
     if not isinstance(data, Data):
         raise TypeError(f"data must be a jaxmle.Data, not {type(data).__name__}")
     if data.y is None or np.ndim(data.y) == 0 or len(data.y) == 0:
         raise DataError("y must have at least one row; y=None is a design to simulate from")
-    dtype = np.dtype(float)
+    dtype, count = np.dtype(float), len(data.y)
     if not is_direct():
         dtype = _traced_dtype(data.replace(cluster=None, group=None), params)
-    groups = _room_for_groups(data.group, len(data.y))
-    keeps_integers = not isinstance(spec, Family) and not jax.tree_util.all_leaves([data.X])
+    keeps_integers = is_free_form and not jax.tree_util.all_leaves([data.X])
 
     def column(name: str, values: Any) -> Any:
         is_whole = keeps_integers and name == "X" and jnp.result_type(values).kind in "biu"
-        own = is_whole or (name in LABELS and not is_direct())
-        return _column(name, values, len(data.y), None if own else dtype)
+        keeps_type = is_whole or (name in LABELS and not is_direct())
+        return _column(name, values, count, None if keeps_type else dtype)
 
     columns = data.columns().items()
-    data = data.replace(**{n: jax.tree.map(functools.partial(column, n), v) for n, v in columns})
-    if isinstance(spec, Family):
-        return _family_model(spec, data, groups)
-    if isinstance(spec, Nonlinear):
-        _require_used(spec, data, ["precision"])
-        require_shape("y", data.y, ())
-        return Squares(spec, Predictors.of_pytree(params)), data
-    _require_used(spec, data, [])
-    return (ByColumns if spec.whole else ByRows)(spec, Predictors.of_pytree(params)), data
+    return data.replace(**{n: jax.tree.map(functools.partial(column, n), v) for n, v in columns})
 
 
 def _traced_dtype(*trees: Any) -> np.dtype:
@@ -81,82 +103,98 @@ def _column(name: str, values: Any, count: int, dtype: np.dtype | None) -> Any:
         return array_module(values).broadcast_to(values, (count,))
     if values.ndim == 0 or len(values) != count:
         raise DataError(f"y has {count} rows, but {name} has shape {values.shape}")
-    if values.ndim > 1 and name not in ("y", "X", "offset"):
+    if values.ndim > 1 and name in (*FAMILY_COLUMNS, *LABELS, "weights"):
         raise DataError(f"{name} must have one value a row, but has shape {values.shape}")
     return values
 
 
-def _require_used(spec: AnyModel, data: Data, used: list[str]) -> None:
-    for name in data.columns():
-        if name not in (*_ALWAYS, *used):
-            hint = ", or write the member `log_survival`" * (name == "event" and "offset" in used)
-            raise DataError(f"{type(spec).__name__} does not use {name}; leave it out{hint}")
+def _require_used(name: str, data: Data, used: list[str]) -> None:
+    for column in data.columns():
+        if column == "event" and "offset" in used and column not in used:
+            raise DataError(
+                f"{name} does not use event; leave it out, or write the member `log_survival`"
+            )
+        if column not in (*_ALWAYS, *used):
+            raise DataError(f"{name} does not use {column}; leave it out")
 
 
-def _room_for_groups(labels: Any, rows: int) -> int:
-    """How many groups there are, rounded up so that nearby numbers share a program."""
-    if labels is None or isinstance(labels, jax.core.Tracer):
-        return rows
-    count = len(np.unique(labels))
-    step = max(2 ** (count.bit_length() - 3), 16)
-    return int(-(-count // step) * step)
+def _free_form_model(spec: Likelihood | Nonlinear, data: Data, params: Any) -> Model:
+    combination: type[LogLikelihood]
+    if isinstance(spec, Nonlinear):
+        _require_used(type(spec).__name__, data, ["precision"])
+        require_shape("y", data.y, ())
+        family = read_family(UnitVarianceFamily(spec), Nonlinear)
+        family, combination = dataclasses.replace(family, sigma=spec.sigma), SumOfSquares
+    else:
+        _require_used(type(spec).__name__, data, [])
+        family = read_family(RowFunctionFamily(spec), Likelihood)
+        combination = WholeColumns if spec.whole else LogLikelihood
+    return Model(family, PytreeParameters.of(params, spec._bounds), combination, (), spec)
 
 
-def _family_model(spec: Family, data: Data, groups: int) -> tuple[Model, Data]:
-    require_family(spec)
-    family = innermost(spec)
-    is_grouped, columns = family is not spec, family.columns()
-    optional = ["event"] * family.offers("log_survival") + ["group", "copies"] * is_grouped
-    if is_grouped != (data.group is not None):
+def _family_model(spec: Family, data: Data, labels: Any) -> Model:
+    inner = innermost(spec)
+    family, is_mixed = read_family(inner), isinstance(spec, RandomIntercept)
+    if is_mixed != (data.group is not None):
         raise DataError("RandomIntercept and group go together: give both, or neither")
-    _require_used(family, data, [*columns, "offset", *optional])
-    for name, required in columns.items():
-        if required and getattr(data, name) is None:
-            raise DataError(f"{type(family).__name__}.log_prob takes {name}, which the data lack")
-    designs = _designs(family, data, family.intercept or (is_grouped and not is_absorbed(family)))
-    blocks = [_block(name, d, designs.get(name)) for name, d in spec.parameters.items()]
-    first = blocks[0]
-    if data.offset is not None and not first.columns:
+    _require_columns(family, data, ["group", "copies"] if is_mixed else [])
+    family = dataclasses.replace(
+        family, is_table=_is_table(family, data.y), has_event=data.event is not None
+    )
+    domains, absorbs = spec.parameters, is_absorbed(inner)
+    first, designs = family.parameters[0], _designs(list(domains), data)
+    if first not in designs and (setting(inner, "intercept") or (is_mixed and not absorbs)):
+        designs[first] = np.ones((1, 1))
+    if data.offset is not None and first not in designs:
         raise DataError("an offset needs X, if only a column of ones")
-    if first.shared and data.offset is not None and data.offset.ndim == 1:
-        data = data.replace(offset=data.offset[:, None].repeat(first.shape[0], axis=1))
-    require_shape("offset", data.offset, first.shape)
-    data = data.replace(X=designs.get(first.name) if set(designs) <= {first.name} else designs)
-    if not first.columns and len(blocks) > 1 and is_absorbed(family):
-        blocks = blocks[1:]
-    predictors = Predictors.of_blocks(*blocks)
-    domains = tuple(spec.parameters[block.name] for block in predictors.blocks)
-    more: Any = {"groups": groups, "is_adaptive": vars(spec)["nodes"] is None} if is_grouped else {}
+    blocks = [_block(name, domain, designs.get(name)) for name, domain in domains.items()]
+    predictors = LinearPredictors.of(
+        first, blocks[1:] if absorbs and first not in designs else blocks
+    )
+    if not isinstance(spec, RandomIntercept):
+        return Model(family, predictors, LogLikelihood, (), spec)
+    if "sd" in designs:
+        raise DataError("the sd of a random intercept cannot have a design")
+    groups = len(data.y)
+    if not isinstance(labels, jax.core.Tracer):
+        groups = sizes.padded_size(len(np.unique(labels)), sizes.GROUPS)
+    term = RandomTerm(groups, spec.nodes or DEFAULT_NODES, spec.nodes is None)
+    return Model(family, predictors, Quadrature, (term,), spec)
+
+
+def _require_columns(family: Distribution, data: Data, others: list[str]) -> None:
+    name, present = family.kind.__name__, data.columns()
+    for column, is_needed in family.columns:
+        if is_needed and column not in present:
+            if column in FAMILY_COLUMNS:
+                raise DataError(f"{name}.log_prob takes {column}, which the data lack")
+            raise DataError(unknown_argument(family.source, column))
+    censoring = ["event"] if family.offers("log_survival") else []
+    _require_used(name, data, [*dict(family.columns), "offset", *censoring, *others])
+
+
+def _is_table(family: Distribution, y: Any) -> bool:
+    """Whether each row of y counts subjects in the categories of the support."""
     if family.support is None:
-        return (Grouped if is_grouped else FamilyModel)(spec, predictors, domains, **more), data
-    support = as_support(family.support)
-    shape = np.shape(support[0]) if isinstance(support[0], tuple) else ()
-    is_table = data.y.shape[1:] == (len(support),) and not (shape or family.sums_trials)
-    if family.sums_trials or shape:
-        require_shape("y", data.y, shape)
-    elif data.y.ndim > 1 and not is_table:
+        return False
+    shape = np.shape(family.support[0]) if isinstance(family.support[0], tuple) else ()
+    if shape or family.outcome == "successes":
+        require_shape("y", y, shape)
+        return False
+    if y.shape[1:] not in ((), (len(family.support),)):
         raise DataError(
-            f"y must hold one value a row or have {len(support)} columns of counts, "
-            f"but has shape {data.y.shape}"
+            f"y must hold one value a row or have {len(family.support)} columns of counts, "
+            f"but has shape {y.shape}"
         )
-    return (GroupedCells if is_grouped else CellModel)(
-        spec, predictors, domains, support, is_table, **more
-    ), data
+    return bool(y.ndim > 1)
 
 
-def _designs(family: Family, data: Data, has_intercept: Any) -> dict[str, Any]:
-    """Each design by its parameter's name, as a matrix or a stack of them."""
-    names = list(family.parameters)
-    if (
-        not isinstance(data.X, dict)
-        and not jax.tree_util.all_leaves([data.X])
-        and data.X is not None
-    ):
+def _designs(names: list[str], data: Data) -> dict[str, Any]:
+    """Each design that the data give, by its parameter's name, as a matrix or a stack of them."""
+    if not (data.X is None or isinstance(data.X, dict) or jax.tree_util.all_leaves([data.X])):
         raise DataError(f"X must be an array, or a dict of arrays with keys among {names}")
     given = data.X if isinstance(data.X, dict) else {names[0]: data.X}
     designs = {name: X for name, X in given.items() if X is not None}
-    if names[0] not in designs and has_intercept:
-        designs[names[0]] = array_module(data).ones((len(data.y), 1), data.y.dtype)
     for name, X in designs.items():
         if name not in names:
             raise DataError(f"X has a design for {name!r}, but the parameters are {names}")
@@ -168,18 +206,32 @@ def _designs(family: Family, data: Data, has_intercept: Any) -> dict[str, Any]:
 def _block(name: str, domain: Domain, X: Any) -> Block:
     shape = () if domain.size is None else (domain.size,)
     if X is None:
-        return Block(name, shape)
+        return Block(name, shape, domain=domain)
     if isinstance(domain, Increasing):
         raise DataError(f"{name} is a constant vector, and cannot have a design")
     if X.ndim == 2:
-        return Block(name, shape, X.shape[1])
+        return Block(name, shape, X.shape[1], domain=domain)
     if shape not in ((), X.shape[1:2]):
         raise DataError(f"{name} has {domain.size} entries, but its X has shape {X.shape}")
-    return Block(name, X.shape[1:2], X.shape[2], shared=True)
+    return Block(name, X.shape[1:2], X.shape[2], True, domain)
 
 
-def with_stand_in(spec: AnyModel, design: Data, count: int | None = None) -> Data:
+def _arranged(predictors: Predictors, data: Data) -> Data:
+    """The data with every design that the predictors read, and an offset shaped like the first."""
+    assert isinstance(predictors, LinearPredictors)
+    first, offset = predictors.first, data.offset
+    designs = _designs([first, *(block.name for block in predictors.blocks)], data)
+    if predictors.domain is not None:
+        block = predictors.blocks[0]
+        if first not in designs:
+            designs[first] = array_module(data).ones((len(data.y), 1), data.y.dtype)
+        if block.shared and offset is not None and offset.ndim == 1:
+            offset = offset[:, None].repeat(block.shape[0], axis=1)
+        require_shape("offset", offset, block.shape)
+    return data.replace(X=designs.get(first) if set(designs) <= {first} else designs, offset=offset)
+
+
+def with_stand_in(support: Any, design: Data, count: int | None = None) -> Data:
     """A design that has no y, with one of the right shape if the model has a support."""
-    support = getattr(spec, "support", None)
     value = 1.0 if support is None else as_support(support)[0]
     return design.replace(y=np.broadcast_to(value, (count or row_count(design), *np.shape(value))))

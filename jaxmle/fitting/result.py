@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmle import storage
 from jaxmle.fitting.pages import Page
 from jaxmle.numerics.distributions import two_sided_pvalue
 from jaxmle.numerics.loop import Status, is_usable
@@ -66,7 +67,7 @@ class Fit:
         below = [f"log-likelihood {float(self.loglik):.6f}, {status.name} after {self.steps} steps"]
         if status != Status.CONVERGED:
             below.append(f"{status.meaning.capitalize()}; {status.advice}.")
-        cells = _cells(self.names, flatten(self.params), flatten(self.stderr), self.df)
+        cells = _text_rows(self.names, flatten(self.params), flatten(self.stderr), self.df)
         return Page([], cells, below, spaced=False)
 
     def __repr__(self) -> str:
@@ -101,10 +102,13 @@ def count_statuses(statuses: Any) -> str:
     return ", ".join(f"{counts[status]} {status.name}" for status in Status if counts[status])
 
 
-def _cells(names: Sequence[str], estimates: Any, errors: Any, df: Any) -> list[list[str]]:
+def _text_rows(names: Sequence[str], estimates: Any, errors: Any, df: Any) -> list[list[str]]:
     rows = [["", "estimate", "std. error", "z" if df is None else "t", "p"]]
     for name, estimate, error in zip(names, estimates, errors, strict=True):
         ratio = estimate / error if error > 0 else math.nan
         p = two_sided_pvalue(ratio, df)
         rows.append([name, f"{estimate:.7g}", f"{error:.6g}", f"{ratio:.2f}", f"{p:.2g}"])
     return rows
+
+
+storage.register(History)

@@ -4,7 +4,6 @@ import ast
 import contextlib
 import importlib
 import re
-import types
 import warnings
 from collections.abc import Container, Iterator, Mapping
 from typing import Any, Self
@@ -60,16 +59,12 @@ class _Table(pd.DataFrame):
 
 
 class Context(dict[str, Any]):
-    """The caller's values that a formula uses. A module is pickled and copied by its name."""
+    """The caller's values that a formula uses."""
 
     @classmethod
     def of(cls, formula: Formula, scope: Mapping[str, Any], columns: Container[str]) -> Self:
         words = {word for f in formula.factors for word in re.findall(r"\w+", f.expr)}
         return cls({name: scope[name] for name in words if name in scope and name not in columns})
-
-    def __reduce__(self) -> Any:
-        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, types.ModuleType)}
-        return _restored, ({k: v for k, v in self.items() if k not in modules}, modules)
 
     def aligned(
         self, formula: Formula, labels: pd.Index, kept: Any, numbers: pd.Index
@@ -92,7 +87,8 @@ class Context(dict[str, Any]):
         return result
 
 
-def _restored(values: dict[str, Any], modules: dict[str, str]) -> Context:
+def restored_context(values: dict[str, Any], modules: dict[str, str]) -> Context:
+    """A context from its values, and from the names of its modules."""
     return Context(values, **{k: importlib.import_module(name) for k, name in modules.items()})
 
 

@@ -98,7 +98,9 @@ def _reading(text: str) -> Iterator[None]:
     try:
         yield
     except (FormulaicError, SyntaxError) as error:
-        cause = str(error).splitlines()[0] + "; for as.factor(x) write C(x)" * ("as.factor" in text)
+        cause = str(error).splitlines()[0]
+        if "as.factor" in text:
+            cause += "; for as.factor(x) write C(x)"
         raise ValueError(f"cannot read the formula {text!r}: {cause}") from None
 
 

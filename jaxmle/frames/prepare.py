@@ -1,8 +1,9 @@
 """From a formula and a frame to a model and its `Data`."""
 
+import copy
 import dataclasses
 import types
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -26,8 +27,20 @@ from jaxmle.frames.organs import Organs, both_organs, pair_rows, stacked
 from jaxmle.frames.response import Response, indicator, read_response
 from jaxmle.frames.right_sides import Matrices, RightSides
 from jaxmle.mixed.random_intercept import RandomIntercept
-from jaxmle.models.data import LABELS, Data, DataError
-from jaxmle.models.family import Family, innermost, is_absorbed, require_family
+from jaxmle.models.data import COLUMNS, LABELS, Data, DataError
+from jaxmle.models.family import (
+    FAMILY_COLUMNS,
+    Family,
+    field_names,
+    has_own_default,
+    innermost,
+    is_absorbed,
+    label,
+    outcome_of,
+    require_family,
+    setting,
+    unknown_argument,
+)
 from jaxmle.models.free_form import AnyModel
 
 FREE_FORM = ""
@@ -48,6 +61,7 @@ class Prepared:
             table is then of those rows too.
         groups: The labels of a random intercept's groups, by their numbers.
         by: Each row's label, if each label is to have a fit of its own.
+        cautions: The words for columns that may not do what the user meant.
         dropped: The numbers of the rows that had a missing value.
     """
 
@@ -65,6 +79,7 @@ class Prepared:
     organs: Organs | None = None
     groups: pd.Index | None = None
     by: pd.Series | None = None
+    cautions: tuple[str, ...] = ()
 
     def part(self, rows: np.ndarray) -> "Prepared":
         """The regression of the rows at these places, on the same columns."""
@@ -109,8 +124,9 @@ class Request(NamedTuple):
 
 def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     """Read the frame. Messages cite `rows`, by default the positions counted from 0."""
-    model, roles, frame = request.model, _checked_roles(request), as_frame(frame)
+    model, roles, frame = snapshot(request.model), _checked_roles(request), as_frame(frame)
     available = column_names(frame)
+    roles |= {name: name for name in named_columns(model, available)}
     unnamed = [name for name in available if isinstance(name, str) and name not in roles.values()]
     formula = parse(request.formula, unnamed, request.formulas)
     if formula.group is not None:
@@ -135,10 +151,10 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
 
     left = [evaluate_response(factor, table, context) for factor in formula.responses]
     response = read_response(model, left, "subject" in roles)
-    pairs, joins = None, getattr(innermost(model), "organs", None) if "subject" in roles else None
+    pairs, joins = None, outcome_of(innermost(model)) if "subject" in roles else None
     if joins is not None:
-        pairs = pair_rows(table, roles, formula, response, joins == "counted")
-    if pairs is not None and joins == "counted":
+        pairs = pair_rows(table, roles, formula, response, joins == "organ count")
+    if pairs is not None and joins == "organ count":
         y, trials = both_organs(response.y, pairs)
         table, response = table.iloc[pairs[:, 0]], response._replace(y=y.sum(axis=1), trials=trials)
     if response.trials is not None and "trials" in roles:
@@ -151,12 +167,12 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         if role not in ("subject", "by")
     }
     X = (matrices or None) if isinstance(model, Family) else matrices[FREE_FORM]
-    data = _as_trials(model, Data(response.y, X, **{"trials": response.trials, **columns}))
+    data = _as_trials(model, data_of(response.y, X, {"trials": response.trials, **columns}))
     index, organs = labels[numbers.get_indexer(table.index)], None
     cited, groups = table.index, None
     if formula.group is not None:
         groups = pd.Index(pd.factorize(table[formula.group], sort=True)[1], name=formula.group)
-    if pairs is not None and joins == "paired":
+    if pairs is not None and joins == "organ pair":
         if "trials" in roles:
             raise ValueError("subject= counts the organs itself; leave trials= out")
         alone = data.replace(y=np.column_stack([data.y, 0 * data.y]), trials=np.ones(len(data.y)))
@@ -171,7 +187,59 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         formula, model, data, design, roles, written, modelled, response.classes,
         index, cited, numbers[~complete].tolist(), organs, groups,
         table[roles["by"]].loc[cited] if "by" in roles else None,
+        _unread_columns(model, available),
     )  # fmt: skip
+
+
+def named_columns(model: AnyModel, available: Container[str]) -> list[str]:
+    """The columns that a family asks for by name, and that come from the frame.
+
+    An argument with a default other than None keeps it, whatever columns the frame has.
+    """
+    family = innermost(model)
+    if not isinstance(family, Family) or getattr(family, "classes", 0) is None:
+        return []
+    require_family(family)
+    columns = {n: needed for n, needed in family.columns().items() if n not in FAMILY_COLUMNS}
+    for name, is_needed in columns.items():
+        if is_needed and name not in available:
+            raise DataError(
+                unknown_argument(family, name).replace("data's columns=", "frame's columns")
+            )
+    return [name for name in columns if name in available and not has_own_default(family, name)]
+
+
+def _unread_columns(model: AnyModel, available: Container[str]) -> tuple[str, ...]:
+    family = innermost(model)
+    names = family.columns() if isinstance(family, Family) else ()
+    return tuple(
+        f"the column {name} is not read, since {label(family)} gives that argument a default; to "
+        "read it, remove the default or make it None."
+        for name in names
+        if name in available and name not in FAMILY_COLUMNS and has_own_default(family, name)
+    )
+
+
+def snapshot(value: Any) -> Any:
+    """A copy that later changes to the user's own object do not reach."""
+    if isinstance(value, Family):
+        own = copy.copy(value)
+        declared = {
+            name: getattr(value, name) for name in field_names(type(value)) if hasattr(value, name)
+        }
+        vars(own).update({name: snapshot(v) for name, v in (declared | vars(value)).items()})
+        return own
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, AttributeError, copy.Error):  # such as a module, or an open file
+        return value
+
+
+def data_of(y: np.ndarray, X: Any, columns: Mapping[str, Any]) -> Data:
+    """A `Data` from columns of any names."""
+    own = {name: values for name, values in columns.items() if name in COLUMNS}
+    named = {n: v for n, v in columns.items() if n not in COLUMNS and v is not None}
+    return Data(y, X, **own, columns=named)
 
 
 def _with_random_intercept(model: AnyModel) -> AnyModel:
@@ -201,7 +269,7 @@ def _checked_roles(request: Request) -> dict[str, str]:
     for role, name in roles.items():
         if not isinstance(name, str):
             raise TypeError(f"{role} must be the name of a column, not {type(name).__name__}")
-    if "subject" in roles and not getattr(innermost(request.model), "organs", None):
+    if "subject" in roles and not outcome_of(innermost(request.model)).startswith("organ"):
         raise ValueError(
             "subject= pairs organs for Donner() or Palmgren(); other models take cluster=, "
             "or (1 | subject) in the formula"
@@ -227,7 +295,9 @@ def _learn(
         )
     if "sd" in further and innermost(model) is not model:
         raise ValueError("the sd of a random intercept cannot have a formula")
-    is_plain = model.intercept is False and all(term.degree == 0 for term in formula.terms[None])
+    is_plain = setting(model, "intercept") is False and all(
+        term.degree == 0 for term in formula.terms[None]
+    )
     terms = {first: formula.terms[None]} | {
         name: further[name] for name in others if name in further
     }
@@ -238,7 +308,7 @@ def _learn(
 
 def _as_trials(model: AnyModel, data: Data) -> Data:
     """Proportions whose weights are their totals, as counts of trials."""
-    is_share = getattr(innermost(model), "sums_trials", False) and data.trials is None
+    is_share = (outcome_of(innermost(model)) == "successes") and data.trials is None
     if not is_share or data.weights is None or not np.any((data.y > 0) & (data.y < 1)):
         return data
     counts = data.y * data.weights

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmle.frames.columns import as_answers, as_floats, typed
 from jaxmle.models.data import DataError
-from jaxmle.models.family import Family, frozen, innermost, is_absorbed
+from jaxmle.models.family import Family, frozen, innermost, is_absorbed, outcome_of
 from jaxmle.models.free_form import AnyModel
 
 
@@ -25,16 +25,17 @@ class Response(NamedTuple):
 def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> Response:
     """The response from one column, or from several columns of counts."""
     names, inner = [str(column.name) for column in columns], innermost(model)
-    if hasattr(inner, "classes"):
+    outcome = outcome_of(inner) if isinstance(inner, Family) else "number"
+    if outcome == "classes":
         return _classes(model, columns, names)
     support = frozen(inner.support) if isinstance(inner, Family) else None
     has_trials = isinstance(inner, Family) and "trials" in inner.columns()
-    organs = getattr(inner, "organs", None)
+    has_organs = outcome.startswith("organ")
     counts_successes = support == (0, 1) or (has_trials and support is None)
     if len(columns) == 1 and (counts_successes or by_organ):
         y, level = indicator(columns[0])
         return Response(model, y, f"the probability that {names[0]} is {level}")
-    if organs == "paired":
+    if outcome == "organ pair":
         if len(columns) != 2:
             raise ValueError(
                 'give one row an organ with subject=, or both as in "left + right ~ x"'
@@ -48,7 +49,7 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
         return Response(
             model,
             counts[:, 0],
-            "the probability that an organ counts in " * bool(organs) + names[0],
+            f"the probability that an organ counts in {names[0]}" if has_organs else names[0],
         )
     if counts_successes and has_trials and len(columns) == 2:
         if (negative := np.argwhere(counts < 0)).size:
@@ -66,7 +67,7 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
         and not (by_organ or np.ndim(support[0]))
     ):
         words = f"the values {', '.join(f'{value:g}' for value in support)}, counted in "
-        if organs:
+        if has_organs:
             words = "the probability that an organ is affected, from people with 0, 1 and 2 in "
         return Response(model, counts, words + ", ".join(names))
     raise ValueError(f"{type(model).__name__} cannot take {len(columns)} columns as its response")
@@ -102,7 +103,7 @@ def indicator(column: pd.Series) -> tuple[np.ndarray, str]:
 
 def _classes(model: AnyModel, columns: list[pd.Series], names: list[str]) -> Response:
     labels: list[Any] = names
-    given, is_text = innermost(model).classes, False
+    given, is_text = getattr(innermost(model), "classes", None), False
     if len(columns) > 1:
         y = np.column_stack([as_floats(column) for column in columns])
     else:

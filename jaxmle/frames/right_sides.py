@@ -5,8 +5,10 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 
 from jaxmle.frames.columns import as_floats, column_names, require_columns, take_columns
 from jaxmle.frames.evaluation import Context, evaluate_terms
@@ -22,20 +24,49 @@ class RightSide:
     """One parameter's terms, with the levels and the centring that they learnt from the data.
 
     Attributes:
-        used: Which of the columns that the terms make are the design's.
+        formula: All the terms.
+        term_columns: For each of them, its places among the columns that they make.
+        used: Which of those columns are the design's.
         names: The names of those.
+        levels: The levels of each categorical factor, by its text.
+        transforms: What each transform such as `center` remembers, by its text.
     """
 
-    spec: Any
+    formula: list[Any]
+    term_columns: list[list[int]]
     used: list[int]
     names: list[str]
+    levels: dict[str, list[Any]]
+    transforms: dict[str, Any]
+
+    @classmethod
+    def of(cls, spec: Any, used: list[int], names: list[str]) -> "RightSide":
+        """From what formulaic has learnt."""
+        states = {text: state for text, (_, state) in spec.encoder_state.items()}
+        levels = {
+            text: list(own["categories"]) for text, own in states.items() if "categories" in own
+        }
+        places = spec.term_indices
+        columns = [list(own) for own in places.values()]
+        return cls(list(places), columns, used, names, levels, dict(spec.transform_state))
 
     @property
     def terms(self) -> dict[Any, list[int]]:
-        """Each term's columns."""
-        places = self.spec.term_indices.items()
+        """Each term's columns in the design."""
+        places = zip(self.formula, self.term_columns, strict=True)
         own = {term: [self.used.index(j) for j in js if j in self.used] for term, js in places}
         return {term: columns for term, columns in own.items() if columns}
+
+    def spec(self, terms: list[Any] | None = None) -> Any:
+        """What formulaic needs to make these terms, by default all, as it made them before."""
+        return formulaic.ModelSpec(
+            formulaic.SimpleFormula(terms or self.formula, _ordering="none"),
+            transform_state=dict(self.transforms),
+            encoder_state={
+                text: (Factor.Kind.CATEGORICAL, {"categories": levels})
+                for text, levels in self.levels.items()
+            },
+        )
 
 
 @dataclass(frozen=True)
@@ -79,7 +110,7 @@ class RightSides:
             if not names and parameter != absorbed:
                 raise ValueError(f"the formula for {parameter} has no terms")
             if used:
-                parts[parameter] = RightSide(spec, used, [names[j] for j in used])
+                parts[parameter] = RightSide.of(spec, used, [names[j] for j in used])
                 matrices[parameter] = X if len(used) == len(names) else X[:, used]
         design = cls(parts, context, table)
         return design, design._checked(matrices, table)
@@ -91,11 +122,11 @@ class RightSides:
             return list(column.cat.categories)
         # A number is a label if a categorical factor of it alone tells all its values apart.
         counts = [
-            len(part.spec.encoder_state[factor.expr][1].get("categories", ()))
+            len(part.levels[factor.expr])
             for part in self.parts.values()
-            for factor in part.spec.factors
-            if factor.expr in part.spec.encoder_state
-            and set(names_in(factor)) & set(self.table) == {name}
+            for term in part.formula
+            for factor in term.factors
+            if factor.expr in part.levels and set(names_in(factor)) & set(self.table) == {name}
         ]
         is_label = column.dtype == bool or (any(counts) and column.nunique() in counts)
         return sorted(column.unique().tolist()) if is_label else None
@@ -109,7 +140,7 @@ class RightSides:
                 "the fitted rows, or make it a column before the fit"
             )
         return {
-            parameter: evaluate_terms(part.spec, table, self.context)[1][:, part.used]
+            parameter: evaluate_terms(part.spec(), table, self.context)[1][:, part.used]
             for parameter, part in self.parts.items()
         }
 
@@ -125,7 +156,7 @@ class RightSides:
             for term in part.terms:
                 if all(factor.eval_method.value != "python" for factor in term.factors):
                     continue
-                own = part.spec.subset([term])
+                own = part.spec([term])
                 whole = evaluate_terms(own, self.table, self.context)[1]
                 slack = 1e-9 * np.ptp(whole, axis=0) + 1e-13 * np.abs(whole).max(axis=0)
                 for rows in subsets:

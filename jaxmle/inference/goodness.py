@@ -1,5 +1,6 @@
 """Measures of fit."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jaxmle.fitting.evaluate import evaluate
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
+from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, row_weights
@@ -36,8 +38,8 @@ def goodness(model: AnyModel, data: Data, fit: Fit) -> Goodness:
     BIC's sample size counts a binomial row once, as R does, and each subject of a table. A row
     of weight 3 counts as three rows throughout, and an empty row as none.
     """
-    deviance, pearson, cells = evaluate(_sums, model, fit.params, data)
-    df = cells - fit.rank.astype(cells.dtype)
+    deviance, pearson, free = evaluate(_sums, model, fit.params, data)
+    df = free - fit.rank.astype(free.dtype)
     return Goodness(
         deviance, pearson, df, *information_criteria(*resolve(model, data, fit.params), fit)
     )
@@ -45,11 +47,11 @@ def goodness(model: AnyModel, data: Data, fit: Fit) -> Goodness:
 
 def information_criteria(model: Model, data: Data, fit: Fit) -> tuple[Any, Any]:
     """AIC and BIC."""
-    xp, units = array_module(data), model.units(data)
+    xp, units = array_module(data), model.family.units(data)
     total = xp.sum(
         units if data.weights is None else xp.where(data.weights > 0, data.weights * units, 0)
     )
-    count = fit.rank.astype(total.dtype) + float(model.has_variance)
+    count = fit.rank.astype(total.dtype) + float(model.combination.has_variance)
     return 2 * (count - fit.loglik), count * xp.log(total) - 2 * fit.loglik
 
 
@@ -58,22 +60,16 @@ def _sums(likelihood: LogLikelihood, flat: Array) -> tuple[Array, ...]:
 
     def total(name: str) -> Array:
         return (
-            likelihood.total(getattr(model, name), flat)
-            if model.measures(name, data) and not model.is_grouped
+            likelihood.total(functools.partial(getattr(per_row, name), model), flat)
+            if per_row.has_measure(model, name) and not model.random
             else jnp.nan * flat[0]
         )
 
-    def degrees_of_freedom(row: Data) -> Array:
-        return jnp.asarray(model.degrees_of_freedom(row), flat.dtype)
-
-    rows = jnp.where(model.size(data) > 0, row_weights(data), 0.0)
-    df = jnp.sum(rows * jax.vmap(degrees_of_freedom)(data))
+    rows = jnp.where(model.family.size(data) > 0, row_weights(data), 0.0)
+    of_row = functools.partial(categories.degrees_of_freedom, model)
+    df = jnp.sum(rows * jax.vmap(of_row)(data) if model.categories else rows)
     sums = total("deviance"), total("pearson"), df
-    if (
-        data.trials is None
-        and data.weights is not None
-        and getattr(model.family, "sums_trials", False)
-    ):
+    if data.trials is None and data.weights is not None and model.family.outcome == "successes":
         # Weights that are the totals of proportions do not count rows.
         is_share = jnp.any((rows > 0) & (data.y > 0) & (data.y < 1))
         return tuple(jnp.where(is_share, jnp.nan, value) for value in sums)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmle import storage
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.equations import Constraint, is_text
 from jaxmle.fitting.estimation import Outcome, fit_traced
@@ -141,3 +142,6 @@ def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
         ratios = xp.stack([left * xp.expm1(lr / count), wald, left * score / (count - score)])
         pvalues = f_tail(ratios / df, df, left)
     return Tests(*(Statistic(values[i], df.astype(np.int32), pvalues[i]) for i in range(3)))
+
+
+storage.register(Statistic, Tests)

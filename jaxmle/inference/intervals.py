@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmle import storage
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.penalty import Firth, Penalty
@@ -12,6 +13,7 @@ from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.profiles import direct_limits, traced_limits
 from jaxmle.likelihood.checks import require_valid
+from jaxmle.mixed.quadrature import is_adaptive
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.distributions import critical_value, require_level
@@ -71,7 +73,7 @@ def confint(
         if not is_direct():
             return Interval(*map(plan.predictors.unflatten, traced_limits((plan, level), inputs)))
         require_valid(plan.model, inputs.data)
-        if plan.model.refined() is not None:
+        if is_adaptive(plan.model):
             plan = fit_directly(plan, inputs._replace(under_null=True)).plan
         return profile_directly(plan, inputs, level, fit)
 
@@ -89,3 +91,6 @@ def profile_directly(plan: Plan, inputs: Inputs, level: float, fit: Fit) -> Inte
     if inputs.data.cluster is not None:
         warn(PROFILE_IGNORES_CLUSTERS)
     return Interval(*map(plan.predictors.unflatten, limits))
+
+
+storage.register(Interval)

@@ -19,7 +19,8 @@ from jaxmle.numerics.linalg import apply
 from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
 from jaxmle.tracing.modes import deliver, is_direct, precision
-from jaxmle.tracing.programs import quickly_compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
 
 _PAIRED = PGSC()
 _FIXED = LinearProbit()
@@ -113,7 +114,7 @@ def _compute(
         return deliver(_run((quantity, plan), inputs))
 
 
-@quickly_compiled
+@compiled(Tier.INTERACTIVE)
 def _run(static: tuple[Callable[..., Any], Plan], inputs: Inputs) -> Any:
     quantity, plan = static
     valid = is_valid(plan.model, inputs.data, plan.requirements(inputs.data))
@@ -150,7 +151,7 @@ def _linearised_mean(method: LinearProbit, problem: Problem, params: Array) -> L
 
     zeros = jnp.zeros_like(data.y)
     constant, slopes = estimate(zeros), jax.jacobian(estimate)(zeros)
-    (eta,) = problem.model.arguments(problem.locate(params), data)
+    (eta,) = problem.model.predictors.arguments(problem.locate(params), data)
     shares = jax.scipy.special.ndtr(eta), 0.5 + eta / (2 * jnp.pi) ** 0.5
     mean, linear_mean = (constant + apply(slopes, p) for p in shares)
     return LinearisedMean(mean, linear_mean, constant, slopes)

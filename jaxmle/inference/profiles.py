@@ -163,7 +163,7 @@ def _parameter_limit(
 ) -> Any:
     """A limit for the parameter that `row` marks."""
     xp = array_module(maximum, row)
-    lower, upper, is_open = plan.model.bounds() or (-np.inf, np.inf, False)
+    lower, upper, is_open = plan.model.predictors.bounds() or (-np.inf, np.inf, False)
 
     def marked(values: Any) -> Any:
         return xp.sum(xp.where(row > 0, xp.asarray(values, row.dtype), 0.0))
@@ -184,7 +184,7 @@ def _parameter_limit(
         variance,
         bound,
         marked(is_open) > 0,
-        plan.model.needs_start,
+        plan.model.predictors.needs_start,
     )
 
 
@@ -258,7 +258,7 @@ def traced_limits(static: tuple[Plan, float], inputs: Inputs) -> Array:
     maximum = _maximum(fit_traced(plan, inputs), start, level)
     limit = functools.partial(_parameter_limit, estimate, plan, inputs, maximum)
     limits = opaque(lambda: _each_limit(limit, start))
-    bounds = [jnp.asarray(side, start.dtype) for side in (plan.model.bounds() or ())[:2]]
+    bounds = [jnp.asarray(side, start.dtype) for side in (plan.model.predictors.bounds() or ())[:2]]
 
     def implicit_estimate(row: Array, sign: Array, limit: Array) -> Array:
         def drop(value: Array) -> Array:

@@ -17,11 +17,12 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import jacobians
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Blocks, Predictors
+from jaxmle.likelihood.predictors import Arguments, with_columns
 from jaxmle.likelihood.products import chain_rows
 from jaxmle.models.data import Data
 from jaxmle.tracing.modes import precision, to_host
-from jaxmle.tracing.programs import quickly_compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
 
 CHUNK_ROWS = (256, 16_384)
 
@@ -46,9 +47,9 @@ class Rowwise(NamedTuple):
         )
 
 
-@quickly_compiled
+@compiled(Tier.INTERACTIVE)
 def _of_rows(
-    static: tuple[Quantity, Model, bool], data: Data, arguments: Blocks, tangents: Any
+    static: tuple[Quantity, Model, bool], data: Data, arguments: Arguments, tangents: Any
 ) -> Any:
     quantity, model, with_slopes = static
 
@@ -63,9 +64,9 @@ def _of_rows(
         return Rowwise(value, [slope.reshape(len(value), -1) for slope in slopes])
 
     if not with_slopes:
-        return Rowwise(model.over_rows(values, data, arguments), []), None
+        return Rowwise(model.predictors.over_rows(values, data, arguments), []), None
     return jax.jvp(
-        lambda X, arguments: model.over_rows(of_row, data.replace(X=X), arguments),
+        lambda X, arguments: model.predictors.over_rows(of_row, data.replace(X=X), arguments),
         (data.X, arguments),
         tangents,
     )
@@ -75,7 +76,7 @@ def row_values(
     quantity: Quantity,
     model: Model,
     data: Data,
-    arguments: Blocks,
+    arguments: Arguments,
     slopes: bool = False,
     along: Any = None,
 ) -> tuple[Rowwise, Any]:
@@ -85,20 +86,17 @@ def row_values(
     """
     count, designs = len(data.y), len(model.predictors.designs)
     data = data.replace(weights=None, cluster=None, group=None)
-    if model.domain is not None:  # the predictor holds it already
+    if model.predictors.domain is not None:  # the predictor holds it already
         data = data.replace(offset=None)
     if model.predictors.blocks:
-        blocks = (
-            block._replace(columns=min(block.columns, 1)) for block in model.predictors.blocks
-        )
-        model = dataclasses.replace(model, predictors=Predictors.of_blocks(*blocks))
+        model = dataclasses.replace(model, predictors=with_columns(model.predictors, lambda _: 1))
         data = data.replace(X=None)
     along = along or jax.tree.map(np.zeros_like, (data.X, arguments))
     size, parts = CHUNK_ROWS[count > 16 * CHUNK_ROWS[0]], []
     for first in range(0, max(count, 1), size):
         rows = np.minimum(np.arange(first, first + size), count - 1)
 
-        def chunk(data: Any, arguments: Blocks, rows: Any = rows) -> tuple[Any, Blocks]:
+        def chunk(data: Any, arguments: Arguments, rows: Any = rows) -> tuple[Any, Arguments]:
             own = (a[..., rows] if i < designs else a for i, a in enumerate(arguments))
             return jax.tree.map(lambda column: column[rows], data), tuple(own)
 

@@ -2,27 +2,97 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood.distribution import TOTAL_ERROR
+from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, DataError, row_count
+from jaxmle.tracing.indexing import STRAY_INDEX, stray_index
 from jaxmle.tracing.modes import array_module
 
 
+class Requirement(NamedTuple):
+    """A condition on a column, by row or as a whole, and the words that finish 'y ...'."""
+
+    column: str
+    holds: Any
+    text: str
+
+
 def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
-    xp, own = array_module(data), model.requirements(data)
-    yield next(own)  # whether y is finite comes first
-    for name, values in _labelled(data).items():
+    """The conditions on the values. They work on NumPy and on JAX arrays."""
+    xp, family, y = array_module(data), model.family, data.y
+    if model.predictors.blocks or model.combination.has_variance:
+        yield Requirement("y", xp.isfinite(y), "must be finite")
+    else:
+        yield Requirement("y", y == y, "must be finite or infinite")
+    columns = _labelled(data)
+    for name, values in columns.items():
         if name != "y":
             yield Requirement(name, xp.isfinite(values), "must be finite")
     if data.weights is not None:
         yield Requirement("weights", data.weights >= 0, "must not be negative")
-    yield from own
+    if family.offers("requires"):
+        for words, holds in family.call("requires", y, **family.columns_in(data)).items():
+            column, _, rest = words.partition(" ")
+            holds = xp.asarray(holds)
+            yield (
+                Requirement(column, holds, rest)
+                if column in columns
+                else Requirement("y", holds, words)
+            )
+    if family.is_table:
+        yield Requirement("y", y >= 0, "must not be negative")
+    elif family.support is not None and family.outcome != "successes":
+        yield _in_support(y, family.support, bool(model.predictors.blocks))
+    elif family.discrete and family.support is None:  # with room for a finite difference
+        yield Requirement("y", abs(y - y.round()) < 0.02, "must be a whole count")
+    if family.is_censored:
+        coded = (data.event == 0) | (data.event == 1)
+        yield Requirement("event", coded, "must be 1 for a failure or 0 for a censored time")
+    if model.random and data.cluster is not None and xp is np:
+        _, first, number = np.unique(data.group, return_index=True, return_inverse=True)
+        is_shared = data.cluster == data.cluster[first[number]]
+        yield Requirement("cluster", is_shared, "must not split a group")
+
+
+def _in_support(y: Any, support: tuple[Any, ...], is_exact: bool) -> Requirement:
+    """Class codes may have to be exact. Other values leave room for a finite difference."""
+    count, xp = len(support), array_module(y)
+    if is_exact and support == tuple(range(count)):
+        holds = (y >= 0) & (y < count) & (y == y.round())
+        return Requirement("y", holds, f"must be a whole number from 0 to {count - 1}")
+    values = xp.asarray(support, y.dtype).reshape(count, -1)
+    distance = xp.abs(y.reshape(len(y), 1, -1) - values[None]).max(axis=2).min(axis=1)
+    holds = xp.expand_dims(distance < 1e-3, tuple(range(1, y.ndim)))
+    return Requirement("y", holds, "must lie in the model's support")
+
+
+def mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
+    """Faults in the user's functions: words for each, and by row a number that is 0 if sound.
+
+    The words may cite the `number` and the `row`.
+    """
+    if not model.predictors.blocks:
+        params = model.predictors.unflatten(start)
+        if model.combination.has_independent_rows:
+            strays = jax.vmap(lambda row: stray_index(model.log_prob, row, params))(data)
+        else:
+            strays = stray_index(lambda *given: model.member("log_prob", *given), data, params)
+        return {} if strays is None else {STRAY_INDEX: strays}
+    if not model.family.offers(TOTAL_ERROR) or model.family.takes_event:
+        return {}
+    arguments = model.predictors.typical_arguments(data.y.dtype)
+    errors = jax.vmap(lambda row: model.member(TOTAL_ERROR, row, *arguments))(data)
+    name = model.family.kind.__name__
+    return {
+        f"the probabilities of {name}'s support must sum to 1, but are off by {{number}}": errors
+    }
 
 
 def _labelled(data: Data) -> dict[str, Any]:
@@ -121,5 +191,5 @@ def is_valid(
 
 def counted_rows(model: Model, data: Data) -> Any:
     """The rows that hold at least one observation."""
-    counted = model.size(data) > 0
+    counted = model.family.size(data) > 0
     return counted if data.weights is None else counted & (data.weights > 0)

@@ -1,8 +1,7 @@
-"""`Nonlinear` as a model: Gaussian errors, with their variance profiled out."""
+"""Nonlinear least squares: Gaussian errors, with their variance profiled out."""
 
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,64 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.likelihood.derivatives import Expansion, Kind, expand, score_products
+from jaxmle.likelihood import per_row
+from jaxmle.likelihood.derivatives import Expansion, Kind, expand
 from jaxmle.likelihood.loglikelihood import LogLikelihood
-from jaxmle.likelihood.model import Requirement, one_number
-from jaxmle.likelihood.predictors import Blocks
-from jaxmle.likelihood.rows import Rows, weighted
-from jaxmle.likelihood.whole_columns import FreeForm
+from jaxmle.likelihood.rows import weighted
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import row_sum
 from jaxmle.numerics.tolerances import epsilon
-
-
-class Squares(FreeForm):
-    """The model at unit variance, which `SumOfSquares` rescales."""
-
-    has_variance = True
-
-    @property
-    def has_expected(self) -> bool:
-        return True
-
-    def bind(self, rows: Rows) -> "SumOfSquares":
-        return SumOfSquares(self, rows)
-
-    def offers(self, member: str) -> bool:
-        return member in ("mean", "variance", "deviance")
-
-    def member(self, name: str, row: Data, *arguments: Any) -> Any:
-        if not self.offers(name):
-            return super().member(name, row, *arguments)
-        if name == "variance":
-            return jnp.ones_like(row.y) / _root_precision(row) ** 2
-        mean = one_number(self.spec.f(arguments[0], row.X), "f", row.y.dtype)
-        return mean if name == "mean" else self.residual(row, *arguments) ** 2
-
-    def residual(self, row: Data, params: Any) -> Array:
-        """The error, scaled to the variance of a row whose precision is 1."""
-        return (row.y - self.member("mean", row, params)) * _root_precision(row)
-
-    def log_prob(self, row: Data, *arguments: Any) -> Array:
-        return -(self.residual(row, *arguments) ** 2) / 2
-
-    def information(self, row: Data, *arguments: Any) -> tuple[Blocks, ...]:
-        one = jnp.ones((), row.y.dtype)
-        return score_products(lambda params: (self.residual(row, params),), [one], arguments)
-
-    def requirements(self, data: Data) -> Iterator[Requirement]:
-        yield from super().requirements(data)
-        if data.precision is not None:
-            yield Requirement("precision", data.precision > 0, "must be positive")
-
-    def draw(self, key: Array, data: Data, flat: Array, has_y: bool) -> Data:
-        means = self.by_row(functools.partial(self.member, "mean"), data, flat)
-        sigma = 1.0 if self.spec.sigma is None else self.spec.sigma
-        if self.spec.sigma is None and has_y:
-            squares = jnp.sum(self.by_row(self.residual, data, flat) ** 2)
-            sigma = jnp.sqrt(squares / (len(means) - len(flat)))
-        errors = sigma * jax.random.normal(key, means.shape, means.dtype)
-        return data.replace(y=means + errors / _root_precision(data))
 
 
 def _root_precision(data: Data) -> Any:
@@ -78,12 +26,14 @@ def _root_precision(data: Data) -> Any:
 class SumOfSquares(LogLikelihood):
     """The Gaussian log-likelihood at the variance that maximises it."""
 
-    model: Squares
+    has_variance = True
 
     def residuals(self, flat: Array) -> Array:
         """The residuals, times the square roots of their weights."""
         data = self.rows.source
-        residuals = self.model.by_row(self.model.residual, data, flat)
+        residuals = self.model.by_row(
+            functools.partial(per_row.standardised, self.model), data, flat
+        )
         weights = row_weights(data)
         return residuals * jnp.where(
             weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1.0)), 0.0
@@ -111,7 +61,9 @@ class SumOfSquares(LogLikelihood):
     def expand(self, flat: Array, kind: Kind) -> Expansion:
         if kind == "observed":
             return expand(self.kernel, flat)
-        information = self.matrix(self.model.information, flat) / self.variance(flat)
+        information = self.matrix(
+            functools.partial(per_row.information, self.model), flat
+        ) / self.variance(flat)
         return Expansion(*jax.value_and_grad(self.kernel)(flat), information)
 
     def scores(self, flat: Array) -> Array:
@@ -119,3 +71,14 @@ class SumOfSquares(LogLikelihood):
 
     def score_products(self, flat: Array) -> Array:
         return super().score_products(flat) / self.variance(flat) ** 2
+
+    def draw(self, key: Array, flat: Array, has_y: bool = True) -> Data:
+        """The errors' sd is the model's `sigma`, or else that of the residuals, or else 1."""
+        data, model = self.rows.source, self.model
+        means = model.by_row(functools.partial(model.member, "mean"), data, flat)
+        sigma: Array | float = 1.0 if model.family.sigma is None else model.family.sigma
+        if model.family.sigma is None and has_y:
+            squares = jnp.sum(((data.y - means) * _root_precision(data)) ** 2)
+            sigma = jnp.sqrt(squares / (len(means) - len(flat)))
+        errors = sigma * jax.random.normal(key, means.shape, means.dtype)
+        return data.replace(y=means + errors / _root_precision(data))

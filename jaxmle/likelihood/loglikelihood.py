@@ -1,4 +1,4 @@
-"""The log-likelihood of a data set, and its derivatives.
+"""How rows combine into the log-likelihood of a data set, and the plain case: they are summed.
 
 A family is differentiated row by row with respect to its linear predictors, and the chain rule
 then gives X'g and X'WX as matrix products.
@@ -8,25 +8,27 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import (
     Expansion,
     Kind,
-    RowFunction,
     expand,
     jacobians,
     second_order,
 )
+from jaxmle.likelihood.draws import draw_rows
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Blocks, Predictors
+from jaxmle.likelihood.predictors import Arguments, Predictors, RowFunction
 from jaxmle.likelihood.products import Arranged, chain_matrix, chain_rows, chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
+from jaxmle.likelihood.starts import find_start
 from jaxmle.models.data import Data
 from jaxmle.numerics.linalg import row_sum
 from jaxmle.tracing.terms import Terms
@@ -34,10 +36,20 @@ from jaxmle.tracing.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class LogLikelihood:
-    """A model with its data, as a function of the flat parameters."""
+    """A model with its data, as a function of the flat parameters. The rows are independent.
+
+    Another way to combine rows overrides `kernel`, `constant`, `expand`, `scores`,
+    `score_products`, `start` and `draw`. Those are all that the layers above call.
+    """
 
     model: Model
     rows: Rows
+
+    has_independent_rows: ClassVar[bool] = True
+    """Whether rows may be dropped, padded and reordered."""
+
+    has_variance: ClassVar[bool] = False
+    """Whether an error variance is estimated beside the parameters, which calls for t and F."""
 
     @property
     def predictors(self) -> Predictors:
@@ -74,12 +86,12 @@ class LogLikelihood:
 
     def observations(self) -> Array:
         """The number of observations, counting weights and trials."""
-        return row_sum(self.model.frequency(self.rows.source))
+        return row_sum(self.model.family.frequency(self.rows.source))
 
     def expand(self, flat: Array, kind: Kind) -> Expansion:
         """The kernel, the score and the information."""
         expected = kind == "expected" and not self.model.is_canonical
-        information = self.model.information if expected else None
+        information = functools.partial(per_row.information, self.model) if expected else None
         if self.predictors.blocks:
             return self.expand_rows(self.model.log_prob, flat, information=information)
         if information is None:
@@ -96,7 +108,7 @@ class LogLikelihood:
         """Expand `total(function, flat, *fixed)` in `flat`, less its constant, a row at a time."""
         count = len(self.predictors.blocks)
 
-        def of_row(row: Data, *arguments: Array) -> tuple[Array, Blocks, Blocks]:
+        def of_row(row: Data, *arguments: Array) -> tuple[Array, Arguments, Arguments]:
             moving = arguments[:count]
             value = Terms(lambda *at: function(row, *at, *arguments[count:]), *moving).varying
             if information is None:
@@ -105,8 +117,10 @@ class LogLikelihood:
 
         def of_block(data: Data) -> Expansion:
             designs = self._designs(data)
-            points = (self.model.arguments(point, data, designs) for point in (flat, *fixed))
-            parts = self.model.over_rows(of_row, data, *points)
+            points = (
+                self.model.predictors.arguments(point, data, designs) for point in (flat, *fixed)
+            )
+            parts = self.model.predictors.over_rows(of_row, data, *points)
             value, gradient, curvature = jax.tree.map(functools.partial(weighted, data), parts)
             slopes = jnp.concatenate([*map(chain_vector, gradient, designs)])
             return Expansion(row_sum(value), slopes, self._matrix(curvature, data))
@@ -126,7 +140,7 @@ class LogLikelihood:
         """Each row's score, before weighting, with shape (rows, parameters)."""
         data = self.rows.whole
 
-        def of_row(row: Data, *arguments: Array) -> Blocks:
+        def of_row(row: Data, *arguments: Array) -> Arguments:
             return jacobians(functools.partial(self.model.log_prob, row), arguments)
 
         slopes = self.model.by_row(of_row, data, flat)
@@ -140,14 +154,23 @@ class LogLikelihood:
 
     def score_products(self, flat: Array) -> Array:
         """The sum of s s' over the independent units: the middle of the sandwich."""
-        return self.matrix(self.model.score_products, flat)
+        return self.matrix(functools.partial(per_row.score_products, self.model), flat)
+
+    def start(self) -> Array:
+        """Flat starting values, for designs whose columns are orthonormal."""
+        return find_start(self.model, self.rows)
+
+    def draw(self, key: Array, flat: Array, has_y: bool = True) -> Data:
+        """The data with new responses. `has_y` is false if their y is only a stand-in."""
+        data = self.rows.source
+        return draw_rows(self.model, key, data, self.predictors.arguments(flat, data))
 
     def _designs(self, data: Data) -> list[Arranged | None]:
         """Each argument's design, or None."""
         designs = [*map(self.rows.arranged, self.predictors.by_design(data.X))]
         return designs + [None] * (max(len(self.predictors.blocks), 1) - len(designs))
 
-    def _matrix(self, blocks: Blocks, data: Data) -> Array:
+    def _matrix(self, blocks: Arguments, data: Data) -> Array:
         designs = self._designs(data)
         sizes = [math.prod(block.shape) for block in self.predictors.blocks] or [
             self.predictors.size

@@ -1,9 +1,12 @@
-"""Parameters as the user sees them, and as one flat vector."""
+"""How the flat vector of parameters reaches each row: through designs, or as a user's pytree."""
 
+import dataclasses
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,14 +14,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.likelihood.products import Arranged
+from jaxmle.models.data import Data
+from jaxmle.models.domains import Domain, Increasing, Probability, Real
+from jaxmle.models.free_form import Bound
+from jaxmle.models.links import LINKS, Link, as_link
+from jaxmle.models.scales import Linked
+from jaxmle.numerics import tolerances
+from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.modes import array_module
 
-Blocks = tuple[Any, ...]
-"""One entry for each argument of a model's `log_prob` after the row."""
+Arguments = tuple[Any, ...]
+"""What a function of one row takes after the row: each block's linear predictor or constant, or
+else a user's pytree alone."""
+
+RowFunction = Callable[..., Any]
+"""A function of a row and its `Arguments`."""
+
+
+class Bounds(NamedTuple):
+    """Limits on the flat parameters. An estimate may reach any that are not `open`."""
+
+    lower: Any
+    upper: Any
+    open: np.ndarray
 
 
 class Block(NamedTuple):
-    """One parameter of a family.
+    """One parameter of a family, or of a random term.
 
     Attributes:
         shape: Its shape in one row.
@@ -30,6 +53,7 @@ class Block(NamedTuple):
     shape: tuple[int, ...] = ()
     columns: int = 0
     shared: bool = False
+    domain: Domain = Real()
 
     @property
     def coefficient_shape(self) -> tuple[int, ...]:
@@ -50,39 +74,17 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Predictors:
-    """The shapes of the parameters. Flattened, each design's coefficients precede the constants.
+    """The shapes of the parameters, and their way to the rows.
 
     Attributes:
         structure: The pytree that holds the parameters.
         shapes: The shape of each of its leaves.
-        blocks: A family's parameters, in that order; none for a user's own pytree.
+        blocks: A family's parameters, those with designs first. A user's pytree has none.
     """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
-    blocks: tuple[Block, ...] = ()
-
-    @classmethod
-    def of_blocks(cls, *blocks: Block) -> Self:
-        """One vector, or a matrix if there are only several predictors on one design."""
-        shape = (sum(block.size for block in blocks),)
-        is_alone = len(blocks) == 1 and blocks[0].columns
-        ordered = sorted(blocks, key=lambda block: not block.columns)
-        return cls(
-            jax.tree.structure(0),
-            (blocks[0].coefficient_shape if is_alone else shape,),
-            (*ordered,),
-        )
-
-    @classmethod
-    def of_pytree(cls, params: Any) -> Self:
-        """The predictors of a user's own parameters. A list of plain numbers is one array."""
-        if params is None:
-            raise ValueError("this model needs start=, which also gives the parameters' shape")
-        leaves, structure = jax.tree.flatten(params, is_leaf=_is_list_of_numbers)
-        if not sum(np.size(leaf) for leaf in leaves):
-            raise ValueError("the model has no parameters")
-        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+    blocks: tuple[Block, ...]
 
     @property
     def size(self) -> int:
@@ -110,19 +112,29 @@ class Predictors:
             return []
         return [tree[block.name] for block in self.designs] if isinstance(tree, dict) else [tree]
 
-    @functools.lru_cache(maxsize=256)  # noqa: B019
+    @property
+    def needs_start(self) -> bool:
+        """Whether the user must give the start."""
+        return not self.blocks
+
+    @property
+    def domain(self) -> Domain | None:
+        """The domain of the parameter that X and the offset act on, if they act on one."""
+        return None
+
+    @property
+    def link(self) -> Link | None:
+        """The link, if that parameter is a probability."""
+        return as_link(self.domain.link) if isinstance(self.domain, Probability) else None
+
+    @property
+    def is_logit(self) -> bool:
+        """Whether that link is the built-in logit."""
+        return self.link is LINKS["logit"]
+
     def names(self) -> tuple[str, ...]:
-        """A label for each flattened parameter."""
-        names = []
-        for i, block in enumerate(self.blocks):
-            stem = f"{block.name}:params" if i else "params"
-            names += (Block(stem, block.coefficient_shape) if block.columns else block).entries()
-        labelled = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        for (path, _), shape in () if self.blocks else zip(labelled, self.shapes, strict=True):
-            stem = jax.tree_util.keystr(path, simple=True, separator=".")
-            stem = stem if stem[:1].isalpha() else "params" + jax.tree_util.keystr(path)
-            names += Block(stem, shape).entries()
-        return tuple(names)
+        """A label for each flat parameter."""
+        return _names(self.structure, self.shapes, tuple(block[:4] for block in self.blocks))
 
     def flatten(self, params: Any, dtype: Any, what: str = "params") -> Any:
         """The parameters as a vector. Lists and tuples of numbers may stand for arrays."""
@@ -156,12 +168,220 @@ class Predictors:
             parts.append(jnp.eye(self.size - self.coefficients, dtype=parts[0].dtype))
         return parts[0] if len(parts) == 1 else jax.scipy.linalg.block_diag(*parts)
 
-    def split(self, flat: Any) -> tuple[Any, ...]:
-        """Each block's coefficients or constant; or a user's own pytree alone."""
-        if not self.blocks:
-            return (self.unflatten(flat),)
+    def arguments(self, flat: Any, data: Data, arranged: Sequence[Any] = ()) -> Arguments:
+        """The arguments for all the rows. A linear predictor has the rows on its last axis."""
+        raise NotImplementedError
+
+    def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
+        """One row's arguments under the names by which the family's members ask for them."""
+        raise NotImplementedError
+
+    def over_rows(self, function: RowFunction, data: Any, *points: Arguments) -> Any:
+        """`function(row, *arguments)` for every row, with the rows on the last axis.
+
+        With several points, the function takes the arguments of one after those of another.
+        """
+        axes = [-1 if block.columns else None for block in self.blocks] or [None]
+        mapped = jax.vmap(function, (0, *axes * len(points)), out_axes=-1)
+        return mapped(data, *itertools.chain(*points))
+
+    def typical_arguments(self, dtype: Any, eta: Any = 0.3) -> Arguments:
+        """Arguments inside every block's domain, at which nothing special happens."""
+        arguments = []
+        for block in self.blocks:
+            predictor = jnp.asarray(np.arange(math.prod(block.shape)) / 4, dtype) + eta
+            predictor = predictor.reshape(block.shape)
+            arguments.append(predictor if block.columns else block.domain.value(predictor))
+        return tuple(arguments)
+
+    def bounds(self) -> Bounds | None:
+        """The limits on the flat parameters, if there are any."""
+        raise NotImplementedError
+
+    def cut_points(self) -> list[slice]:
+        """Where the `Increasing` parameters lie among the flat ones."""
+        placed = zip(self.places(), self.blocks, strict=True)
+        return [place for place, block in placed if isinstance(block.domain, Increasing)]
+
+    def is_admissible(self, flat: Any) -> Any:
+        """Whether these parameters describe a distribution."""
+        xp = array_module(flat)
+        holds = xp.isfinite(flat)
+        if (bounds := self.bounds()) is not None:
+            xp = array_module(flat, bounds)
+            lower, upper = (xp.asarray(bound, flat.dtype) for bound in bounds[:2])
+            barred = bounds.open & ((flat == lower) | (flat == upper))
+            holds &= (flat >= lower) & (flat <= upper) & ~barred
+        ordered = [(flat[place][1:] > flat[place][:-1]).all() for place in self.cut_points()]
+        return functools.reduce(operator.and_, ordered, xp.all(holds))
+
+    @property
+    def is_kept_by_clipping(self) -> bool:
+        """Whether all the parameters within `bounds`, or on them, are admissible."""
+        bounds = self.bounds()
+        return (bounds is None or not bounds.open.any()) and not self.cut_points()
+
+    def has_touching_cuts(self, flat: Array) -> Array | bool:
+        """Whether two cut points have all but met, as they do around an empty class."""
+        touching = [
+            jnp.any(jnp.diff(cuts) < tolerances.TOUCHING_CUTS(flat) * jnp.ptp(cuts) + 1e-12)
+            for cuts in (flat[place] for place in self.cut_points())
+        ]
+        return functools.reduce(jnp.logical_or, touching) if touching else False
+
+
+@dataclass(frozen=True)
+class LinearPredictors(Predictors):
+    """Each of a family's parameters is a constant, or the inverse link of a design times b.
+
+    Attributes:
+        first: The name of the family's first parameter, which takes the offset. It has no block if
+            it has no design and cut points stand in for its intercept.
+    """
+
+    first: str
+
+    @classmethod
+    def of(cls, first: str, blocks: Sequence[Block]) -> Self:
+        """The parameters are one vector; or a matrix, if all are predictors on one design."""
+        shape: tuple[int, ...] = (sum(block.size for block in blocks),)
+        if len(blocks) == 1 and blocks[0].columns:
+            shape = blocks[0].coefficient_shape
+        ordered = tuple(sorted(blocks, key=lambda block: not block.columns))
+        return cls(jax.tree.structure(0), (shape,), ordered, first)
+
+    @property
+    def domain(self) -> Domain | None:
+        block = self.blocks[0]
+        return block.domain if block.columns and block.name == self.first else None
+
+    def arguments(self, flat: Any, data: Data, arranged: Sequence[Arranged] = ()) -> Arguments:
         placed = zip(self.blocks, self.places(), strict=True)
-        return tuple(flat[place].reshape(block.coefficient_shape) for block, place in placed)
+        arguments = [flat[place].reshape(block.coefficient_shape) for block, place in placed]
+        for i, X in enumerate(self.by_design(data.X)):
+            if X.ndim == 3:
+                arguments[i] = matmul(X, arguments[i]).T
+            else:
+                arguments[i] = matmul(arguments[i], arranged[i].columns if arranged else X.T)
+        if data.offset is not None and self.domain is not None:
+            arguments[0] = arguments[0] + data.offset.T
+        return tuple(arguments)
+
+    def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
+        values = {
+            block.name: Linked(argument) if block.columns else argument
+            for block, argument in zip(self.blocks, arguments, strict=True)
+        }
+        if self.first not in values:
+            zero = jnp.zeros((), jnp.result_type(*arguments))
+            values[self.first] = Linked(zero if row.offset is None else row.offset)
+        return values
+
+    def bounds(self) -> Bounds | None:
+        domains = [Real() if block.columns else block.domain for block in self.blocks]
+        limits = [(domain.lower, domain.upper, not domain.is_closed) for domain in domains]
+        sizes = [block.size for block in self.blocks]
+        lower, upper, is_open = (np.repeat(side, sizes) for side in zip(*limits, strict=True))
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        return Bounds(lower, upper, is_open & bounded) if bounded.any() else None
+
+
+@dataclass(frozen=True)
+class PytreeParameters(Predictors):
+    """Every row gets the user's whole pytree, and its own row of X.
+
+    Attributes:
+        limits: The lower and the upper bound of each flat parameter.
+        basis: Inside a program, a matrix by which the flat parameters are multiplied first. That
+            is inside what is differentiated, so nearly collinear parameters keep their digits.
+    """
+
+    limits: tuple[tuple[float, ...], tuple[float, ...]] | None
+    basis: Array | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, params: Any, bounds: tuple[Bound, Bound]) -> Self:
+        """The shapes of a user's parameters. A list of plain numbers is one array."""
+        if params is None:
+            raise ValueError("this model needs start=, which also gives the parameters' shape")
+        leaves, structure = jax.tree.flatten(params, is_leaf=_is_list_of_numbers)
+        if not sum(np.size(leaf) for leaf in leaves):
+            raise ValueError("the model has no parameters")
+        free = cls(structure, tuple(np.shape(leaf) for leaf in leaves), (), None)
+        if all(bound[1] == (None,) for bound in bounds):
+            return free
+        lower = _flat_bound("lower", bounds[0], free, -np.inf)
+        upper = _flat_bound("upper", bounds[1], free, np.inf)
+        if not np.all(lower <= upper):
+            name = free.names()[np.argmin(lower <= upper)]
+            raise ValueError(f"the lower bound of {name} is not at or below its upper bound")
+        if not np.isfinite([lower, upper]).any():
+            return free
+        return dataclasses.replace(free, limits=(tuple(lower.tolist()), tuple(upper.tolist())))
+
+    def arguments(self, flat: Any, data: Data, arranged: Sequence[Arranged] = ()) -> Arguments:
+        return (self.unflatten(flat),)
+
+    def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
+        (params,) = arguments
+        if self.basis is not None:
+            params = self.unflatten(matmul(self.basis, self.flatten(params, self.basis.dtype)))
+        return {"params": params, "X": row.X}
+
+    def bounds(self) -> Bounds | None:
+        if self.limits is None:
+            return None
+        return Bounds(np.array(self.limits[0]), np.array(self.limits[1]), np.zeros(self.size, bool))
+
+
+def with_columns(predictors: Predictors, count: Callable[[int], int]) -> Predictors:
+    """The same predictors, with `count(columns)` columns in each design."""
+    if not isinstance(predictors, LinearPredictors):
+        return predictors
+    blocks = [b._replace(columns=count(b.columns)) if b.columns else b for b in predictors.blocks]
+    return LinearPredictors.of(predictors.first, blocks)
+
+
+@functools.lru_cache(maxsize=256)
+def _names(structure: Any, shapes: tuple[Any, ...], blocks: tuple[Any, ...]) -> tuple[str, ...]:
+    names = []
+    for i, block in enumerate(itertools.starmap(Block, blocks)):
+        stem = f"{block.name}:params" if i else "params"
+        names += (Block(stem, block.coefficient_shape) if block.columns else block).entries()
+    labelled = jax.tree.leaves_with_path(structure.unflatten(range(len(shapes))))
+    for (path, _), shape in () if blocks else zip(labelled, shapes, strict=True):
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        stem = stem if stem[:1].isalpha() else "params" + jax.tree_util.keystr(path)
+        names += Block(stem, shape).entries()
+    return tuple(names)
+
+
+def _flat_bound(name: str, given: Bound, predictors: Predictors, absent: float) -> np.ndarray:
+    """Spread a bound, which may stop at any depth of the parameters' pytree, over its leaves."""
+
+    def spread(bound: Any, params: Any) -> list[np.ndarray]:
+        if isinstance(params, dict) and isinstance(bound, dict) and set(bound) <= set(params):
+            return [part for key in sorted(params) for part in spread(bound.get(key), params[key])]
+        if isinstance(params, np.ndarray):
+            values = np.where(np.equal(np.array(bound, object), np.array(None)), absent, bound)
+            return [np.broadcast_to(values.astype(float), params.shape).ravel()]
+        structure: Any
+        children, structure = jax.tree.flatten(params, lambda node: node is not params)
+        if bound is None or isinstance(bound, float):
+            parts = [bound] * len(children)
+        elif isinstance(bound, list | tuple) and isinstance(params, list | tuple):
+            parts = list(bound)
+        else:
+            parts = structure.flatten_up_to(bound)
+        return [part for pair in zip(parts, children, strict=True) for part in spread(*pair)]
+
+    try:
+        example = predictors.structure.unflatten(np.zeros(shape) for shape in predictors.shapes)
+        return np.concatenate(spread(given[0].unflatten(given[1]), example))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} does not match the parameters {predictors.names()}: {error}"
+        ) from None
 
 
 def _scalar_if_single(array: Any) -> Any:

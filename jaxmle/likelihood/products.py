@@ -12,7 +12,7 @@ from jax import Array
 from jaxmle.numerics.implicit import push_forward
 from jaxmle.numerics.linalg import matmul, row_sum
 from jaxmle.tracing.batching import is_sharded
-from jaxmle.tracing.modes import HASTY
+from jaxmle.tracing.modes import UNOPTIMISED
 
 MOST_SHARED_COLUMNS = 40
 """Beyond this, the rows' outer products take more memory than sharing them saves time."""
@@ -35,7 +35,7 @@ class Arranged(NamedTuple):
     def of(cls, X: Array, is_kept: bool = False) -> "Arranged":
         """If `is_kept`, it is stored for a loop to read many times."""
         columns = X.T
-        if X.ndim == 3 or X.shape[1] > MOST_SHARED_COLUMNS or is_sharded(X) or HASTY.value:
+        if X.ndim == 3 or X.shape[1] > MOST_SHARED_COLUMNS or is_sharded(X) or UNOPTIMISED.value:
             return cls(X, columns, None)
         if is_kept:
             columns = jax.lax.optimization_barrier(columns)

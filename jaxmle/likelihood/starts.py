@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
@@ -13,12 +12,11 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import second_order
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Blocks
+from jaxmle.likelihood.predictors import Arguments
 from jaxmle.likelihood.products import chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.domains import Domain, Increasing, Real
-from jaxmle.models.family import FAMILY_COLUMNS
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import gram, matmul, positive_inverse, row_sum
 from jaxmle.numerics.vectorised import log
@@ -34,19 +32,17 @@ GOOD_ENOUGH = 0.1
 on a plateau, as a huge number of degrees of freedom does."""
 
 
-def find_start(
-    model: Model, domains: Sequence[Domain], rows: Rows, known: dict[str, Any] | None = None
-) -> Array:
+def find_start(model: Model, rows: Rows, known: dict[str, Any] | None = None) -> Array:
     """The flat start, from the family's own `start` or else from a search."""
     values = dict(known or {})
-    if model.offers("start"):
+    if model.family.offers("start"):
         values |= dict(model.family.call("start", rows.source.y, **start_columns(model, rows)))
     blocks = model.predictors.blocks
     if any(block.name not in values for block in blocks):
-        values = _searched(model, domains, rows, values)
-    levels = _levels(model, domains, values, rows.source.y.dtype)
+        values = _searched(model, rows, values)
+    levels = _levels(model, values, rows.source.y.dtype)
     flat = _projected(model, rows, levels)
-    if model.domain is None or levels[0].ndim > len(blocks[0].shape):
+    if model.predictors.domain is None or levels[0].ndim > len(blocks[0].shape):
         return flat
     scoring_step = _scoring_step(model, rows, levels)
     return flat + jnp.pad(
@@ -57,27 +53,27 @@ def find_start(
 def start_columns(model: Model, rows: Rows) -> dict[str, Any]:
     """The whole columns that a family's `start` may name."""
     data = rows.source
-    is_plain = model.domain is not None and not model.predictors.blocks[0].shared
+    is_plain = model.predictors.domain is not None and not model.predictors.blocks[0].shared
     X = model.predictors.by_design(rows.whole.X)[0] if is_plain else None
-    columns = {name: getattr(data, name) for name in (*FAMILY_COLUMNS, "offset")} | {"X": X}
+    columns = model.family.columns_in(data) | {"offset": data.offset, "X": X}
     return {k: v for k, v in columns.items() if v is not None} | {"weights": row_weights(data)}
 
 
-def as_flat(model: Model, domains: Sequence[Domain], rows: Rows, values: dict[str, Any]) -> Array:
+def as_flat(model: Model, rows: Rows, values: dict[str, Any]) -> Array:
     """The flat parameters that come nearest to these values, by name and on their own scales."""
-    return _projected(model, rows, _levels(model, domains, values, rows.source.y.dtype))
+    return _projected(model, rows, _levels(model, values, rows.source.y.dtype))
 
 
-def _levels(model: Model, domains: Sequence[Domain], values: dict[str, Any], dtype: Any) -> Blocks:
+def _levels(model: Model, values: dict[str, Any], dtype: Any) -> Arguments:
     levels = []
-    for block, domain in zip(model.predictors.blocks, domains, strict=True):
+    for block in model.predictors.blocks:
         value = jnp.asarray(values[block.name], dtype)
         value = value if value.ndim > len(block.shape) else jnp.broadcast_to(value, block.shape)
-        levels.append(domain.predictor(value) if block.columns else value)
+        levels.append(block.domain.predictor(value) if block.columns else value)
     return tuple(levels)
 
 
-def _projected(model: Model, rows: Rows, levels: Blocks) -> Array:
+def _projected(model: Model, rows: Rows, levels: Arguments) -> Array:
     """Least squares of each level, less any offset, on its design. The first may differ by row."""
     predictors, source = model.predictors, rows.source
     if predictors.designs and levels[0].ndim > len(predictors.blocks[0].shape):
@@ -87,7 +83,7 @@ def _projected(model: Model, rows: Rows, levels: Blocks) -> Array:
 
     def moments(data: Data) -> tuple[list[Array], Any]:
         frequency, designs = (
-            model.frequency(data),
+            model.family.frequency(data),
             [*map(rows.arranged, predictors.by_design(data.X))],
         )
         ones = [chain_vector(jnp.broadcast_to(frequency, d.columns.shape[1:]), d) for d in designs]
@@ -98,7 +94,7 @@ def _projected(model: Model, rows: Rows, levels: Blocks) -> Array:
 
     parts = [level.ravel() for level in levels]
     if predictors.designs:
-        (ones, offsets), count = rows.reduce(moments), row_sum(model.frequency(source))
+        (ones, offsets), count = rows.reduce(moments), row_sum(model.family.frequency(source))
         for i, block in enumerate(predictors.designs):
             level = jnp.mean(levels[i]) if block.shared else levels[i]
             total = jnp.outer(level, ones[i]).ravel() - (0 if i or offsets is None else offsets)
@@ -106,7 +102,7 @@ def _projected(model: Model, rows: Rows, levels: Blocks) -> Array:
     return jnp.concatenate(parts)
 
 
-def _scoring_step(model: Model, rows: Rows, levels: Blocks) -> Array:
+def _scoring_step(model: Model, rows: Rows, levels: Arguments) -> Array:
     """A scoring step in the first design, from where all the rows share their parameters."""
     block, size = model.predictors.blocks[0], levels[0].size
 
@@ -123,8 +119,11 @@ def _scoring_step(model: Model, rows: Rows, levels: Blocks) -> Array:
         spread = row_sum(weighted(data, slopes**2))
         return score, row_sum(weighted(data, curvature)), jnp.sum(spread)
 
-    (score, curvature, spread), count = rows.reduce(sums), row_sum(model.frequency(rows.source))
-    has_units = isinstance(model.domain, Real) and not model.categories
+    (score, curvature, spread), count = (
+        rows.reduce(sums),
+        row_sum(model.family.frequency(rows.source)),
+    )
+    has_units = isinstance(model.predictors.domain, Real) and not model.categories
     if size > 1 and not block.shared:
         step = matmul(gram(positive_inverse(curvature)[0]), score.reshape(size, -1))
         information = jnp.trace(curvature)
@@ -147,16 +146,14 @@ def _scoring_step(model: Model, rows: Rows, levels: Blocks) -> Array:
     return (step / jnp.maximum(rows.reduce(powers) ** (1 / 16), 1.0)).ravel()
 
 
-def _searched(
-    model: Model, domains: Sequence[Domain], rows: Rows, known: dict[str, Any]
-) -> dict[str, Any]:
+def _searched(model: Model, rows: Rows, known: dict[str, Any]) -> dict[str, Any]:
     """Try values that the response suggests, for one parameter after another."""
     blocks, dtype = model.predictors.blocks, rows.source.y.dtype
     is_long = len(rows.source.y) > SEARCHED_ROWS and not any(
         map(is_sharded, jax.tree.leaves(rows.source))
     )
     sample = rows.thinned(SEARCHED_ROWS).source if is_long else rows.source
-    unknown = {b.name: d for b, d in zip(blocks, domains, strict=True) if b.name not in known}
+    unknown = {b.name: b.domain for b in blocks if b.name not in known}
     lists = [_candidates(domain, rows.source, len(blocks) > 1) for domain in unknown.values()]
     width = max(map(len, lists))
     table = jnp.array([own + own[:1] * (width - len(own)) for own in lists], dtype)
@@ -173,7 +170,7 @@ def _searched(
         return values
 
     def mean_loglik(chosen: Array) -> Array:
-        levels = list(_levels(model, domains, named(chosen), dtype))
+        levels = list(_levels(model, named(chosen), dtype))
         if levels[0].ndim > len(blocks[0].shape):
             levels[0] = jnp.mean(levels[0], axis=0)
         values = jax.vmap(
@@ -181,7 +178,7 @@ def _searched(
         )(sample)
         impossible = jnp.finfo(dtype).min / 1e10  # room to count such rows without overflow
         values = jnp.where(jnp.isfinite(values), jnp.maximum(values, impossible), impossible)
-        total = row_sum(weighted(sample, values)) / row_sum(model.frequency(sample))
+        total = row_sum(weighted(sample, values)) / row_sum(model.family.frequency(sample))
         return jnp.where(jnp.all(jnp.isfinite(chosen)) & ~jnp.isnan(total), total, -jnp.inf)
 
     def improve(chosen: Array, i: Array) -> tuple[Array, None]:

@@ -2,16 +2,16 @@
 
 import operator
 from dataclasses import dataclass
-from typing import Any
 
 from jaxmle.models.domains import Between, Domain
-from jaxmle.models.family import Family, require_inner
+from jaxmle.models.family import Family, WithRandomTerms, require_inner
 
+DEFAULT_NODES = 25
 MOST_NODES = 200
 
 
 @dataclass(frozen=True)
-class RandomIntercept(Family):
+class RandomIntercept(WithRandomTerms):
     """The rows of a group share a normal term u, with mean 0, in the family's first predictor.
 
         P(a group's y) = the integral over u of  normal(u; 0, sd) * product(f(y | x'b + u))
@@ -30,10 +30,8 @@ class RandomIntercept(Family):
     family: Family
     nodes: int | None = None
 
-    integrates = True
-
     def __post_init__(self) -> None:
-        require_inner(self, self.family, "sd")
+        require_inner(self, self.family, {"sd": Between(0)})
         if self.nodes is not None:
             vars(self)["nodes"] = operator.index(self.nodes)
             if not 1 <= self.nodes <= MOST_NODES:
@@ -42,7 +40,3 @@ class RandomIntercept(Family):
     @property
     def parameters(self) -> dict[str, Domain]:
         return {**self.family.parameters, "sd": Between(0)}
-
-    @property
-    def support(self) -> Any:
-        return self.family.support

@@ -9,20 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-COLUMNS = (
-    "y",
-    "X",
-    "trials",
-    "weights",
-    "offset",
-    "event",
-    "cluster",
-    "precision",
-    "group",
-    "copies",
-)
+COLUMNS = ("y", "X", "trials", "weights", "offset", "event", "cluster", "precision", "group")
+_FIELDS = (*COLUMNS, "copies", "named")
 LABELS = ("cluster", "group")
-_ALL_COLUMNS = operator.attrgetter(*COLUMNS)
+_ALL_FIELDS = operator.attrgetter(*_FIELDS)
 
 
 class DataError(ValueError):
@@ -46,6 +36,7 @@ class Data:
         cluster: Labels of the independent groups of rows, for the sandwich.
         precision: Relative inverse variances, for `Normal` and `Nonlinear`.
         group: Labels of the rows that share a `RandomIntercept`.
+        named: The argument `columns`: a dict of any other columns that a family asks for by name.
 
     `trials`, `weights`, `offset`, `event` and `precision` may be one number for all rows.
 
@@ -63,6 +54,7 @@ class Data:
     precision: Any
     group: Any
     copies: Any = field(repr=False)  # of each row's whole group, in a bootstrap
+    named: dict[str, Any] | None
 
     def __init__(
         self,
@@ -76,36 +68,47 @@ class Data:
         cluster: Any = None,
         precision: Any = None,
         group: Any = None,
+        columns: Mapping[str, Any] | None = None,
     ) -> None:
         labels = _label_codes(cluster), _label_codes(group)
-        given = (y, X, trials, weights, offset, event, labels[0], precision, labels[1], None)
+        given = (y, X, trials, weights, offset, event, labels[0], precision, labels[1])
         for name, values in zip(COLUMNS, given, strict=True):
             is_tree = name == "X" and _is_tree(X, self.y)
             vars(self)[name] = _as_tree(X) if is_tree else as_numbers(values, name)
+        vars(self).update(copies=None, named=_named_columns(columns))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An older pickle lacks the newer columns.
-        vars(self).update({name: state.get(name) for name in COLUMNS})
+        vars(self).update({name: state.get(name) for name in _FIELDS})
+
+    _restored = __setstate__
 
     def columns(self) -> dict[str, Any]:
         """The columns that are present, by name."""
-        return {name: values for name, values in vars(self).items() if values is not None}
+        present = {name: values for name, values in vars(self).items() if values is not None}
+        named = present.pop("named", {})
+        return present | named
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some columns replaced by arrays, or by None."""
+        if "columns" in changes:
+            changes["named"] = _named_columns(changes.pop("columns"))
+        if own := {name: changes.pop(name) for name in self.named or () if name in changes}:
+            named = {**(self.named or {}), **own}
+            changes["named"] = {name: v for name, v in named.items() if v is not None} or None
         return self.tree_unflatten(None, {**vars(self), **changes}.values())
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return _ALL_COLUMNS(self), None
+        return _ALL_FIELDS(self), None
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in COLUMNS], None
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
 
     @classmethod
     def tree_unflatten(cls, _: None, columns: Any) -> Self:
         # JAX rebuilds pytrees around placeholders, which must not be converted.
         data = object.__new__(cls)
-        vars(data).update(zip(COLUMNS, columns, strict=True))
+        vars(data).update(zip(_FIELDS, columns, strict=True))
         return data
 
 
@@ -120,6 +123,17 @@ def row_count(data: Data) -> int:
 def row_weights(data: Data) -> Any:
     """The weights, or ones where there are none."""
     return jnp.ones(len(data.y), data.y.dtype) if data.weights is None else data.weights
+
+
+def _named_columns(columns: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    if columns is None:
+        return None
+    if not hasattr(columns, "items"):
+        raise TypeError(f"columns must be a dict by name, not {type(columns).__name__}")
+    for name in columns:
+        if name in (*_FIELDS, "columns"):
+            raise DataError(f"{name} has a meaning of its own, so it cannot be among columns=")
+    return {name: as_numbers(values, name) for name, values in columns.items()} or None
 
 
 def _is_tree(X: Any, y: Any) -> bool:

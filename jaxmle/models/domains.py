@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.models.links import Link, as_link
+from jaxmle.numerics.logs import log_zero, logistic_logs, safe_log
 from jaxmle.numerics.vectorised import sigmoid
 
 
@@ -21,6 +22,24 @@ class Domain:
 
     is_closed: ClassVar[bool] = False
     """Whether a constant may lie on a bound."""
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """The prefixes by which a member may ask for log(value) and for log(1 - value)."""
+        if getattr(self, "logs", False) or getattr(self, "gaps", False) or self.lower < 0:
+            return ()
+        return ("log_", "log1m_") if self.upper <= 1 else ("log_",)
+
+    def on_scale(self, prefix: str, value: Array) -> Array:
+        """A value on one of the `scales`. On a closed bound, log 0 is `log_zero`."""
+        if prefix == "log_":
+            return safe_log(value) if self.is_closed else jnp.log(value)
+        is_one = (value == 1) & self.is_closed
+        return jnp.where(is_one, log_zero(value), jnp.log1p(-jnp.where(is_one, 0.0, value)))
+
+    def exact_scales(self, eta: Array) -> dict[str, Array]:
+        """Those of the `scales` that a linear predictor gives with no rounding of the value."""
+        return {}
 
     def value(self, eta: Array) -> Array:
         """The parameter at a linear predictor."""
@@ -58,7 +77,10 @@ class Real(Domain):
 
 @dataclass(frozen=True)
 class Positive(Domain):
-    """A number above 0, by the log link. With `logs`, it arrives as its logarithm."""
+    """A number above 0, by the log link. A member may ask for `mu`, for `log_mu`, or for both.
+
+    With `logs=True`, the plain name gives the logarithm instead.
+    """
 
     logs: bool = False
 
@@ -70,6 +92,9 @@ class Positive(Domain):
     def predictor(self, value: Array) -> Array:
         return jnp.log(value)
 
+    def exact_scales(self, eta: Array) -> dict[str, Array]:
+        return {"log_": eta}
+
     def from_predictor(self, eta: Array) -> Any:
         return eta if self.logs else self.value(eta)
 
@@ -79,7 +104,10 @@ class Positive(Domain):
 
 @dataclass(frozen=True)
 class Probability(Domain):
-    """A number p in (0, 1), by any link. With `logs`, it arrives as (log p, log(1 - p))."""
+    """A number p in (0, 1), by any link. A member may ask for `p`, `log_p` and `log1m_p`.
+
+    With `logs=True`, the plain name gives the pair (log p, log(1 - p)) instead.
+    """
 
     link: str | Link = "logit"
     logs: bool = False
@@ -94,6 +122,9 @@ class Probability(Domain):
 
     def predictor(self, value: Array) -> Array:
         return as_link(self.link).inverse(value)
+
+    def exact_scales(self, eta: Array) -> dict[str, Array]:
+        return dict(zip(("log_", "log1m_"), as_link(self.link).logs(eta), strict=True))
 
     def from_predictor(self, eta: Array) -> Any:
         return tuple(as_link(self.link).logs(eta)) if self.logs else self.value(eta)
@@ -135,6 +166,14 @@ class Between(Domain):
     def predictor(self, value: Array) -> Array:
         above = 1.0 if math.isinf(self.lower) else value - self.lower
         return jnp.log(above / (1.0 if math.isinf(self.upper) else self.upper - value))
+
+    def exact_scales(self, eta: Array) -> dict[str, Array]:
+        if math.isinf(self.upper):
+            return {"log_": eta} if self.lower == 0 else {}
+        log_width = math.log(self.upper - self.lower)
+        above, below = (log_width + tail for tail in logistic_logs(eta))
+        exact = {"log_": above} if self.lower == 0 else {}
+        return exact | {"log1m_": below} if self.upper == 1 else exact
 
     def from_predictor(self, eta: Array) -> Any:
         return self._gaps(eta) if self.gaps else self.value(eta)

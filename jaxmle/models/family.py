@@ -1,6 +1,5 @@
-"""The base class of every family, built in or a user's."""
+"""The base class of every family, built in or a user's, and what the library reads from one."""
 
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -12,17 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxmle.models.domains import Domain, Increasing
-from jaxmle.tracing.statics import is_ours
+from jaxmle.models.links import Link
+from jaxmle.models.scales import on_scale, scale_names
+from jaxmle.numerics.logs import log1mexp, log_zero
 
 T = TypeVar("T")
-
-FAMILY_COLUMNS = ("trials", "event", "precision")
 
 MEMBERS = {
     "log_prob": 1,
     "mean": 0,
     "variance": 0,
     "sample": 1,
+    "log_cdf": 1,
     "log_survival": 1,
     "requires": 1,
     "start": 1,
@@ -33,77 +33,77 @@ MEMBERS = {
     "information": 0,
     "surrogate": 2,
     "curvature_bound": 0,
+    "moments": 1,
+    "probability_plot": 1,
 }
 """Each member, and how many arguments it takes by position before those that go by name."""
 
-_RESTATEMENTS = (
-    "log_probs",
-    "information",
-    "surrogate",
-    "curvature_bound",
-    "deviance",
-    "canonical",
-)
-_FLAGS = ("canonical", "sums_trials", "samples_columns", "intercept", "organs")
+SETTINGS: dict[str, Any] = {
+    "discrete": bool,
+    "pure": bool,
+    "canonical": bool,
+    "has_scale": bool,
+    "samples_columns": bool,
+    "intercept": bool,
+    "outcome": str,
+    "ratio": str,
+    "note": str,
+    "link": str | Link,
+    "sums_trials": bool,
+    "organs": str,
+}
+"""Each attribute that the library reads, and its type. One of another type is the user's own."""
+
+OUTCOMES = ("number", "successes", "classes", "organ count", "organ pair")
+FAMILY_COLUMNS = ("trials", "event", "precision")
+START_COLUMNS = ("weights", "X", "offset")
+WHOLE_COLUMN_MEMBERS = ("start", "moments", "probability_plot")
+
+_RESERVED = ("y", "cluster", "group", "copies", "named", "columns", "**", *START_COLUMNS)
+_FROM_SUPPORT = ("log_probs", "mean", "variance", "sample")
+_COMPLEMENTS = {"log_cdf": "log_survival", "log_survival": "log_cdf"}
+
+
+def _per_class(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember what was read from a class, for a bounded number of classes."""
+    return functools.lru_cache(maxsize=4096)(function)
 
 
 class Family:
     """A distribution for one row, whose parameters may depend on covariates.
 
     A subclass declares its `parameters`, each with a domain, and writes `log_prob(self, y, ...)`.
-    The first parameter takes X and the offset. A member names the parameters that it needs, and
-    any of the columns `trials`, `event` and `precision`. Give a column a default if it may be
-    absent. The manual's "Your own model" lists the optional members.
+    The first parameter takes X and the offset. A member's arguments name the parameters and the
+    columns that it needs. `log_mu` asks for the logarithm of `mu`, and `log1m_p` for log(1 - p).
+    The manual's "Your own model" lists the optional members and attributes.
 
     >>> import jaxmle as jm
     >>> class Exponential(jm.Family):
     ...     parameters = {"rate": jm.Positive()}
     ...
-    ...     def log_prob(self, y, rate):
-    ...         return jnp.log(rate) - rate * y
+    ...     def log_prob(self, y, rate, log_rate):
+    ...         return log_rate - rate * y
     >>> jm.fit(Exponential(), jm.Data([1.0, 2.0, 9.0])).params.round(6)
     array([0.25])
-
-    Attributes:
-        parameters: The domain of each parameter, by name.
-        support: Every value that y can take, if they are few.
-        canonical: Whether the curvature in the linear predictor is free of y, as a logit's is.
-        has_scale: Whether a constant only scales the variance, so that `influence` may estimate it
-            from the residuals, as R does.
-        sums_trials: Whether y counts the ones among `trials` draws from a support of 0 and 1.
-        samples_columns: Whether `sample` draws all the rows at once from one key.
-        intercept: True to give a fit with no X an intercept. False to keep the first parameter
-            a constant under a formula with no covariates.
-        ratio: What the exponential of a coefficient is a ratio of, such as "rate" or "time".
-        note: A line for the summary.
-        organs: How `subject=` joins a person's rows: "counted" or "paired".
     """
 
     parameters: Any = None
     support: Any = None
-    canonical: ClassVar[bool] = False
-    has_scale: ClassVar[bool] = False
-    sums_trials: ClassVar[bool] = False
-    samples_columns: ClassVar[bool] = False
-    intercept: ClassVar[bool | None] = None
-    organs: ClassVar[str | None] = None
-    ratio: Any = None
-    note: ClassVar[str | None] = None
 
     def __init__(self, *values: Any, **named: Any) -> None:
         """Set the fields that the class annotates, as a dataclass would."""
-        own = [kind for kind in reversed(type(self).__mro__) if not is_ours(kind)]
-        annotated = dict.fromkeys(name for kind in own for name in inspect.get_annotations(kind))
-        fields = [name for name in annotated if not hasattr(Family, name)]
+        fields = field_names(type(self))
         given = dict(zip(fields, values, strict=False), **named)
         if len(given) < len(values) + len(named) or not set(given) <= set(fields):
-            raise TypeError(f"the fields of {type(self).__name__} are {fields}")
+            raise TypeError(f"the fields of {type(self).__name__} are {list(fields)}")
         vars(self).update(given)
 
     def __eq__(self, other: object) -> bool:
-        if type(other) is not type(self) or vars(self).keys() != vars(other).keys():
+        if type(other) is not type(self):
             return False
-        return all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())
+        names = vars(self).keys() | vars(other).keys()
+        pairs: Any = ((getattr(self, name, None), getattr(other, name, None)) for name in names)
+        return all(own is theirs or np.array_equal(own, theirs) for own, theirs in pairs)
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -113,93 +113,262 @@ class Family:
         return f"{type(self).__name__}({fields})"
 
     def offers(self, member: str) -> bool:
-        """Whether the family has a member. A wrapper may answer for the family inside it."""
-        if member in ("mean", "variance", "sample") and self.support is not None:
+        """Whether the family has this member, written out or derived from others."""
+        if member in _FROM_SUPPORT and self.support is not None:
             return True
-        return is_written(type(self), member)
+        return self.writes(member) or (member in _COMPLEMENTS and self.writes(_COMPLEMENTS[member]))
+
+    def writes(self, member: str) -> bool:
+        """Whether the member is written out, and still holds for this `log_prob`."""
+        return _is_written(type(self), member)
 
     def call(self, member: str, /, *leading: Any, **values: Any) -> Any:
-        """A member, on the leading arguments and on those of the `values` that it names."""
+        """Call a member with what it names among the values of the parameters and the columns.
+
+        Give each parameter on its own scale. A logarithm that the member asks for is supplied.
+
+        >>> import jaxmle as jm
+        >>> print(f"{jm.Poisson().call('log_prob', 0.0, mu=2.0):.1f}")
+        -2.0
+        """
         if not self.offers(member):
-            raise ValueError(f"this needs the member `{member}`, which {self!r} lacks: write it")
-        if not is_written(type(self), member):
-            return _from_support(self, member, leading, values)
-        names = arguments_of(type(self), member)
-        chosen = {name: v for name, v in values.items() if name in names or "**" in names}
+            raise ValueError(lacks(self, member))
+        if not self.writes(member):
+            return _derived(self, member, leading, values)
+        names, parameters = arguments_of(type(self), member), self.parameters
+        chosen = {name: values[name] for name in names if name in values}
+        asked = set(names)
+        for name, (prefix, parameter) in scale_names(parameters).items():
+            if name in names and name not in chosen and parameter in values:
+                chosen[name] = on_scale(parameters[parameter], prefix, values[parameter])
+                asked.add(parameter)
+        if "**" in names:
+            known = {*parameters, *self.columns(), *START_COLUMNS} - asked
+            chosen |= {name: value for name, value in values.items() if name in known}
         return getattr(self, member)(*leading, **chosen)
 
     def columns(self) -> dict[str, bool]:
-        """The columns of `Data` that the members name, and whether `log_prob` must have each."""
-        own = _columns_of(type(self)).items()
-        return {name: required for name, required in own if name not in self.parameters}
-
-    def _static_parts(self) -> dict[str, Any]:
-        """What a program depends on. A user's fields matter only through the members' traces."""
-        kind = type(self)
-        fields = {name: getattr(self, name) for name in _our_fields(kind)}
-        members = {name: getattr(self, name) for name in _users_members(kind)}
-        flags = tuple(getattr(self, name) for name in _FLAGS)
-        return {**fields, **members, "": (tuple(self.parameters), frozen(self.support), flags)}
+        """The columns of `Data` that the members name, and whether the data must have each."""
+        others = {*self.parameters, *scale_names(self.parameters), *_RESERVED}
+        return {
+            name: needed for name, needed in _names_in(type(self)).items() if name not in others
+        }
 
 
-def _per_class(function: Callable[..., T]) -> Callable[..., T]:
-    """Remember what was read from a class, for a bounded number of classes."""
-    return functools.lru_cache(maxsize=4096)(function)
+class Wrapper(Family):
+    """A family that changes another, which is its first field, `family`.
+
+    It has that family's parameters and then those in `adds`, and it keeps that family's columns,
+    `requires` and `start`. A member takes `**others`, and passes them to `self.family.call`.
+
+    Attributes:
+        adds: The domain of each parameter that the wrapper adds, by name.
+        needs: For a member, the members that it calls on the family. By default it calls the one
+            of its own name. The wrapper has the member only if the family has those.
+    """
+
+    family: Family
+
+    adds: ClassVar[dict[str, Domain]] = {}
+    needs: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    def __init__(self, *values: Any, **named: Any) -> None:
+        super().__init__(*values, **named)
+        require_inner(self, vars(self).get("family"), self.adds)
+
+    @property
+    def parameters(self) -> dict[str, Domain]:
+        return {**self.family.parameters, **self.adds}
+
+    @property
+    def discrete(self) -> bool:
+        return is_discrete(self.family)
+
+    @property
+    def intercept(self) -> bool | None:
+        return setting(self.family, "intercept")
+
+    @property
+    def ratio(self) -> str | None:
+        return setting(self.family, "ratio")
+
+    def writes(self, member: str) -> bool:
+        needed = self.needs.get(member, () if member in ("requires", "start") else (member,))
+        return super().writes(member) and all(map(self.family.offers, needed))
+
+    def columns(self) -> dict[str, bool]:
+        own, inner = super().columns(), self.family.columns()
+        return inner | {name: needed or inner.get(name, False) for name, needed in own.items()}
+
+    def requires(self, y: Any, **columns: Any) -> dict[str, Any]:
+        return self.family.call("requires", y, **columns) if self.family.offers("requires") else {}
+
+    def start(self, y: Array, **columns: Any) -> dict[str, Array]:
+        return self.family.call("start", y, **columns) if self.family.offers("start") else {}
+
+
+def layers(family: Family) -> list[Family]:
+    """The family, and each one inside it."""
+    return [family, *layers(family.family)] if isinstance(family, Wrapper) else [family]
+
+
+def label(family: Family) -> str:
+    """What a message calls the family."""
+    inner = label(family.family) if isinstance(family, Wrapper) else ""
+    return f"{type(family).__name__}({inner})"
+
+
+def lacks(family: Family, member: str) -> str:
+    """The words for a missing member, about the innermost family that should have it."""
+    if isinstance(family, Wrapper):
+        for written in filter(None, [member, _COMPLEMENTS.get(member)]):
+            for needed in family.needs.get(written, (written,)):
+                if _is_written(type(family), written) and not family.family.offers(needed):
+                    return lacks(family.family, needed)
+    words = f"this needs the member `{member}`, which {label(family)} lacks: write it"
+    if callable(getattr(family, member, None)):
+        return f"{words}, since overriding log_prob drops the inherited one"
+    return words
+
+
+def setting(family: Any, name: str) -> Any:
+    """One of the `SETTINGS`, or None. Two that describe a member go with that member."""
+    described = {"canonical": "log_prob", "samples_columns": "sample"}.get(name)
+    if described is not None and _is_outdated(type(family), name, described):
+        return None
+    value = vars(type(family)).get(name) if name == "pure" else getattr(family, name, None)
+    return value if isinstance(value, SETTINGS[name]) else None
+
+
+def outcome_of(family: Any) -> str:
+    """How a formula's left side is read: one of the `OUTCOMES`."""
+    if (declared := setting(family, "outcome")) in OUTCOMES:
+        return str(declared)
+    if setting(family, "sums_trials"):
+        return "successes"
+    return {"counted": "organ count", "paired": "organ pair"}.get(
+        setting(family, "organs"), "number"
+    )
+
+
+def is_discrete(family: Family) -> bool:
+    """Whether y takes separate values."""
+    return bool(setting(family, "discrete")) or family.support is not None
+
+
+def is_absorbed(family: Family) -> bool:
+    """Whether an `Increasing` parameter stands in for the first parameter's intercept."""
+    _, *others = family.parameters.values()
+    return any(isinstance(domain, Increasing) for domain in others)
+
+
+def innermost(model: Any) -> Any:
+    """The model of one row: for a model with random terms, the family inside it."""
+    return model.family if isinstance(model, WithRandomTerms) else model
+
+
+class WithRandomTerms(Family):
+    """A model that adds random terms to a `family`. It is not the distribution of one row."""
+
+    family: Family
+
+    @property
+    def support(self) -> Any:
+        return self.family.support
 
 
 @_per_class
-def _columns_of(kind: type) -> dict[str, bool]:
-    written = [member for member in MEMBERS if is_written(kind, member)]
-    named = {name for member in written for name in arguments_of(kind, member)}
-    required = arguments_of(kind, "log_prob")
-    return {name: required.get(name, False) for name in FAMILY_COLUMNS if name in named}
+def field_names(kind: type) -> tuple[str, ...]:
+    """The annotated names of a class, less those that declare something to the library."""
+
+    def is_field(name: str, annotation: Any) -> bool:
+        is_setting = (
+            isinstance(getattr(kind, name, None), SETTINGS.get(name, ())) and name != "link"
+        )
+        return not (is_setting or name in vars(Family) or "ClassVar" in str(annotation))
+
+    annotations = (inspect.get_annotations(base).items() for base in reversed(kind.__mro__))
+    return tuple(dict.fromkeys(name for own in annotations for name, a in own if is_field(name, a)))
 
 
-@_per_class
-def _our_fields(kind: type) -> tuple[str, ...]:
-    ours = next(base for base in kind.__mro__ if is_ours(base))
-    return tuple(f.name for f in dataclasses.fields(ours)) if dataclasses.is_dataclass(ours) else ()
-
-
-def _owner(kind: type, name: str) -> type | None:
-    return next((base for base in kind.__mro__ if name in vars(base)), None)
-
-
-@_per_class
-def _users_members(kind: type) -> tuple[str, ...]:
-    return tuple(m for m in MEMBERS if is_written(kind, m) and not is_ours(_owner(kind, m)))
-
-
-@_per_class
-def is_written(kind: type, member: str) -> bool:
-    """A member that restates `log_prob` does not pass to a subclass that changes `log_prob`."""
-    owner, value = _owner(kind, member), getattr(kind, member, None)
-    if owner is None or not (callable(value) or value is True):
+def _is_outdated(kind: type, name: str, described: str) -> bool:
+    """Whether `name` comes from a class whose member `described` has since been overridden."""
+    owner = next((base for base in kind.__mro__ if name in vars(base)), kind)
+    original = inspect.getattr_static(owner, described, None)
+    if original is None or getattr(original, "__isabstractmethod__", False):
         return False
-    return member not in _RESTATEMENTS or issubclass(owner, _owner(kind, "log_prob") or object)
+    return original is not inspect.getattr_static(kind, described)
 
 
 @_per_class
-def arguments_of(kind: type, member: str) -> dict[str, bool]:
-    """The arguments that a member takes by name, and whether each lacks a default."""
+def _is_written(kind: type, member: str) -> bool:
+    if member not in MEMBERS or not callable(getattr(kind, member, None)):
+        return False
+    return member in ("requires", "start") or not _is_outdated(kind, member, "log_prob")
+
+
+@_per_class
+def arguments_of(kind: type, member: str) -> dict[str, Any]:
+    """The arguments that a member takes by name, with their defaults."""
     is_static = isinstance(inspect.getattr_static(kind, member), staticmethod | classmethod)
     arguments = list(inspect.signature(getattr(kind, member)).parameters.values())
     named = arguments[MEMBERS[member] + (not is_static) :]
-    return {
-        "**" if each.kind is each.VAR_KEYWORD else each.name: each.default is each.empty
-        for each in named
-    }
+    return {"**" if each.kind is each.VAR_KEYWORD else each.name: each.default for each in named}
 
 
-def _from_support(family: Family, member: str, leading: Any, values: dict[str, Any]) -> Array:
-    """The mean, the variance or a draw, from the probabilities of the support."""
-    dtype = jnp.result_type(*jax.tree.leaves(values))
-    support = jnp.asarray(frozen(family.support), dtype)
-    p = jnp.exp(jax.vmap(lambda y: family.call("log_prob", y, **values))(support))
+def _reading_columns(kind: type) -> list[str]:
+    """The written members that may bring a column into the model."""
+    passive = ("log_cdf", "moments", "probability_plot")
+    return [member for member in MEMBERS if _is_written(kind, member) and member not in passive]
+
+
+@_per_class
+def _names_in(kind: type) -> dict[str, bool]:
+    """Every name that a member takes, and whether it must be given."""
+    names: dict[str, bool] = {}
+    for member in _reading_columns(kind):
+        for name, default in arguments_of(kind, member).items():
+            counts = member == "log_prob" or name not in FAMILY_COLUMNS
+            names[name] = names.get(name, False) or (counts and default is inspect.Parameter.empty)
+    return names
+
+
+def _derived(
+    family: Family, member: str, leading: tuple[Any, ...], values: dict[str, Any]
+) -> Array:
+    """A member that follows from its complement, or from the probabilities of a finite support."""
+    if member in _COMPLEMENTS:
+        return log1mexp(family.call(_COMPLEMENTS[member], *leading, **values))
+    floats = [x for x in map(jnp.asarray, jax.tree.leaves(values)) if x.dtype.kind == "f"]
+    support = jnp.asarray(frozen(family.support), floats[0].dtype if floats else float)
+    trials, has_trials = 1.0, outcome_of(family) == "successes" and "trials" in values
+    if has_trials:  # the support is of one trial
+        trials, values = values["trials"], values | {"trials": jnp.ones_like(values["trials"])}
+    if member == "log_probs":
+
+        def log_prob(y: Array) -> Array:
+            name = f"{type(family).__name__}.log_prob"
+            return one_number(family.call("log_prob", y, **values), name, y.dtype)
+
+        logs = jax.vmap(log_prob)(support)
+        return jnp.where(logs == -jnp.inf, log_zero(logs), logs)
+    p = jnp.exp(jnp.asarray(family.call("log_probs", **values)))
+    if member == "sample" and has_trials:
+        return jax.random.binomial(leading[0], trials, p[1], dtype=p.dtype)
     if member == "sample":
         return jax.random.choice(leading[0], support, p=p)
-    mean = jnp.tensordot(p, support, 1)
-    return mean if member == "mean" else jnp.tensordot(p, (support - mean[None]) ** 2, 1)
+    mean = jnp.tensordot(p, support, 1, precision="highest")
+    if member == "mean":
+        return trials * mean
+    return trials * jnp.tensordot(p, (support - mean[None]) ** 2, 1, precision="highest")
+
+
+def one_number(value: Any, name: str, dtype: Any) -> Array:
+    """What a user's function returned for one row, as a scalar."""
+    if value is None or isinstance(value, tuple) or jnp.size(value) != 1:
+        found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise ValueError(f"{name} must return one number for one row, not {found}")
+    return jnp.asarray(value, dtype).reshape(())
 
 
 def frozen(values: Any) -> Any:
@@ -234,40 +403,55 @@ def require_family(family: Family) -> None:
             raise TypeError(f"the parameter {name!r} of {kind.__name__} needs a domain: {hint}")
     if not family.offers("log_prob"):
         raise TypeError(f"{kind.__name__} needs the member `log_prob(self, y, ...)`: write it")
-    for member in _users_members(kind):
-        allowed = [*parameters, *FAMILY_COLUMNS, *("weights", "X", "offset") * (member == "start")]
-        for name, required in arguments_of(kind, member).items():
-            if required and name not in (*allowed, "**"):
-                raise ValueError(
-                    f"{kind.__name__}.{member} takes {name!r}, which is neither one of its "
-                    f"parameters {list(parameters)} nor one of the columns {list(FAMILY_COLUMNS)}"
-                )
-    taken = arguments_of(kind, "log_prob")
-    if unused := [name for name in parameters if name not in taken and "**" not in taken]:
+    scales, taken = scale_names(parameters), arguments_of(kind, "log_prob")
+    for member in _reading_columns(kind):
+        allowed = {"**", *parameters, *(START_COLUMNS if member == "start" else ())}
+        for name, default in arguments_of(kind, member).items():
+            prefix, _, rest = name.partition("_")
+            is_scale = prefix in ("log", "log1m") and rest in parameters and name not in scales
+            is_unknown = (is_scale or name in _RESERVED) and name not in allowed
+            if is_unknown and default is inspect.Parameter.empty:
+                raise ValueError(unknown_argument(family, name))
+    used = {scales[name][1] if name in scales else name for name in taken}
+    if (unused := [name for name in parameters if name not in used]) and "**" not in used:
+        strays = [name for name in taken if name in family.columns() and name not in FAMILY_COLUMNS]
+        words = f"{kind.__name__}.log_prob must take y and every parameter, but lacks {unused[0]!r}"
         raise ValueError(
-            f"{kind.__name__}.log_prob must take y and every parameter, but lacks {unused[0]!r}"
+            "; ".join([*(unknown_argument(family, name) for name in strays[:1]), words])
         )
 
 
-def is_absorbed(family: Family) -> bool:
-    """Whether an `Increasing` parameter stands in for the first parameter's intercept."""
-    _, *others = family.parameters.values()
-    return any(isinstance(domain, Increasing) for domain in others)
+def has_own_default(family: Family, name: str) -> bool:
+    """Whether an argument may be left out, and some member then gives it a value."""
+    defaults = [
+        arguments_of(type(layer), member).get(name)
+        for layer in layers(family)
+        for member in _reading_columns(type(layer))
+    ]
+    return not family.columns()[name] and any(default is not None for default in defaults)
 
 
-def require_inner(wrapper: Family, family: Any, added: str) -> None:
-    """Raise unless this is a family, to which the wrapper can add a parameter of this name."""
+def unknown_argument(family: Family, name: str) -> str:
+    """The words for an argument that nothing supplies."""
+    for layer in layers(family):
+        kind, known = type(layer), [*layer.parameters, *scale_names(layer.parameters)]
+        for member in _reading_columns(kind):
+            if name in arguments_of(kind, member):
+                return (
+                    f"{kind.__name__}.{member} takes {name!r}, which is neither one of its "
+                    f"parameters {known} nor one of the data's columns="
+                )
+    return f"{label(family)} needs the column {name!r}; give it to Data in columns="
+
+
+def require_inner(wrapper: Family, family: Any, added: Mapping[str, Domain]) -> None:
+    """Raise unless this is a family, to which the wrapper can add parameters of these names."""
     name = type(wrapper).__name__
     if not isinstance(family, Family):
         raise TypeError(f"{name} takes a family, such as Poisson(), not {family!r}")
     if innermost(family) is not family:
         raise TypeError(f"{name} cannot hold a RandomIntercept, which must be outermost and single")
-    if getattr(family, "classes", 0) is not None:
+    if outcome_of(family) != "classes" or getattr(family, "classes", 0) is not None:
         require_family(family)
-        if added in family.parameters:
-            raise ValueError(f"{name} adds a parameter {added!r}, which {family} already has")
-
-
-def innermost(model: Any) -> Any:
-    """The model of one row: for a random intercept, the family inside it."""
-    return model.family if getattr(model, "integrates", False) else model
+        for parameter in added.keys() & family.parameters.keys():
+            raise ValueError(f"{name} adds a parameter {parameter!r}, which {family} already has")

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.family import Family, as_support, frozen
+from jaxmle.models.domains import Real
+from jaxmle.models.family import Family, as_support, frozen, one_number
 
 Bound = tuple[Any, tuple[Any, ...]]
 """A pytree's structure and its leaves, which hash by value."""
@@ -19,8 +21,21 @@ def _frozen_bound(bound: Any) -> Bound:
     return structure, tuple(map(frozen, leaves))
 
 
+class _Bounded:
+    """Stores the bounds as the user wrote them."""
+
+    _bounds: tuple[Bound, Bound]
+
+    def _stored(self) -> dict[str, Any]:
+        bounds = [structure.unflatten(leaves) for structure, leaves in self._bounds]
+        return {**vars(self), "_bounds": bounds}
+
+    def _restored(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _bounds=tuple(map(_frozen_bound, state["_bounds"])))
+
+
 @dataclass(frozen=True, init=False)
-class Likelihood:
+class Likelihood(_Bounded):
     """The model with log-probability `log_prob(params, y, x)` for one row.
 
     The parameters are any pytree, shaped like `start`. y arrives as floats, and may be infinite.
@@ -68,7 +83,7 @@ class Likelihood:
 
 
 @dataclass(frozen=True, init=False)
-class Nonlinear:
+class Nonlinear(_Bounded):
     """y = f(params, x) + a Gaussian error, where x is one row of X.
 
     The parameters are any pytree, shaped like `start`, and `lower` and `upper` bound them as in
@@ -102,3 +117,54 @@ class Nonlinear:
 
 AnyModel = Family | Likelihood | Nonlinear
 """What a user may pass as a model."""
+
+
+class RowFunctionFamily(Family):
+    """A `Likelihood` as a family, whose one parameter is the user's pytree."""
+
+    model: Likelihood
+
+    parameters = {"params": Real()}
+
+    @property
+    def support(self) -> tuple[Any, ...] | None:
+        return self.model.support
+
+    def writes(self, member: str) -> bool:
+        return super().writes(member) and (member != "sample" or self.model.sample is not None)
+
+    def log_prob(self, y: Array, params: Any, X: Any = None) -> Array:
+        value = self.model.function(params, y, X)
+        return value if self.model.whole else one_number(value, "log_prob", y.dtype)
+
+    def sample(self, key: Array, params: Any, X: Any = None) -> Array:
+        assert self.model.sample is not None
+        return self.model.sample(key, params, X)
+
+
+class UnitVarianceFamily(Family):
+    """A `Nonlinear` as a family, at an error variance of 1."""
+
+    model: Nonlinear
+
+    parameters = {"params": Real()}
+
+    def mean(self, params: Any, X: Any = None) -> Array:
+        dtype = jnp.result_type(*jax.tree.leaves(params))
+        return one_number(self.model.f(params, X), "f", dtype)
+
+    def variance(self, precision: Array | float = 1.0) -> Array | float:
+        return 1 / precision
+
+    def deviance(
+        self, y: Array, params: Any, X: Any = None, precision: Array | float = 1.0
+    ) -> Array:
+        return precision * (y - self.mean(params, X)) ** 2
+
+    def log_prob(
+        self, y: Array, params: Any, X: Any = None, precision: Array | float = 1.0
+    ) -> Array:
+        return -self.deviance(y, params, X, precision) / 2
+
+    def requires(self, y: Array, precision: Array | None = None) -> dict[str, Array]:
+        return {} if precision is None else {"precision must be positive": precision > 0}

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.numerics.logs import Tails, gumbel_logs, logistic_logs, normal_logs
+from jaxmle.numerics.roots import bisect
 from jaxmle.tracing.modes import is_direct
+from jaxmle.tracing.statics import TRACED
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,12 +28,24 @@ class Link:
     1.0000
     """
 
-    logs: Callable[[Array], Tails]
-    quantile: Callable[[Array], Array] | None = None
+    logs: Callable[[Array], Tails] = field(metadata=TRACED)
+    quantile: Callable[[Array], Array] | None = field(default=None, metadata=TRACED)
     name: str = field(default="custom", kw_only=True)
 
     def __repr__(self) -> str:
         return repr(self.name)
+
+    @staticmethod
+    def of(link: "str | Link") -> "Link":
+        """The link that a name stands for, or a `Link` once its two tails are seen to sum to 1."""
+        # Inside a transformation the link may close over traced values.
+        if (found := as_link(link)) is link and is_direct():
+            logs = found.logs(jnp.array([-1.0, 0.3, 2.0]))
+            if len(logs) != 2 or not jnp.all(jnp.abs(jnp.logaddexp(*logs)) < 1e-4):
+                raise ValueError(
+                    "a link must return log F and log(1 - F), whose exponentials sum to 1"
+                )
+        return found
 
     def cdf(self, eta: Array) -> Array:
         """The probability p."""
@@ -46,11 +60,7 @@ class Link:
         def log_odds(eta: Array) -> Array:
             return jnp.subtract(*self.logs(eta))
 
-        def bisect(u: Array, width: Array) -> tuple[Array, None]:
-            return jnp.where(log_odds(jnp.sinh(u)) < target, u + width, u - width), None
-
-        widths = 16 * 0.5 ** jnp.arange(45, dtype=p.dtype)
-        eta = jax.lax.stop_gradient(jnp.sinh(jax.lax.scan(bisect, jnp.zeros_like(p), widths)[0]))
+        eta = bisect(lambda eta: log_odds(eta) < target, p, 32, 45)
         for _ in range(2):  # Newton steps from the root carry its first and second derivatives
             value, slope = jax.jvp(log_odds, (eta,), (jnp.ones_like(eta),))
             eta -= (value - target) / slope
@@ -75,12 +85,3 @@ def as_link(link: str | Link) -> Link:
     if not isinstance(link, Link):
         raise ValueError(f"link must be one of {list(LINKS)} or a jaxmle.Link, not {link!r}")
     return link
-
-
-def require_link(link: str | Link) -> None:
-    """Raise unless this names a link, or is one whose two tails sum to one."""
-    # Inside a transformation the link may close over traced values.
-    if as_link(link) is link and is_direct():
-        logs = as_link(link).logs(jnp.array([-1.0, 0.3, 2.0]))
-        if len(logs) != 2 or not jnp.all(jnp.abs(jnp.logaddexp(*logs)) < 1e-4):
-            raise ValueError("a link must return log F and log(1 - F), whose exponentials sum to 1")

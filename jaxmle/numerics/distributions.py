@@ -5,10 +5,9 @@ from statistics import NormalDist
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxmle.numerics.roots import bisect
 from jaxmle.tracing.modes import array_module
 
 
@@ -35,11 +34,7 @@ def critical_value(level: float, df: Any = None) -> Any:
     if array_module(df) is np:
         return -_special(df).stdtrit(df, tail / 2)
     df = jax.lax.stop_gradient(df)
-
-    def bisect(log_t: Array, width: Array) -> tuple[Array, None]:
-        return log_t + jnp.where(f_tail(jnp.exp(2 * log_t), 1.0, df) > tail, width, -width), None
-
-    return jnp.exp(jax.lax.scan(bisect, 0 * df, 16 * 0.5 ** jnp.arange(52, dtype=df.dtype))[0])
+    return bisect(lambda t: (t <= 0) | (f_tail(t**2, 1.0, df) > tail), df, 32, 58)
 
 
 def chi_square_tail(value: Any, df: Any) -> Any:

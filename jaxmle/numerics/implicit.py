@@ -11,26 +11,14 @@ from jax import Array
 
 from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.batching import any_in_batch, in_cache_sized_batches
-
-Hoisted = Callable[..., Any]
-
-
-def _hoist(function: Hoisted, *examples: Any) -> tuple[Hoisted, list[Any]]:
-    """Rewrite a closure as `run(captured, *arguments)`, so that all its inputs can be reached."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
-
-    def run(captured: Sequence[Any], *arguments: Any) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, captured, *arguments))
-
-    return run, list(traced.consts)
+from jaxmle.tracing.interpreter import closure_converted
 
 
 def undifferentiated(
     function: Callable[[], Any], wrap: Callable[..., Any] = lambda run: run
 ) -> Any:
     """`function()`, as a constant to differentiation, whatever it closes over."""
-    run, captured = _hoist(function)
+    run, captured = closure_converted(function)
     return wrap(run)(jax.lax.stop_gradient(captured))
 
 
@@ -39,7 +27,9 @@ def opaque(function: Callable[[], Any]) -> Any:
     return undifferentiated(function, in_cache_sized_batches)
 
 
-def push_forward(function: Hoisted, inputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
+def push_forward(
+    function: Callable[..., Any], inputs: Sequence[Any], tangents: Sequence[Any]
+) -> Any:
     """The tangent of `function(inputs)`, skipping the inputs that are not perturbed."""
     zero = jax.custom_derivatives.SymbolicZero
     moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, zero)}
@@ -55,7 +45,7 @@ def with_derivative(value: Any, function: Callable[[], Any], valid: Array) -> An
 
     Where not `valid` the derivatives are zero, and no NaN reaches an input shared by a batch.
     """
-    run, captured = _hoist(function)
+    run, captured = closure_converted(function)
     captured = [x if isinstance(x, Array) else jnp.asarray(x) for x in captured]
 
     def differentiable(inputs: Sequence[Any], valid: Array) -> Any:
@@ -133,8 +123,8 @@ def implicit_root(
     function theorem, the root moves by that matrix times the change in the residual. For separate
     equations it may be the diagonal alone.
     """
-    run_residual, residual_inputs = _hoist(residual, root)
-    run_inverse, inverse_inputs = _hoist(inverse_slope, root)
+    run_residual, residual_inputs = closure_converted(residual, root)
+    run_inverse, inverse_inputs = closure_converted(inverse_slope, root)
 
     @jax.custom_jvp
     def solved(root: Array, residual_inputs: list[Any], inverse_inputs: list[Any]) -> Array:

@@ -37,6 +37,13 @@ def row_sum(values: Array) -> Array:
     return matmul(values, ones)
 
 
+def weighted_mean(values: Array | float, weights: Array) -> Array:
+    """The mean over the last axis. In a batch it is much quicker than `jnp.average`."""
+    if jnp.ndim(values) == 0:
+        return jnp.asarray(values, weights.dtype)
+    return matmul(values, weights) / row_sum(weights)
+
+
 @jax.jit
 def apply(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, in a form that fuses with its neighbours when it is small."""

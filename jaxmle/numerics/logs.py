@@ -44,20 +44,31 @@ def safe_exp(x: Array) -> Array:
     return jnp.exp(jnp.where(x > top, top, x))
 
 
-def log_choose(y: Array, trials: Any = 1.0) -> Array:
-    """The log of the binomial coefficient."""
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp x) for x up to 0: the log of a probability's complement (Maechler 2012)."""
+    near = x > -math.log(2)
+    close = safe_log(-jnp.expm1(jnp.where(near, x, -1.0)))
+    return jnp.where(near, close, log1p(-jnp.exp(jnp.where(near, -1.0, x))))
+
+
+def log_choose(y: Array, trials: Array | float | None = None) -> Array:
+    """The log of the binomial coefficient, by default of one trial. y need not be whole."""
+    if trials is None:
+        return log_choose_of_one(y)
     trials = jnp.asarray(trials, y.dtype)
     return log_factorial(trials) - log_factorial(y) - log_factorial(trials - y)
 
 
 @jax.custom_jvp
 def log_choose_of_one(y: Array) -> Array:
-    """`log_choose(y)`, skipped for 0/1 data, where it would take a tenth of a large fit's time."""
+    """`log_choose(y, 1)`, skipped for 0/1 data, where it would cost a tenth of a large fit."""
     fractional = any_in_batch(y != y * y)
-    return jax.lax.cond(fractional, log_choose, lambda y: 0 * y, y)
+    return jax.lax.cond(fractional, lambda y: log_choose(y, 1.0), lambda y: 0 * y, y)
 
 
-log_choose_of_one.defjvp(lambda primals, tangents: jax.jvp(log_choose, primals, tangents))
+log_choose_of_one.defjvp(
+    lambda primals, tangents: jax.jvp(lambda y: log_choose(y, 1.0), primals, tangents)
+)
 
 
 def _by_sign(x: Array, small: Array, large: Array) -> Tails:

@@ -12,14 +12,14 @@ from jaxmle.tracing.batching import any_in_batch, varying
 MOST_POISSON_MEAN = 1000.0
 
 
-def choose(key: Array, probabilities: Array) -> Array:
+def draw_category(key: Array, probabilities: Array) -> Array:
     """The index of one row for each column of probabilities, as a float."""
     left = jax.random.uniform(key, probabilities[0].shape, probabilities[0].dtype)
     passed = left[None, :] >= jnp.cumsum(probabilities[:-1], axis=0)
     return jnp.sum(passed, axis=0, dtype=left.dtype) + 0 * probabilities[0]  # which keeps a NaN
 
 
-def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
+def draw_binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
     """Binomial draws, by a search outwards from the mode (Kemp 1986).
 
     For groups of ordinary size this is several times faster than `jax.random.binomial`.
@@ -53,7 +53,7 @@ def binomial(key: Array, trials: Array, log_p: Array, log_q: Array) -> Array:
 
 def pick(key: Array, values: Any, probabilities: Array) -> Array:
     """One of the values for each column of probabilities, or NaN where those are."""
-    index = choose(key, probabilities)
+    index = draw_category(key, probabilities)
     if values == tuple(range(len(values))):
         return index
     return jax.vmap(jnp.add)(jnp.asarray(values, index.dtype)[index.astype(int)], 0 * index)
@@ -72,7 +72,7 @@ def censoring_times(key: Array, times: Array, event: Array) -> Array:
     return jnp.where(event == 0, times, later)
 
 
-def poisson(key: Array, mean: Array) -> Array:
+def draw_poisson(key: Array, mean: Array) -> Array:
     """One Poisson draw. JAX's own works in float32, which distorts it from a mean of about 1e5.
 
     While the mean is large, the time of a late arrival is drawn and taken off it (Ahrens and

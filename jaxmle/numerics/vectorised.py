@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.tracing.batching import by_platform
-from jaxmle.tracing.modes import HASTY
+from jaxmle.tracing.modes import UNOPTIMISED
 
 _LOG_2 = math.log(2)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -30,7 +30,7 @@ def _instead_of(native: Callable[[Array], Array]) -> Callable[..., Callable[[Arr
         @jax.jit
         @functools.wraps(ours)
         def either(x: Array) -> Array:
-            if x.dtype != jnp.float64 or HASTY.value:
+            if x.dtype != jnp.float64 or UNOPTIMISED.value:
                 return native(x)
             return by_platform(lambda: ours(x), lambda: native(x))
 
@@ -41,7 +41,7 @@ def _instead_of(native: Callable[[Array], Array]) -> Callable[..., Callable[[Arr
 
 def log1p_near(x: Array, most: float = 1.0) -> Array:
     """log(1 + x), for |log(1 + x)| up to log(1 + most)."""
-    return jnp.log1p(x) if HASTY.value else log1p_ratio_near(x, most) * x
+    return jnp.log1p(x) if UNOPTIMISED.value else log1p_ratio_near(x, most) * x
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -89,7 +89,7 @@ def log(x: Array) -> Array:
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     """log(1 + x), for x that is finite and above -1."""
-    if HASTY.value:
+    if UNOPTIMISED.value:
         return jnp.log1p(x)
     return jnp.where(jnp.abs(x) < 0.25, log1p_near(x, 0.34), log(1 + x))
 

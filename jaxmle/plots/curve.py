@@ -30,7 +30,7 @@ def plot_curve(fitted: Fitted, x: str | None, by: str | None, level: float, ax: 
     places = np.array([levels.index(value) for value in column]) if levels else column.to_numpy()
     observed, is_share = (
         observed_responses(fitted).T,
-        fitted.model.link is not None or bool(prepared.classes),
+        fitted.model.predictors.link is not None or bool(prepared.classes),
     )
     censored = np.zeros(len(places), bool) if fitted.data.event is None else fitted.data.event == 0
 
@@ -62,7 +62,8 @@ def plot_curve(fitted: Fitted, x: str | None, by: str | None, level: float, ax: 
             else:
                 ax.plot(grid, estimate, **style)
                 ax.fill_between(grid, lower, upper, color=f"C{number}", alpha=0.2, linewidth=0)
-            label = "observed" + " over all rows" * bool(curves.held) if count == 1 else None
+            observed_label = "observed over all rows" if curves.held else "observed"
+            label = observed_label if count == 1 else None
             ax.scatter(
                 at + aside,
                 seen[:, k],

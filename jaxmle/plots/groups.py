@@ -22,12 +22,12 @@ class Curves(NamedTuple):
 
 def over_groups(fitted: Fitted) -> str | None:
     """Which random intercepts to draw, so that a curve can be set against all the rows."""
-    return "average" if fitted.model.is_grouped else None
+    return "average" if fitted.model.random else None
 
 
 def row_frequencies(fitted: Fitted) -> np.ndarray:
     """How many observations each row of the design's table holds."""
-    return np.asarray(fitted.view.model.frequency(fitted.view.data))
+    return np.asarray(fitted.view.model.family.frequency(fitted.view.data))
 
 
 def _mean(column: pd.Series, frequency: np.ndarray) -> float:
@@ -46,12 +46,12 @@ def curves_by(fitted: Fitted, by: str | None, moving: str | None = None) -> Curv
         counts = pd.Series(frequency, table.index).groupby(table[name], observed=True).sum()
         held[name] = counts.idxmax() if design.levels(name) else _mean(table[name], frequency)
     for role in ("offset", *needed_columns(fitted.model)):
-        name, values = fitted.prepared.roles.get(role, role), getattr(fitted.view.data, role)
+        name, values = fitted.prepared.roles.get(role, role), fitted.view.data.columns().get(role)
         if values is not None and name not in table:
-            held[name] = np.mean(values) if role == "offset" else np.round(np.median(values))
+            held[name] = np.mean(values) if role != "trials" else np.round(np.median(values))
     words = ", ".join(f"{name} = {_shown(value)}" for name, value in held.items())
-    parts = [f"held at {words}" * bool(words), "averaged over groups" * fitted.model.is_grouped]
-    words = "; ".join(filter(None, parts))
+    parts = [f"held at {words}"] if words else []
+    words = "; ".join([*parts, "averaged over groups"] if fitted.model.random else parts)
     if by is None:
         return Curves([("", frequency > 0, held)], words)
     levels: Any = design.levels(by) or sorted(table[by].unique())

@@ -48,7 +48,9 @@ def plot_study(study: Study, bins: int = 50) -> Any:
         for method, values in usable.items():
             failed = study.replications - len(values)
             shares = np.histogram(values[:, j], edges)[0] / max(len(values), 1) / np.diff(edges)
-            ax.stairs(shares, edges, label=plain(method) + f" ({failed} failed)" * (failed > 0))
+            ax.stairs(
+                shares, edges, label=plain(f"{method} ({failed} failed)" if failed else method)
+            )
         ax.axvline(truth[j], color="black", linestyle=":", label="truth")
         ax.set(xlabel=plain(name), ylabel="" if j % across else "density")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)

@@ -1,7 +1,7 @@
 """What each row says of a fit: its residuals and its influence."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,17 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxmle.fitting.failures.messages import warn
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
-from jaxmle.likelihood.categories import CellModel
+from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
+from jaxmle.models.family import setting
 from jaxmle.numerics.logs import safe_log
 from jaxmle.results.fitted import Fitted, View
 from jaxmle.results.intercepts import intercepts
-from jaxmle.results.prediction import log_survival_of, response_of, with_intercepts
+from jaxmle.results.prediction import with_intercepts
 from jaxmle.tracing.modes import precision, to_host
 from jaxmle.tracing.programs import Compiled
 
@@ -25,18 +28,8 @@ SIMULATED = 1000
 """How many data sets place a response in its distribution, where that has no formula."""
 
 
-def _observed(model: Model, row: Data, *arguments: Any) -> Array:
-    """The row's y on the scale of the predictions."""
-    if hasattr(model.family, "classes"):
-        counts = jnp.hstack(cast(CellModel, model).counts(row))
-        return counts / jnp.sum(counts)
-    if model.categories:
-        return cast(CellModel, model).observed(row, *arguments)
-    return model.member("observed", row, *arguments) if model.offers("observed") else row.y
-
-
 def _gap(model: Model, row: Data, *arguments: Any) -> Array:
-    return _observed(model, row, *arguments) - response_of(model, row, *arguments)
+    return per_row.observed(model, row, *arguments) - per_row.response(model, row, *arguments)
 
 
 def _signed_root(square: Array, model: Model, row: Data, *arguments: Any) -> Array:
@@ -50,18 +43,20 @@ def _signed_root(square: Array, model: Model, row: Data, *arguments: Any) -> Arr
 
 
 def _pearson(model: Model, row: Data, *arguments: Any) -> Array:
-    if hasattr(model.family, "classes"):
-        size = jnp.sum(jnp.hstack(cast(CellModel, model).counts(row)))
-        return _gap(model, row, *arguments) * jnp.sqrt(size / response_of(model, row, *arguments))
-    return _signed_root(model.pearson(row, *arguments), model, row, *arguments)
+    if model.family.outcome == "classes":
+        size = jnp.sum(jnp.hstack(categories.counts(model, row)))
+        return _gap(model, row, *arguments) * jnp.sqrt(
+            size / per_row.response(model, row, *arguments)
+        )
+    return _signed_root(per_row.pearson(model, row, *arguments), model, row, *arguments)
 
 
 def _deviance(model: Model, row: Data, *arguments: Any) -> Array:
-    if model.measures("deviance", row) or not model.offers("log_survival"):
-        return _signed_root(model.deviance(row, *arguments), model, row, *arguments)
+    if per_row.has_measure(model, "deviance") or not model.family.offers("log_survival"):
+        return _signed_root(per_row.deviance(model, row, *arguments), model, row, *arguments)
     # From the martingale residual (Therneau, Grambsch and Fleming 1990).
     hazard, failed = (
-        -log_survival_of(model, row, *arguments),
+        -per_row.log_survival(model, row, *arguments),
         1.0 if row.event is None else row.event,
     )
     square = 2 * (hazard - failed - failed * safe_log(hazard))
@@ -71,16 +66,16 @@ def _deviance(model: Model, row: Data, *arguments: Any) -> Array:
 def at_estimate(fitted: Fitted, quantity: Quantity, view: View | None = None) -> np.ndarray:
     """A quantity of each fitted row, given any random intercepts, of shape (entries, rows)."""
     model, data, *_ = view or (fitted.model, fitted.data)
-    if model.is_grouped:
+    if model.random:
         data = with_intercepts(model, data, intercepts(fitted).modes[data.group.astype(int)])
     return np.asarray(
-        row_values(quantity, model, data, model.arguments(fitted.flat, data))[0].values
+        row_values(quantity, model, data, model.predictors.arguments(fitted.flat, data))[0].values
     )
 
 
 def observed_responses(fitted: Fitted) -> np.ndarray:
     """What the predictions for the fitted rows are to be compared with."""
-    return at_estimate(fitted, _observed, fitted.view)
+    return at_estimate(fitted, per_row.observed, fitted.view)
 
 
 def residuals(fitted: Fitted, kind: str) -> np.ndarray:
@@ -101,37 +96,68 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
 
     They are Dunn and Smyth's (1996), and are standard normal if the model is right.
     """
-    from scipy import special
-
     model, data = fitted.model, fitted.data
     if data.y.ndim > 1:
         raise ValueError("quantile residuals need one response a row")
     jitter = np.random.default_rng(0).random(len(data.y))
-    if model.offers("log_survival") and not model.categories:
-        logs = at_estimate(fitted, log_survival_of)[0]
-        return -special.ndtri_exp(
-            logs if data.event is None else logs + (data.event == 0) * np.log(jitter)
-        )
-    below, tied = np.zeros((2, len(data.y)))
+    if not model.family.offers("log_survival"):
+        return _simulated_scores(fitted, jitter)
+    from scipy import special
+
+    beyond, before, log_prob = at_estimate(fitted, _tails)
+    censored = np.zeros(len(jitter), bool) if data.event is None else data.event == 0
+    with np.errstate(all="ignore"):
+        from_y = np.minimum(np.logaddexp(beyond, log_prob), 0.0)
+        # A family that does not say that it is discrete shows it by the jumps in its survival.
+        has_jumps = np.all(data.y % 1 == 0) and np.allclose(from_y, before, 0, 1e-9)
+        logs = beyond
+        if model.family.discrete or has_jumps:
+            logs = np.logaddexp(beyond + np.log1p(-jitter), from_y + np.log(jitter))
+        # A censored time lies anywhere beyond y.
+        return -special.ndtri_exp(np.where(censored, beyond + np.log(jitter), logs))
+
+
+def _tails(model: Model, row: Data, *arguments: Any) -> Array:
+    """log P(Y > y), log P(Y > y - 1), and the log-probability of y."""
+    beyond, before = (
+        per_row.log_survival(model, row.replace(y=y), *arguments) for y in (row.y, row.y - 1)
+    )
+    return jnp.stack([beyond, before, model.member("log_prob", row, *arguments).reshape(())])
+
+
+def _simulated_scores(fitted: Fitted, jitter: np.ndarray) -> np.ndarray:
+    """Normal scores of each y's rank among draws from the fitted model."""
+    from scipy import special
+
+    y, lowest, highest = fitted.data.y, np.inf, -np.inf
+    below, tied = np.zeros((2, len(y)))
     with precision():
         for key in jax.random.split(jax.random.key(0), SIMULATED // 50):
-            draws = to_host(_draws(model, key, data, fitted.flat))
-            below, tied = below + (draws < data.y).sum(axis=0), tied + (draws == data.y).sum(axis=0)
+            draws = to_host(_draws(fitted.model, key, fitted.data, fitted.flat))
+            below, tied = below + (draws < y).sum(axis=0), tied + (draws == y).sum(axis=0)
+            lowest, highest = np.minimum(lowest, draws.min(0)), np.maximum(highest, draws.max(0))
+    margin = 0.15 * (highest - lowest) + np.all(y % 1 == 0)
+    if (far := np.flatnonzero((y > highest + margin) | (y < lowest - margin))).size:
+        warn(
+            f"these residuals are ranks among {SIMULATED} simulated data sets, so they end near "
+            f"-3.3 and 3.3, but row {fitted.prepared.numbers[far[0]]} lies far beyond every draw; "
+            "a family with log_cdf gets exact ones."
+        )
     return special.ndtri((below + jitter * (tied + 1)) / (SIMULATED + 1))
 
 
 @Compiled
 def _draws(model: Model, key: Array, data: Data, flat: Array) -> Array:
-    return jax.vmap(lambda key: model.draw(key, data, flat, True).y)(jax.random.split(key, 50))
+    return jax.vmap(lambda key: model.bind(Rows(data)).draw(key, flat).y)(jax.random.split(key, 50))
 
 
 def _is_like_a_glm(model: Model, data: Data) -> bool:
     is_single = (
         len(model.predictors.designs) == 1
-        and model.domain is not None
+        and model.predictors.domain is not None
         and not model.predictors.blocks[0].shape
     )
-    return is_single and not model.categories and model.measures("pearson", data)
+    return is_single and not model.categories and per_row.has_measure(model, "pearson")
 
 
 def _score_and_information(model: Model, row: Data, *arguments: Any) -> Array:
@@ -151,7 +177,7 @@ def _score_and_information(model: Model, row: Data, *arguments: Any) -> Array:
     matrix = -jax.hessian(log_prob)(flat)
     if model.has_expected:
         sizes = [ravel_pytree(argument)[0].size for argument in arguments]
-        blocks = zip(model.information(row, *arguments), sizes, strict=True)
+        blocks = zip(per_row.information(model, row, *arguments), sizes, strict=True)
         matrix = jnp.block([[block.reshape(size, -1) for block in own] for own, size in blocks])
     return jnp.vstack([jax.grad(log_prob)(flat), matrix])
 
@@ -159,7 +185,7 @@ def _score_and_information(model: Model, row: Data, *arguments: Any) -> Array:
 def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     """Each row's leverage, and Cook's distance for one scoring step without it (Pregibon 1981)."""
     model, data, predictors = fitted.model, fitted.data, fitted.model.predictors
-    if model.is_grouped:
+    if model.random:
         raise ValueError("rows that share a random intercept have no separate influence")
     is_glm, count = _is_like_a_glm(model, data), len(data.y)
     sizes = [math.prod(block.shape) for block in predictors.blocks[: 1 if is_glm else None]] or [
@@ -187,7 +213,7 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     alone = np.abs(np.linalg.det(remaining)) < 1e-10
     change = np.linalg.solve(np.where(alone[:, None, None], np.eye(sum(sizes)), remaining), score)
     cooks = np.where(alone, np.nan, (change.mT @ spread @ change)[:, 0, 0]) / free.sum()
-    if model.has_variance or (is_glm and model.family.has_scale):
+    if model.combination.has_variance or (is_glm and setting(model.family.source, "has_scale")):
         cooks *= (weights.sum() - free.sum()) / (
             weights @ np.nan_to_num(residuals(fitted, "pearson")[0] ** 2)
         )

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,16 @@ from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.failures.messages import cautions
 from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.resolve import resolve
-from jaxmle.fitting.result import Fit
+from jaxmle.fitting.result import Fit, flatten
 from jaxmle.frames.prepare import Prepared
 from jaxmle.frames.right_sides import Matrices
 from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.likelihood.model import Model
+from jaxmle.mixed.quadrature import with_nodes
 from jaxmle.models.data import Data
-from jaxmle.models.family import innermost, is_absorbed
+from jaxmle.models.family import innermost, is_absorbed, outcome_of
 from jaxmle.numerics.loop import Status
+from jaxmle.results import stored
 from jaxmle.results.naming import Naming
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.tracing.modes import precision
@@ -50,6 +52,7 @@ class Fitted:
     def __init__(self, prepared: Prepared, options: Mapping[str, Any]) -> None:
         self.prepared = prepared
         model, self.whole, self.naming, self.options = resolved(prepared, options)
+        require_valid_rows(prepared, model, self.whole)
         self.problems = frame_cautions(prepared, model, self.whole)
         with precision():
             report = self._fit(self.whole)
@@ -62,14 +65,45 @@ class Fitted:
                 dropped = listed(itertools.compress(self.naming.labels.parameters, dependent))
                 self.problems.append(f"dropped {dropped}, which can be made from earlier columns.")
                 report = self._fit(self._without(dependent))
-        self.outcome = report.outcome
+        self._factors = report.outcome.estimates.factors
         self.fit: Fit = dataclasses.replace(report.fit, names=self.naming.kept_names)
         self.problems += filter(None, [report.trouble])
 
-    def _fit(self, data: Data) -> Report:
+    def as_state(self) -> dict[str, Any]:
+        """What the fit means, as plain values."""
+        return {
+            "prepared": stored.as_state(self.prepared),
+            "options": stored.plain_options(self.options),
+            "estimated": self.naming.estimated,
+            "nodes": getattr(self.model.spec, "nodes", None) if self.model.random else None,
+            "fit": self.fit,
+            "factors": self._factors,
+            "problems": self.problems,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """The inverse of `as_state`. Nothing is fitted again."""
+        fitted = object.__new__(cls)
+        fitted.prepared = stored.from_state(state["prepared"])
+        _, fitted.whole, naming, fitted.options = resolved(fitted.prepared, state["options"])
+        fitted.naming = dataclasses.replace(naming, estimated=state["estimated"])
+        with precision():
+            fitted._plan(fitted._kept_data())
+        if state["nodes"] is not None:
+            model = with_nodes(fitted.model, state["nodes"])
+            fitted.plan = dataclasses.replace(fitted.plan, model=model)
+        fitted.fit, fitted._factors = state["fit"], state["factors"]
+        fitted.problems = state["problems"]
+        return fitted
+
+    def _plan(self, data: Data) -> None:
         self.plan, inputs = make_plan(self.prepared.model, data, **self.options)
         # With `under_null`, tests and profiles find their program compiled.
         self.inputs = inputs._replace(under_null=True if self.is_maximum else None)
+
+    def _fit(self, data: Data) -> Report:
+        self._plan(data)
         report = fit_directly(self.plan, self.inputs, self.naming.labels)
         self.plan = report.plan
         return report
@@ -84,6 +118,9 @@ class Fitted:
             self.options["start"] = start[~dependent].reshape(*naming.predictors.shapes[0][:-1], -1)
         if self.inputs.constraint is not None:
             self.options["constraint"] = naming.restricted(*self.inputs.constraint)
+        return self._kept_data()
+
+    def _kept_data(self) -> Data:
         return self.whole.replace(X=self.kept(self._by_parameter(self.whole.X)))
 
     @property
@@ -99,7 +136,7 @@ class Fitted:
     @property
     def flat(self) -> np.ndarray:
         """The estimate as a vector."""
-        return np.asarray(self.outcome.estimates.params)
+        return flatten(self.fit.params)
 
     @property
     def is_maximum(self) -> bool:
@@ -177,7 +214,7 @@ class Fitted:
     @property
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """T and a well-conditioned V, where the covariance is T V T'."""
-        transform, cov = self.outcome.estimates.factors or (np.eye(len(self.flat)), self.fit.cov)
+        transform, cov = self._factors or (np.eye(len(self.flat)), self.fit.cov)
         return np.asarray(transform), np.asarray(cov if self.fit.converged else cov * np.nan)
 
     def errors(self, slopes: np.ndarray) -> np.ndarray:
@@ -200,31 +237,33 @@ def _with_column(X: np.ndarray, value: float) -> np.ndarray:
 def resolved(
     prepared: Prepared, options: Mapping[str, Any]
 ) -> tuple[Model, Data, Naming, dict[str, Any]]:
-    """The model with its checked data, their names, and the options as `fit` takes them."""
+    """The model with its data, their names, and the options as `fit` takes them."""
     options, start = dict(options), options.get("start")
     if "cluster" in prepared.roles and options.get("cov") is None:
         options["cov"] = "sandwich"
     start = options["start"] = getattr(getattr(start, "fit", start), "params", start)
     with precision():
         model, data = resolve(prepared.model, prepared.data, start)
-        require_valid(
-            model, data, names={"y": prepared.response, **prepared.roles}, rows=prepared.numbers
-        )
     naming = Naming(prepared, model.predictors, np.ones(model.predictors.size, bool))
     if is_text(options.get("constraint")):
         options["constraint"] = naming.hypothesis(options["constraint"])
     return model, data, naming, options
 
 
+def require_valid_rows(prepared: Prepared, model: Model, data: Data) -> None:
+    """`require_valid`, in the frame's own names and row numbers."""
+    require_valid(model, data, (), {"y": prepared.response, **prepared.roles}, prepared.numbers)
+
+
 def frame_cautions(prepared: Prepared, model: Model, data: Data) -> list[str]:
     """The words for columns that may not do what the user meant."""
-    return [*_fractional_counts(prepared), *cautions(model, data, "given")]
+    return [*_fractional_counts(prepared), *prepared.cautions, *cautions(model, data, "given")]
 
 
 def _fractional_counts(prepared: Prepared) -> list[str]:
     """`fit` takes fractional counts, to be differentiable. In a frame they are likely a mistake."""
     y, weights = prepared.data.y, prepared.data.weights
-    if not getattr(innermost(prepared.model), "sums_trials", False):
+    if outcome_of(innermost(prepared.model)) != "successes":
         return []
     counts = y if weights is None else y * weights
     if not np.any((np.abs(y - y.round()) > 1e-6) & (np.abs(counts - counts.round()) > 1e-6)):

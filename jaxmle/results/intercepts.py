@@ -11,13 +11,14 @@ from jax import Array
 
 from jaxmle.frames.columns import as_frame, column_names, require_columns, take_columns
 from jaxmle.inference.rowwise import Quantity
-from jaxmle.likelihood.grouped import Grouped
+from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
-from jaxmle.mixed.quadrature import Marginal
+from jaxmle.mixed.quadrature import Quadrature, with_intercept
 from jaxmle.models.data import Data, DataError
 from jaxmle.results.fitted import Fitted
 from jaxmle.tracing.modes import precision, to_host
-from jaxmle.tracing.programs import quickly_compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
 
 GROUPS = ("known", "typical", "average")
 AVERAGING_POINTS = np.linspace(-10, 10, 401)
@@ -32,10 +33,10 @@ class Intercepts(NamedTuple):
     variances: Any
 
 
-@quickly_compiled
-def _intercepts(model: Grouped, data: Data, flat: Array) -> Intercepts:
+@compiled(Tier.INTERACTIVE)
+def _intercepts(model: Model, data: Data, flat: Array) -> Intercepts:
     def modes(flat: Array) -> tuple[Array, tuple[Array, Array]]:
-        mode, spread = Marginal(model, Rows(data)).modes(flat)
+        mode, spread = Quadrature(model, Rows(data)).intercepts(flat)
         return mode, (mode, spread)
 
     slopes, (mode, spread) = jax.jacfwd(modes, has_aux=True)(flat)
@@ -53,9 +54,9 @@ def intercepts(fitted: Fitted) -> Intercepts:
 
 def group_kind(fitted: Fitted, frame: Any, kind: str | None) -> str | None:
     """Which intercepts to predict with. By default a group's own, if the frame names it."""
-    if kind not in (None, *GROUPS) or (kind and not fitted.model.is_grouped):
+    if kind not in (None, *GROUPS) or (kind and not fitted.model.random):
         raise ValueError(f"group needs a random intercept, and one of {list(GROUPS)}, not {kind!r}")
-    if kind is not None or not fitted.model.is_grouped:
+    if kind is not None or not fitted.model.random:
         return kind
     is_named = frame is None or fitted.prepared.roles["group"] in column_names(as_frame(frame))
     return "known" if is_named else "typical"
@@ -93,7 +94,7 @@ class Averaged:
 
     def __call__(self, model: Any, row: Data, *arguments: Any) -> Array:
         def at(u: Array) -> Array:
-            moved, shifted = model.shifted(row, arguments, arguments[-1] * u)
+            moved, shifted = with_intercept(model, row, arguments, arguments[-1] * u)
             return self.quantity(model, moved, *shifted)
 
         values = jax.vmap(at, out_axes=-1)(jnp.asarray(AVERAGING_POINTS))

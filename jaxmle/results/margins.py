@@ -8,9 +8,10 @@ import pandas as pd
 
 from jaxmle.frames.right_sides import Matrices
 from jaxmle.inference.rowwise import Rowwise, row_values
+from jaxmle.likelihood import per_row
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.intercepts import Averaged
-from jaxmle.results.prediction import needed_columns, new_rows, response_of
+from jaxmle.results.prediction import needed_columns, new_rows
 
 RELATIVE_STEP = 1e-6
 """A formula's transforms are not JAX functions, so the design alone is differenced."""
@@ -79,9 +80,9 @@ def _slope(places: np.ndarray, matrices: np.ndarray) -> np.ndarray:
 def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray]:
     """The change in each entry of the mean response, and its standard error."""
     (model, seen, _), flat = fitted.view, fitted.flat
-    quantity = Averaged(response_of) if model.is_grouped else response_of
+    quantity = Averaged(per_row.response) if model.random else per_row.response
     base = new_rows(fitted, None, needed_columns(model)).data
-    shares = model.frequency(seen) / model.frequency(seen).sum()
+    shares = model.family.frequency(seen) / model.family.frequency(seen).sum()
     counts = shares > 0
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -89,7 +90,9 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray
 
     def at(matrices: Matrices, along: Any = None) -> tuple[Rowwise, Rowwise, list[Any]]:
         data = base.replace(X=fitted.kept(matrices))
-        found = row_values(quantity, model, data, model.arguments(flat, data), True, along)
+        found = row_values(
+            quantity, model, data, model.predictors.arguments(flat, data), True, along
+        )
         return *found, model.predictors.by_design(data.X)
 
     if shift.is_contrast:
@@ -98,7 +101,10 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray
     else:
         change = base.replace(X=fitted.kept(shift.other), offset=None)
         coefficients = np.where(np.arange(len(flat)) < model.predictors.coefficients, flat, 0.0)
-        along = None if model.predictors.blocks else change.X, model.arguments(coefficients, change)
+        along = (
+            None if model.predictors.blocks else change.X,
+            model.predictors.arguments(coefficients, change),
+        )
         level, rate, X = at(shift.before, along)
         values, slopes = rate.values, rate.chained(X)
         if X:

@@ -32,7 +32,7 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Naming:
-    """Labels for the `predictors` of the whole designs, of whose parameters some are `estimated`."""
+    """Labels for the parameters of the whole designs, some of which are `estimated`."""
 
     prepared: Prepared
     predictors: Predictors

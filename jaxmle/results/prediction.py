@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,15 @@ import pandas as pd
 from jax import Array
 
 from jaxmle.frames.columns import as_frame, column_names, require_columns, row_labels, take_columns
-from jaxmle.frames.prepare import read_role
+from jaxmle.frames.prepare import data_of, read_role
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
-from jaxmle.likelihood.categories import CellModel
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, DataError
 from jaxmle.models.domains import Positive
-from jaxmle.models.family import Family, arguments_of, is_written
+from jaxmle.models.family import arguments_of
 from jaxmle.numerics.distributions import critical_value
+from jaxmle.numerics.roots import bisect
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.intercepts import Averaged, Intercepts, group_kind, known_intercepts
 
@@ -45,18 +46,6 @@ class Band(NamedTuple):
     upper: Any = None
 
 
-def response_of(model: Model, row: Data, *arguments: Any) -> Array:
-    """What `predict` gives by default: each class's probability, a `response` or the mean."""
-    if hasattr(model.family, "classes"):
-        return jnp.exp(jnp.hstack(cast(CellModel, model).log_cells(row, *arguments)))
-    return model.member("response" if model.offers("response") else "mean", row, *arguments)
-
-
-def log_survival_of(model: Model, row: Data, *arguments: Any) -> Array:
-    """The log of the probability of exceeding the row's y."""
-    return model.member("log_survival", row, *arguments)
-
-
 @dataclass(frozen=True)
 class _Quantile:
     """The time by which the share y has failed, by bisection over all the floats."""
@@ -67,12 +56,11 @@ class _Quantile:
         def excess(time: Array) -> Array:
             return self.log_survival(model, row.replace(y=time), *arguments) - jnp.log1p(-row.y)
 
-        def bisect(u: Array, width: Array) -> tuple[Array, None]:
-            left = excess(jnp.sinh(u))
-            return u + jnp.where(jnp.where(jnp.isnan(left), u <= 0, left > 0), width, -width), None
+        def is_too_early(time: Array) -> Array:
+            left = excess(time)
+            return jnp.where(jnp.isnan(left), time <= 0, left > 0)
 
-        widths = 350 * 0.5 ** jnp.arange(130, dtype=row.y.dtype)
-        time = jax.lax.stop_gradient(jnp.sinh(jax.lax.scan(bisect, 0 * row.y, widths)[0]))
+        time = bisect(is_too_early, row.y, 700, 130)
         # A Newton step from the root carries its derivatives.
         value, slope = jax.jvp(excess, (time,), (jnp.ones_like(time),))
         return time - value / jax.lax.stop_gradient(slope)
@@ -84,19 +72,20 @@ def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None
     `group` says which random intercepts they get.
     """
     prepared, view, roles = fitted.prepared, fitted.view, [*roles, "offset"]
+    fitted_columns = view.data.columns()
     if frame is None:
         matrices, index = fitted.matrices, view.index
-        columns = {role: getattr(view.data, role) for role in roles}
+        columns = {role: fitted_columns.get(role) for role in roles}
     else:
         frame, columns = as_frame(frame), {}
         matrices, index = prepared.design.for_new_rows(frame), row_labels(frame)
-        for role in (role for role in roles if getattr(view.data, role) is not None):
+        for role in (role for role in roles if role in fitted_columns):
             name = prepared.roles.get(role, role)
             require_columns([name], column_names(frame), f", which holds the {role}")
             column = take_columns(frame, [name])[name]
-            columns[role] = np.full(len(index), np.nan)
-            columns[role][column.notna()] = read_role(role, column.dropna())
-    data = Data(np.zeros(len(index)), **columns).replace(X=fitted.kept(matrices))
+            columns[role] = values = np.full(len(index), np.nan)
+            values[column.notna()] = read_role(role, column.dropna())
+    data = data_of(np.zeros(len(index)), None, columns).replace(X=fitted.kept(matrices))
     known = known_intercepts(fitted, frame) if group == "known" else None
     if known is not None:
         data = with_intercepts(view.model, data, known.modes)
@@ -107,19 +96,19 @@ def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None
 
 def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
     """The rows with these intercepts in their offset."""
-    shape = model.predictors.blocks[0].shape if model.domain is not None else ()
+    shape = model.predictors.blocks[0].shape if model.predictors.domain is not None else ()
     modes = np.broadcast_to(modes, (*shape, len(modes))).T
     return data.replace(offset=modes if data.offset is None else data.offset + modes)
 
 
 def needed_columns(model: Model, kind: str = "response") -> list[str]:
     """The columns, such as the trials, on which this kind of prediction depends."""
-    family = model.family
-    if not isinstance(family, Family) or kind == "link" or hasattr(family, "classes"):
+    family = model.family.source
+    if not model.predictors.blocks or kind == "link" or model.family.outcome == "classes":
         return []
     member = "response" if family.offers("response") else "mean"
     member = member if kind == "response" else "log_survival"
-    named = arguments_of(type(family), member) if is_written(type(family), member) else ["**"]
+    named = arguments_of(type(family), member) if family.writes(member) else ["**"]
     return [name for name in family.columns() if name != "event" and {name, "**"} & {*named}]
 
 
@@ -178,7 +167,7 @@ def predict(fitted: Fitted, rows: NewRows, kind: str, at: Any, level: float | No
         fitted, rows, None if level is None else critical_value(level, fitted.fit.df)
     )
     with np.errstate(all="ignore"):
-        if kind == "link" and fitted.model.domain is not None:
+        if kind == "link" and fitted.model.predictors.domain is not None:
             band = predictor.link()
         elif kind in ("link", "response"):
             band = predictor.response()
@@ -193,7 +182,7 @@ class _Predictor:
 
     def __init__(self, fitted: Fitted, rows: NewRows, z: Any) -> None:
         self.fitted, self.rows, self.z, self.model = fitted, rows, z, fitted.view.model
-        self.arguments = self.model.arguments(fitted.flat, rows.data)
+        self.arguments = self.model.predictors.arguments(fitted.flat, rows.data)
 
     def _values(self, quantity: Quantity, y: float = 0.0, arguments: Any = None) -> Rowwise:
         data = self.rows.data.replace(y=self.rows.data.y + y)
@@ -207,7 +196,9 @@ class _Predictor:
         )
         if known is None:
             return self.fitted.errors(slopes)
-        pull = found.slopes[0].sum(axis=1) if self.model.domain else np.nan * found.values
+        pull = (
+            found.slopes[0].sum(axis=1) if self.model.predictors.domain else np.nan * found.values
+        )
         errors = self.fitted.errors(slopes + pull[:, :, None] * known.slopes)
         return np.sqrt(errors**2 + pull**2 * known.variances)
 
@@ -231,13 +222,13 @@ class _Predictor:
     def response(self) -> Band:
         model, quantity = (
             self.model,
-            Averaged(response_of) if self.rows.is_averaged else response_of,
+            Averaged(per_row.response) if self.rows.is_averaged else per_row.response,
         )
         values, slopes = found = self._values(quantity)
         if self.z is None:
             return Band(values)
-        errors, has_classes = self._errors(found), hasattr(model.family, "classes")
-        by_predictor = model.domain is not None and not any(
+        errors, has_classes = self._errors(found), model.family.outcome == "classes"
+        by_predictor = model.predictors.domain is not None and not any(
             np.nan_to_num(s).any() for s in slopes[1:]
         )
         if by_predictor and not has_classes and len(values) == slopes[0].shape[1]:
@@ -247,7 +238,7 @@ class _Predictor:
                 for end in self.link()[2:]
             ]
             return Band(values, errors, np.min([values, *ends], 0), np.max([values, *ends], 0))
-        is_share = model.link is not None and not np.any((values <= 0) | (values >= 1))
+        is_share = model.predictors.link is not None and not np.any((values <= 0) | (values >= 1))
         if has_classes or is_share:
             rest = (1 - np.eye(len(values))) @ values if has_classes else 1 - values
             reach = self.z * np.nan_to_num(errors / (values * rest)) + 0 * errors
@@ -255,12 +246,16 @@ class _Predictor:
                 values, errors, *(1 / (1 + rest / values * np.exp(s * reach)) for s in (1, -1))
             )
         return self._around(
-            values, errors, isinstance(model.domain, Positive) and not np.any(values <= 0)
+            values,
+            errors,
+            isinstance(model.predictors.domain, Positive) and not np.any(values <= 0),
         )
 
     @property
     def _log_survival(self) -> Quantity:
-        return Averaged(log_survival_of, True) if self.rows.is_averaged else log_survival_of
+        return (
+            Averaged(per_row.log_survival, True) if self.rows.is_averaged else per_row.log_survival
+        )
 
     def survival(self, time: float) -> Band:
         logs, _ = found = self._values(self._log_survival, time)

@@ -73,8 +73,8 @@ def _place(naming: Naming, name: str) -> int:
 def _design(fitted: Fitted, frame: Any) -> Data:
     if frame is None:
         return fitted.data
-    prepared, roles = fitted.prepared, ["weights", "precision", *LABELS]
-    is_table = fitted.data.y.ndim > 1 and getattr(fitted.model.family, "organs", None) != "paired"
+    prepared, roles = fitted.prepared, ["weights", "precision", *LABELS, *(fitted.data.named or ())]
+    is_table = fitted.data.y.ndim > 1 and fitted.model.family.outcome != "organ pair"
     if fitted.data.event is not None or is_table:
         raise ValueError("a new frame cannot give the censoring, or a table's totals")
     by_organ = "subject" in prepared.roles

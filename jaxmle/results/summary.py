@@ -9,10 +9,11 @@ import pandas as pd
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth
 from jaxmle.inference.goodness import goodness, information_criteria
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.checks import counted_rows
-from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.models.domains import Positive
-from jaxmle.models.family import Family, frozen, is_absorbed
+from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed, setting
 from jaxmle.numerics.distributions import chi_square_tail
 from jaxmle.numerics.loop import Status
 from jaxmle.results.fitted import Fitted
@@ -35,8 +36,8 @@ OVERDISPERSED = 1.5
 def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     """Put a regression into words."""
     prepared, plan, fit = fitted.prepared, fitted.plan, fitted.fit
-    family, status = plan.model.family, Status(fit.status)
-    link = plan.model.link or getattr(family, "link", None)
+    family, status = plan.model.family.source, Status(fit.status)
+    link = plan.model.predictors.link or setting(family, "link")
     link = getattr(link, "name", link)
     above = [
         f"{_title(plan.model.spec)}{f' ({link})' if link else ''}: {prepared.formula.text}",
@@ -54,23 +55,27 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     below = [f"Log-likelihood {fit.loglik:.6f}, AIC {aic:.2f}, BIC {bic:.2f}"]
     if fit.converged:
         below += [*_against_null(fitted), *_goodness(fitted)]
-    below += [f"Note: {note}." for note in [getattr(family, "note", None)] if note]
+    below += [f"Note: {note}." for note in [setting(family, "note")] if note]
     penalty = " with Firth's penalty" if isinstance(plan.penalty, Firth) else " with a penalty"
-    method = type(plan.method).__name__ + penalty * (plan.penalty is not None)
+    method = type(plan.method).__name__ + ("" if plan.penalty is None else penalty)
     below.append(f"{method}: {status.name} after {fit.steps} steps")
-    ignored = ", which ignore the clusters" * (kind == "profile" and "cluster" in prepared.roles)
+    ignores_clusters = kind == "profile" and "cluster" in prepared.roles
+    ignored = ", which ignore the clusters" if ignores_clusters else ""
     below.append(f"{_covariance(fitted)}; {100 * level:g}% {kind.capitalize()} intervals{ignored}")
     table = coefficients(fitted, level, kind)
-    return Page(above, _cells(table, ratio_name(plan.model), "z" if fit.df is None else "t"), below)
+    return Page(
+        above, _text_rows(table, ratio_name(plan.model), "z" if fit.df is None else "t"), below
+    )
 
 
 def _title(spec: Any) -> str:
-    inner = getattr(spec, "family", None)
-    return type(spec).__name__ + (f" of {_title(inner)}" if isinstance(inner, Family) else "")
+    if isinstance(spec, Wrapper | WithRandomTerms):
+        return f"{type(spec).__name__} of {_title(spec.family)}"
+    return type(spec).__name__
 
 
 def _scale(model: Model) -> str:
-    if not isinstance(model.domain, Positive):
+    if not isinstance(model.predictors.domain, Positive):
         return ""
     name = model.predictors.blocks[0].name
     return f"the log of the {'mean' if name == 'mu' else name} of "
@@ -83,30 +88,26 @@ def _rows(fitted: Fitted) -> str:
     if "subject" in prepared.roles:
         used = f"People used: {count}, with {data.trials.sum():g} organs"
     if dropped:
-        shown = ", ".join(map(str, dropped[:10])) + ", ..." * (len(dropped) > 10)
+        shown = ", ".join(map(str, dropped[:10])) + (", ..." if len(dropped) > 10 else "")
         rows = "row" if len(dropped) == 1 else "rows"
         used += f"; {len(dropped)} {rows} dropped for missing values ({rows} {shown})"
     family, weights = fitted.model.family, 1.0 if data.weights is None else data.weights
     if data.event is not None:
         failed, censored = (np.sum(weights * (data.event == code)) for code in (1, 0))
         return f"{used}; {failed:.10g} events, {censored:.10g} censored"
-    if getattr(family, "organs", None) or frozen(getattr(family, "support", None)) == (0, 1):
-        events = (
-            data.y @ np.arange(data.y.shape[1])
-            if getattr(fitted.model, "is_table", False)
-            else data.y.T
-        )
+    if family.outcome.startswith("organ") or family.support == (0, 1):
+        events = data.y @ np.arange(data.y.shape[1]) if fitted.model.family.is_table else data.y.T
         return f"{used}; {np.sum(weights * events):.10g} events"
     return used
 
 
 def _groups(fitted: Fitted) -> list[str]:
-    if not fitted.model.is_grouped:
+    if not fitted.model.random:
         return []
     count = len(np.unique(fitted.data.group[counted_rows(fitted.model, fitted.data)]))
     return [
         f"Random intercept: {count} groups of {fitted.prepared.roles['group']}, with sd "
-        f"{fitted.flat[-1]:.4g}, by {fitted.model.n_nodes} quadrature nodes"
+        f"{fitted.flat[-1]:.4g}, by {nodes_of(fitted.model)} quadrature nodes"
     ]
 
 
@@ -115,7 +116,7 @@ def _against_null(fitted: Fitted) -> list[str]:
     model, terms = fitted.model, fitted.naming.terms
     if (
         not fitted.is_testable
-        or model.domain is None
+        or model.predictors.domain is None
         or not ("Intercept" in terms or is_absorbed(model.spec))
     ):
         return []
@@ -133,15 +134,15 @@ def _against_null(fitted: Fitted) -> list[str]:
 def _goodness(fitted: Fitted) -> list[str]:
     model, data = fitted.model, fitted.data
     # For rows of one subject each, these two measure nothing.
-    is_single = model.categories and model.size(data).max() <= 1
+    is_single = model.categories and model.family.size(data).max() <= 1
     if (
         is_single
-        or model.is_grouped
-        or not all(model.measures(name, data) for name in ("deviance", "pearson"))
+        or model.random
+        or not all(per_row.has_measure(model, name) for name in ("deviance", "pearson"))
     ):
         return []
     deviance, pearson, df, _, _ = goodness(model.spec, data, fitted.fit)
-    if model.has_variance or model.family.has_scale:
+    if model.combination.has_variance or setting(model.family.source, "has_scale"):
         return [f"Deviance {deviance:.4f} on {df:g} degrees of freedom"]
     lines = [
         f"Deviance {deviance:.4f} and Pearson's chi-square {pearson:.4f} on {df:g} "
@@ -169,7 +170,7 @@ def _covariance(fitted: Fitted) -> str:
     return f"Sandwich standard errors over {clusters} clusters of {roles['cluster']}"
 
 
-def _cells(table: pd.DataFrame, ratio: str | None, statistic: str) -> list[list[str]]:
+def _text_rows(table: pd.DataFrame, ratio: str | None, statistic: str) -> list[list[str]]:
     def text(value: float, style: str) -> str:
         return "" if math.isnan(value) else format(value, style)
 

@@ -21,6 +21,7 @@ from jaxmle.inference.intervals import PROFILE_IGNORES_CLUSTERS, confint, profil
 from jaxmle.inference.profiles import function_limits
 from jaxmle.likelihood.model import Model, one_number
 from jaxmle.models.domains import Positive
+from jaxmle.models.family import setting
 from jaxmle.numerics.distributions import (
     chi_square_tail,
     critical_value,
@@ -68,11 +69,13 @@ def _climbing(fitted: Fitted) -> Plan:
 
 def ratio_name(model: Model) -> str | None:
     """What the exponential of one of the first design's coefficients is a ratio of."""
-    if model.domain is None or model.family.ratio is not None:
-        return None if model.domain is None else str(model.family.ratio)
-    if isinstance(model.domain, Positive):
+    if model.predictors.domain is None:
+        return None
+    if (ratio := setting(model.family.source, "ratio")) is not None:
+        return str(ratio)
+    if isinstance(model.predictors.domain, Positive):
         return model.predictors.blocks[0].name
-    return "odds" if model.is_logit else None
+    return "odds" if model.predictors.is_logit else None
 
 
 def coefficients(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
@@ -181,7 +184,13 @@ def compare(fits: Sequence[Fitted]) -> tuple[pd.DataFrame, list[str]]:
             p = chi_square_tail(statistic, abs(df))
         criteria = information_criteria(fitted.model, fitted.data, fit)
         rows.append(
-            [fit.loglik, int(fit.rank) + fitted.model.has_variance, *criteria, statistic, p]
+            [
+                fit.loglik,
+                int(fit.rank) + fitted.model.combination.has_variance,
+                *criteria,
+                statistic,
+                p,
+            ]
         )
     labels = [f"{fitted.model.name}: {fitted.prepared.formula.text}" for fitted in fits]
     labels = [f"{name} ({i})" if labels.count(name) > 1 else name for i, name in enumerate(labels)]

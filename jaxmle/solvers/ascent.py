@@ -115,7 +115,7 @@ NEWTON = FullStep()
 
 def default_start(problem: Problem) -> Array:
     """The model's own start, moved onto the constraint."""
-    return problem.project(problem.model.start(problem.likelihood.rows))
+    return problem.project(problem.likelihood.start())
 
 
 class _State(NamedTuple):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.likelihood.model import Model
-from jaxmle.models.free_form import Nonlinear
 from jaxmle.numerics.linalg import apply, diagonal, invert_upper, matmul, orthogonalise
 from jaxmle.solvers.ascent import FullStep
 from jaxmle.solvers.least_squares import LeastSquares
@@ -21,7 +20,7 @@ class _Linearising(FullStep):
     needs = "Nonlinear"
 
     def suits(self, model: Model) -> bool:
-        return isinstance(model.spec, Nonlinear)
+        return model.combination.has_variance
 
 
 @dataclass(frozen=True)

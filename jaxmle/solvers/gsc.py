@@ -1,22 +1,25 @@
 """Generalized self-consistency (Tsodikov and Chefo 2008; Wang 2011)."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.families.multinomial import Multinomial
 from jaxmle.families.poisson import Poisson
-from jaxmle.likelihood.categories import CellModel
-from jaxmle.likelihood.family import FamilyModel
+from jaxmle.likelihood import categories
+from jaxmle.likelihood.distribution import read_family
+from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.predictors import Block, Predictors
+from jaxmle.likelihood.predictors import Block, LinearPredictors
+from jaxmle.models.domains import Positive
 from jaxmle.solvers.mm import Minoriser, has_surrogate, maximise, model_surrogate
 from jaxmle.solvers.objective import Surrogate
 from jaxmle.solvers.problem import Problem
-from jaxmle.tracing.statics import is_ours
 
 
 @dataclass(frozen=True)
@@ -33,26 +36,30 @@ class GSC(Minoriser):
         return has_surrogate(model) and len(model.predictors.blocks) == 1
 
     def update(self, problem: Problem, x: Array, memory: Any) -> Array:
-        coupled = problem.constraint is not None or problem.penalty is not None
-        block = problem.model.predictors.blocks[0]
-        if coupled or block.shared or not block.shape or not is_ours(type(problem.model.spec)):
+        is_coupled = problem.constraint is not None or problem.penalty is not None
+        is_coupled |= problem.model.predictors.blocks[0].shared
+        if is_coupled or problem.model.family.kind is not Multinomial:
             return maximise(model_surrogate(problem, x), x)
-        return _by_class(problem, cast(CellModel, problem.model), x)
+        return _by_class(problem, problem.model, x)
 
 
-def _by_class(problem: Problem, model: CellModel, x: Array) -> Array:
+def _by_class(problem: Problem, model: Model, x: Array) -> Array:
     """Solve each class's Poisson regression, whose exposures are n U."""
     rows, columns = problem.likelihood.rows, model.predictors.blocks[0].columns
-    data, size = rows.source, model.size(rows.source)
-    log_u = jnp.vstack(model.by_row(model.log_cells, rows.whole, x))[0]
-    counts = jnp.vstack(jax.vmap(model.counts, out_axes=-1)(data))[1:]
+    data, size = rows.source, model.family.size(rows.source)
+    log_u = jnp.vstack(model.by_row(functools.partial(categories.log_probs, model), rows.whole, x))[
+        0
+    ]
+    counts = jnp.vstack(jax.vmap(functools.partial(categories.counts, model), out_axes=-1)(data))[
+        1:
+    ]
     shares = counts / jnp.where(size > 0, size, 1.0)[None, :]
     offsets = log_u[None, :] + (jnp.zeros_like(shares) if data.offset is None else data.offset.T)
-    predictors = Predictors.of_blocks(Block("mu", (), columns))
-    poisson = FamilyModel(Poisson(), predictors, (Poisson.parameters["mu"],))
+    predictors = LinearPredictors.of("mu", [Block("mu", (), columns, domain=Positive())])
+    poisson = Model(read_family(Poisson()), predictors, LogLikelihood)
 
     def solve(share: Array, offset: Array, start: Array) -> Array:
-        source = data.replace(y=share, offset=offset, weights=model.frequency(data))
+        source = data.replace(y=share, offset=offset, weights=model.family.frequency(data))
         own = poisson.bind(dataclasses.replace(rows, source=source))
         surrogate = Surrogate(expansion=lambda b: own.expand(b, "observed"), unit=problem.unit)
         return maximise(surrogate, start)

@@ -5,7 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood.checks import Requirement
+from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem

@@ -3,20 +3,21 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import expand
-from jaxmle.likelihood.family import FamilyModel
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
 from jaxmle.solvers.ascent import NEWTON, Maximiser, ascend
 from jaxmle.solvers.method import Budget
 from jaxmle.solvers.objective import Objective, Point, Surrogate
 from jaxmle.solvers.problem import Problem
+from jaxmle.tracing.statics import TRACED
 
 INNER_BUDGET = Budget(max_steps=100)
 
@@ -49,12 +50,13 @@ def is_coefficient(problem: Problem) -> Array:
 
 def has_surrogate(model: Model) -> bool:
     """Whether the family has a surrogate in its first parameter, and that has a design."""
-    return model.offers("surrogate") and model.domain is not None
+    is_plain = not (model.random or model.family.has_event)
+    return is_plain and model.family.offers("surrogate") and model.predictors.domain is not None
 
 
 def model_surrogate(problem: Problem, current: Array) -> Objective:
     """The model's own minorant about `current`, as a function of the coefficients."""
-    likelihood, minorant = problem.likelihood, cast(FamilyModel, problem.model).surrogate
+    likelihood, minorant = problem.likelihood, functools.partial(per_row.surrogate, problem.model)
     about = problem.lift(current)
     return Surrogate(
         expansion=lambda x: problem.complete(
@@ -82,7 +84,7 @@ class MM(Minoriser):
     and Ma (2018), and each step in the coefficients is followed by a safe Newton step in rho.
     """
 
-    surrogate: Callable[[Any, Any, Data], Array] | None = None
+    surrogate: Callable[[Any, Any, Data], Array] | None = field(default=None, metadata=TRACED)
 
     needs = "a surrogate, which Binomial, Multinomial and Donner have"
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, Kind
-from jaxmle.likelihood.model import Bounds
+from jaxmle.likelihood.predictors import Bounds
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import (
     LAPACK_SIZE,

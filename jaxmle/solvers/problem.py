@@ -1,9 +1,7 @@
 """A likelihood as the methods see it: preconditioned, constrained and penalised."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -51,10 +49,6 @@ class Problem(Objective):
     @property
     def may_diverge(self) -> bool:
         return not self.model.categories
-
-    def with_model(self, model: Model) -> Self:
-        """The same problem with another model's log-probability."""
-        return dataclasses.replace(self, likelihood=model.bind(self.likelihood.rows))
 
     def lift(self, x: Array) -> Array:
         """w from x."""
@@ -126,9 +120,9 @@ class Problem(Objective):
         if self.constraint is not None and self.bounds is not None:
             nearest = jnp.clip(w, *self.bounds[:2])
             w = jnp.where(jnp.abs(nearest - w) <= 8 * epsilon(w) * jnp.abs(w), nearest, w)
-        elif self.model.is_kept_by_clipping:
+        elif self.model.predictors.is_kept_by_clipping:
             return value
-        return jnp.where(self.model.is_admissible(w), value, -jnp.inf)
+        return jnp.where(self.model.predictors.is_admissible(w), value, -jnp.inf)
 
     def clip(self, x: Array) -> Array:
         clipped = super().clip(x)

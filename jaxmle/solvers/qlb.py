@@ -1,5 +1,6 @@
 """The quadratic lower bound (Böhning and Lindsay 1988; Lin, Zhang, Tian and Ma 2018)."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import weighted
@@ -30,17 +32,15 @@ class QLB(Minoriser):
     needs = 'Binomial("logit") or Donner("logit")'
 
     def suits(self, model: Model) -> bool:
-        return (
-            model.is_logit
-            and model.offers("curvature_bound")
-            and not model.predictors.blocks[0].shared
-        )
+        is_plain = not (model.random or model.family.has_event) and model.predictors.is_logit
+        has_bound = model.family.offers("curvature_bound")
+        return is_plain and has_bound and not model.predictors.blocks[0].shared
 
     def init(self, problem: Any, x: Array) -> Array:
         """The inverse of the bound."""
 
         def of_block(data: Data) -> Array:
-            bounds = jax.vmap(problem.model.curvature_bound)(data)
+            bounds = jax.vmap(functools.partial(per_row.curvature_bound, problem.model))(data)
             return crossproduct(
                 problem.model.predictors.by_design(data.X)[0], weighted(data, bounds)
             )

@@ -13,7 +13,7 @@ from jaxmle.fitting.estimation import as_fit, fit_unchecked
 from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, both_fits, compare
-from jaxmle.likelihood.grouped import with_any_groups
+from jaxmle.likelihood.model import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.tracing.modes import is_direct
@@ -78,7 +78,7 @@ def plan_analysis(
 def working_elements(plan: Plan, data: Data) -> int:
     """The size of the arrays that one fit works on, leaving out a design, which may be shared."""
     column = max(leaf.size for leaf in jax.tree.leaves(data.replace(X=None)))
-    return column * GROUPED_COLUMNS if plan.model.is_grouped else column
+    return column * GROUPED_COLUMNS if plan.model.random else column
 
 
 def require_direct(name: str) -> None:

@@ -1,7 +1,6 @@
 """Run numbered tasks in batches, on a machine's cores or over a mesh of devices."""
 
 import collections
-import functools
 import os
 import sys
 import warnings
@@ -19,7 +18,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmle.fitting.plan import whole_number
 from jaxmle.tracing.batching import batch_size_for
-from jaxmle.tracing.programs import Compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
 
 PIECES_IN_A_BATCH = 16
 ACCELERATOR_ELEMENTS = 2**24
@@ -47,7 +47,7 @@ class _Batch:
     mesh: Mesh | None
 
 
-@functools.partial(Compiled, one_core=True, places_itself=True)
+@compiled(Tier.BATCH)
 def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
     """Tasks from `first` on. Only `pieces` pieces run, so one program suits any number."""
 

@@ -105,7 +105,7 @@ def _unsupported(fit: Fit) -> Fit:
 
 def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, Any]) -> str | None:
     """A `Fit` does not record how it was made, so check that the default method would make it."""
-    start = {"start": fit.params} if model.needs_start else {}
+    start = {"start": fit.params} if model.predictors.needs_start else {}
     again = fit_directly(*make_plan(model.spec, data, **{**start, **options})).fit
     gap = np.abs(flatten(again.params) - flatten(fit.params))
     if not np.any(gap > 1e-2 * flatten(again.stderr) + 1e-9 * np.abs(flatten(fit.params))):
@@ -144,7 +144,7 @@ class _Cases(Source):
 
 
 def _case_source(model: Model, data: Data) -> tuple[Source, Any]:
-    if not model.has_rows:
+    if not model.combination.has_independent_rows:
         raise ValueError(
             'the rows of a whole=True model cannot be resampled; use kind="parametric"'
         )
@@ -153,10 +153,10 @@ def _case_source(model: Model, data: Data) -> tuple[Source, Any]:
         labels, index = np.unique(getattr(data, name), return_inverse=True)
         units, counts = "clusters", np.ones(len(labels), int)
         data = data.replace(**{name: index.astype(float)})
-    elif getattr(model.family, "sums_trials", False) and data.trials is not None:
+    elif model.family.outcome == "successes" and data.trials is not None:
         table = np.column_stack([data.y, data.trials - data.y]) * weights[:, None]
         units, counts = "trials", whole_counts(table, "y and trials, times weights,")
-    elif getattr(model, "is_table", False):
+    elif model.family.is_table:
         units, counts = "table", whole_counts(data.y * weights[:, None], "y, times weights,")
     else:
         units, counts = "rows", whole_counts(weights, "weights")

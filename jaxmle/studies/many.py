@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmle import storage
 from jaxmle.fitting.failures.messages import cautions, warn
-from jaxmle.fitting.resolve import resolve
+from jaxmle.fitting.resolve import conformed, resolve
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Tests
 from jaxmle.models.data import Data, as_numbers
@@ -28,6 +29,7 @@ from jaxmle.studies.analysis import (
 )
 from jaxmle.studies.batches import Running, run_in_batches
 from jaxmle.tracing.modes import precision
+from jaxmle.tracing.statics import TRACED
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +70,7 @@ class ManyFits:
 
 @dataclass(frozen=True)
 class _Slices:
-    make_data: Callable[[Any], Data]
+    make_data: Callable[[Any], Data] = field(metadata=TRACED)
     analysis: Analysis
 
     def __call__(self, numbers: Array, slices: Any, options: Any) -> Any:
@@ -78,9 +80,7 @@ class _Slices:
         )  # which also asks for float64
 
         def analyse(one: Any) -> Any:
-            return self.analysis(
-                resolve(model.spec, self.make_data(_widest(one)), like)[1], options
-            )
+            return self.analysis(conformed(model, self.make_data(_widest(one)), like), options)
 
         return jax.vmap(analyse)(slices)
 
@@ -179,3 +179,6 @@ def _as_array(values: Any) -> Any:
     if not array.ndim:
         raise ValueError("each input needs a first axis that runs over the data sets")
     return array
+
+
+storage.register(ManyFits)

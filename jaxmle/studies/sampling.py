@@ -1,8 +1,7 @@
 """Draw data from a model."""
 
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -12,20 +11,23 @@ from jax import Array
 
 from jaxmle.fitting.padding import padded
 from jaxmle.fitting.plan import whole_number
-from jaxmle.fitting.resolve import resolve, with_stand_in
+from jaxmle.fitting.resolve import conformed, require_model, resolve, with_stand_in
 from jaxmle.fitting.result import Fit
-from jaxmle.likelihood.checks import is_valid, require_valid
-from jaxmle.likelihood.grouped import with_any_groups
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood.checks import Requirement, is_valid, require_valid
+from jaxmle.likelihood.draws import ignores_later_rows
+from jaxmle.likelihood.model import Model, nodes_of, with_any_groups
+from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data, DataError, row_count
 from jaxmle.models.free_form import AnyModel
+from jaxmle.numerics import sizes
 from jaxmle.studies.analysis import makes_groups
 from jaxmle.tracing.modes import array_module, deliver, is_direct, precision
-from jaxmle.tracing.programs import Compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
+from jaxmle.tracing.statics import TRACED
 
 Design = Data | Callable[[Array], Data] | int
 
-STUDY_SIZES = (32, 128, 512, 2048, 8192)
 MOST_WASTED_ROWS = 20_000_000
 """The weightless rows, over all the replications, that take about as long as compiling does."""
 
@@ -71,7 +73,7 @@ class Source:
         raise NotImplementedError
 
 
-@functools.partial(Compiled, quick=True)
+@compiled(Tier.QUICK)
 def _draw(source: Source, key: Array, arrays: Any) -> Data:
     return source.draw(key, arrays)
 
@@ -91,19 +93,19 @@ class ModelSource(Source):
     """Draws from a model. Its arrays are the flat parameters and any fixed design."""
 
     has_y: bool
-    fresh: Callable[[Array], Data] | None
+    fresh: Callable[[Array], Data] | None = field(metadata=TRACED)
 
     def padded(self, arrays: Any, replications: int) -> Any:
         flat, design = arrays
-        if design is None or array_module(design) is not np or not self.model.draws_by_row(design):
+        if design is None or array_module(design) is not np or not ignores_later_rows(self.model):
             return arrays
         count = len(design.y)
-        size = next((size for size in STUDY_SIZES if size >= count), count)
-        is_cheap = (size - count) * replications * self.model.n_nodes <= MOST_WASTED_ROWS
+        size = sizes.padded_size(count, sizes.STUDY_ROWS)
+        is_cheap = (size - count) * replications * nodes_of(self.model) <= MOST_WASTED_ROWS
         # Only the partitionable generator gives a longer array the same first elements.
         is_worth_it = (
             is_cheap
-            and count > STUDY_SIZES[0] // 2
+            and count > sizes.STUDY_ROWS[0] // 2
             and jax.config.values["jax_threefry_partitionable"]
         )
         return (flat, padded(design, size)) if is_worth_it else arrays
@@ -113,11 +115,16 @@ class ModelSource(Source):
         if self.fresh is not None:
             design_key, key = jax.random.split(key)
             params, fresh = self.model.predictors.unflatten(flat), self.fresh(design_key)
-            design = _prepared(self.model.spec, params, fresh)[1]
+            is_whole = not self.model.combination.has_independent_rows
+            design = conformed(
+                self.model, _filled(self.model.family.support, is_whole, fresh), params
+            )
         flat = flat.astype(design.y.dtype)
-        drawn = self.model.draw(key, design, flat, self.has_y)
+        drawn = self.model.bind(Rows(design)).draw(key, flat, self.has_y)
         valid = is_valid(self.model, design, _whole_counts(design), self.has_y)
-        return drawn.replace(y=jnp.where(valid & self.model.is_admissible(flat), drawn.y, jnp.nan))
+        return drawn.replace(
+            y=jnp.where(valid & self.model.predictors.is_admissible(flat), drawn.y, jnp.nan)
+        )
 
 
 def model_source(spec: AnyModel, params: Any, design: Design) -> tuple[ModelSource, Any]:
@@ -125,19 +132,21 @@ def model_source(spec: AnyModel, params: Any, design: Design) -> tuple[ModelSour
     fresh = design if callable(design) else None
     example = design(jax.random.key(0)) if callable(design) else design
     params = params.params if isinstance(params, Fit) else params
-    model, data = _prepared(spec, params, example)
-    if fresh and model.is_grouped and makes_groups(fresh, jax.random.key(0)):
+    require_model(spec)
+    filled = _filled(getattr(spec, "support", None), getattr(spec, "whole", False) is True, example)
+    model, data = resolve(spec, filled, params)
+    if fresh and model.random and makes_groups(fresh, jax.random.key(0)):
         model = with_any_groups(model, data)
     flat = model.predictors.flatten(params, data.y.dtype)
     has_y = isinstance(example, Data) and example.y is not None
     if is_direct():
         require_valid(model, data, _whole_counts(data), has_y=has_y)
-        if not model.is_admissible(flat):
+        if not model.predictors.is_admissible(flat):
             raise ValueError(f"the parameters {flat} are outside the range of {spec}")
     return ModelSource(model, has_y, fresh), (flat, None if fresh else data)
 
 
-def _prepared(spec: AnyModel, params: Any, design: Any) -> tuple[Model, Data]:
+def _filled(support: Any, is_whole: bool, design: Data | int) -> Data:
     """The design with a stand-in for a missing y, and a row for each copy that a weight means."""
     if not isinstance(design, Data):
         count = whole_number(design, "design, if not a Data or a function that returns one,", 1)
@@ -149,10 +158,10 @@ def _prepared(spec: AnyModel, params: Any, design: Any) -> tuple[Model, Data]:
             raise DataError(
                 "a design with an event column needs the times y, to show the censoring"
             )
-        design = with_stand_in(spec, design, count)
-    if design.weights is not None and not getattr(spec, "whole", False):
+        design = with_stand_in(support, design, count)
+    if design.weights is not None and not is_whole:
         design = _expanded(design, count)
-    return resolve(spec, design, params)
+    return design
 
 
 def _expanded(design: Data, count: int) -> Data:

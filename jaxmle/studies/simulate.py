@@ -14,7 +14,7 @@ from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests
 from jaxmle.likelihood.checks import require_met
-from jaxmle.likelihood.grouped import with_any_groups
+from jaxmle.likelihood.model import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.solvers.method import Method
@@ -131,7 +131,7 @@ def run_study(
     if is_threefry and all(method.pads for method in methods if isinstance(method, Method)):
         arrays = source.padded(arrays, count)
     example = draw_one(source, key, arrays)
-    start = {"start": truth} if model.needs_start else {}
+    start = {"start": truth} if model.predictors.needs_start else {}
     analysis, inputs = plan_analysis(
         model.spec,
         example,

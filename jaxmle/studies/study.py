@@ -60,10 +60,11 @@ class Study:
         return fit
 
     def _title(self) -> str:
-        cut = f" (interrupted; {self.requested} were asked for)" * (
-            self.replications < self.requested
-        )
-        return f"{self.replications} replications{cut}"
+        if self.replications < self.requested:
+            return (
+                f"{self.replications} replications (interrupted; {self.requested} were asked for)"
+            )
+        return f"{self.replications} replications"
 
     def __repr__(self) -> str:
         lines = [f"  {name}: {count_statuses(fit.status)}" for name, fit in self.fits.items()]

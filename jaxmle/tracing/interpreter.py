@@ -1,6 +1,8 @@
 """Run a trace again, one operation at a time."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -8,6 +10,8 @@ from jax.extend.core import Literal
 
 CONTROL_FLOW = ("scan", "cond")
 """The operations whose bodies are interpreted too, besides `jit`."""
+
+_LIBRARY_FOLDERS = f"{Path(jax.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}"
 
 Operate = Callable[[Any, list[Any]], list[Any]]
 """From an equation and its inputs to its outputs."""
@@ -27,23 +31,26 @@ def interpret(
     operate: Operate,
     lifted: Mapping[int, Any] | None = None,
     enter: bool = True,
+    unread: Mapping[int, int] | None = None,
 ) -> list[Any]:
     """Evaluate a jaxpr by `operate`, and if `enter` its calls and loops too.
 
-    `lifted` replaces constants, by the id of their atoms.
+    `lifted` replaces constants, by the id of their atoms. What the outputs do not need is skipped.
+    `unread` gives, by the id of an equation, the place of an input that `operate` does not read.
     """
-    jaxpr, lifted = closed.jaxpr, lifted or {}
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
+    jaxpr, lifted = getattr(closed, "jaxpr", closed), lifted or {}
+    values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False))
+    values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atom: Any) -> Any:
         if id(atom) in lifted:
             return lifted[id(atom)]
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return atom.val if isinstance(atom, Literal) else values.get(atom)
 
     def body(inner: Any) -> Callable[..., list[Any]]:
         return lambda *inputs: interpret(inner, inputs, operate, lifted)
 
-    for equation in jaxpr.eqns:
+    for equation in _needed(jaxpr, unread or {}):
         name, settings = equation.primitive.name if enter else None, equation.params
         inputs = [read(atom) for atom in equation.invars]
         if name == "jit":
@@ -60,6 +67,48 @@ def interpret(
             outputs = operate(equation, inputs)
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    """The atoms that are not literal numbers."""
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _needed(jaxpr: Any, unread: Mapping[int, int]) -> list[Any]:
+    live, needed = set(variables(jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if live.intersection(equation.outvars) or equation.effects:
+            needed.append(equation)
+            skipped = unread.get(id(equation))
+            live.update(variables([v for i, v in enumerate(equation.invars) if i != skipped]))
+    return needed[::-1]
+
+
+def operation_name(equation: Any) -> str:
+    """The primitive's name, or that of a function of JAX's or jaxmle's with its own derivative.
+
+    A user's function with its own derivative may have any name, so it goes by its primitive's.
+    """
+    if (inner := equation.params.get("call_jaxpr")) is not None:
+        name, _, place = str(getattr(inner, "jaxpr", inner).debug_info.func_src_info).partition(
+            " at "
+        )
+        if place.startswith(_LIBRARY_FOLDERS):
+            return name
+    return str(equation.primitive.name)
+
+
+def closure_converted(
+    function: Callable[..., Any], *examples: Any
+) -> tuple[Callable[..., Any], list[Any]]:
+    """Rewrite a closure as `run(captured, *arguments)`, so that all its inputs can be reached."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def run(captured: Sequence[Any], *arguments: Any) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, captured, *arguments))
+
+    return run, list(closed.consts)
 
 
 def _scan(equation: Any, body: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:

@@ -66,5 +66,5 @@ def array_module(*trees: Any) -> Any:
     )
 
 
-HASTY = jax.make_user_context(False)
+UNOPTIMISED = jax.make_user_context(False)
 """Whether the program being traced should be quick to compile rather than quick to run."""

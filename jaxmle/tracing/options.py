@@ -1,10 +1,14 @@
 """XLA's compiler options, which come and go between releases."""
 
+import enum
+import math
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
+
+from jaxmle.tracing.modes import is_direct
 
 Options = Mapping[str, Any]
 Result = TypeVar("Result")
@@ -21,7 +25,34 @@ ONE_CORE: Options = {
     "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),  # each has a cost
 }
 
+SMALL_ELEMENTS = 20_000
+TINY_ROWS = 256
+
 _unknown: set[str] = set()
+
+
+class Tier(enum.Enum):
+    """How much to optimise a program that is called directly on a CPU."""
+
+    OPTIMISED = enum.auto()
+    QUICK = enum.auto()
+    """Little, if its arrays are small. It then takes far longer to compile than to run."""
+    INTERACTIVE = enum.auto()
+    """The same for arrays 16 times as large, since a person calls it only a few times."""
+    BATCH = enum.auto()
+    """Fully, and for one core, since other threads keep the other cores busy."""
+
+    def options(self, shapes: tuple[tuple[int, ...], ...]) -> Options:
+        """XLA's options for arguments of these shapes."""
+        if self is Tier.OPTIMISED or not (is_direct() and jax.default_backend() == "cpu"):
+            return {}
+        if self is Tier.BATCH:
+            return ONE_CORE
+        factor = 16 if self is Tier.INTERACTIVE else 1
+        if sum(map(math.prod, shapes)) > SMALL_ELEMENTS * factor:
+            return {}
+        level = int(any(shape[0] > TINY_ROWS * factor for shape in shapes if shape))
+        return {"xla_backend_optimization_level": level, **QUICK}
 
 
 def with_known(options: Options, attempt: Callable[[Options], Result]) -> Result:

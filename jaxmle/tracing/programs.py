@@ -5,24 +5,26 @@ functions are traced again at every call, and the numbers that they capture beco
 result is never stale, and a new lambda with another number compiles nothing.
 """
 
+import collections
 import contextlib
 import functools
-import math
+import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 
 from jaxmle.tracing.batching import varying
 from jaxmle.tracing.derivative_fixes import explaining_missing_derivatives
-from jaxmle.tracing.modes import HASTY, is_direct
-from jaxmle.tracing.options import ONE_CORE, QUICK, Options, with_known
+from jaxmle.tracing.modes import UNOPTIMISED
+from jaxmle.tracing.options import Options, Tier, with_known
 from jaxmle.tracing.statics import describe, with_functions
 from jaxmle.tracing.traces import Signature, Trace
 
-SMALL_ELEMENTS = 20_000
-TINY_ROWS = 256
+Call = tuple[int, Signature]
+"""Which of the users' functions is called, and on what."""
+
 MOST_PROGRAMS = 200  # each holds about 100 of the 65,530 memory maps that Linux allows a process
 
 
@@ -33,61 +35,62 @@ class _Untraced(BaseException):
         self.call = number, signature
 
 
-@dataclass(frozen=True)
-class _Recipe:
-    """Equal for programs that are the same, whichever functions they were made from."""
-
-    compiled: "Compiled"
-    key: Hashable
-    static: Any = field(compare=False)
-    traces: dict[tuple[int, Signature], Trace] = field(compare=False)
+_programs: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
+_lock = threading.Lock()
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _program(recipe: _Recipe, options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+def _cached(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
+    """The program under this key. The one that has gone unused the longest makes room for it."""
+    with _lock:
+        program = _programs[key] = _programs.pop(key) if key in _programs else build()
+        while len(_programs) > MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    return program
+
+
+def _program(
+    compiled: "Compiled", static: Any, traces: dict[Call, Trace], options: Options
+) -> Callable[..., Any]:
+    """The jitted function. It keeps no user's function or captured value, which may be a tracer."""
+    replays = {call: trace.replay for call, trace in traces.items()}
+    skeleton = with_functions(static, lambda number: _never_called)
+
     def run(constants: list[Any], *arguments: Any) -> Any:
-        lifted = dict(zip(recipe.traces, constants, strict=True))
+        lifted = dict(zip(replays, constants, strict=True))
 
         def replay(number: int, /, *given: Any, **named: Any) -> Any:
             call = number, Signature.of(given, named)
             if call not in lifted:
                 raise _Untraced(*call)
-            return recipe.traces[call].replay(lifted[call], given, named)
+            return replays[call](lifted[call], given, named)
 
-        static = with_functions(recipe.static, lambda number: functools.partial(replay, number))
-        with HASTY(dict(options).get("xla_backend_optimization_level") == 0):
-            function = functools.partial(recipe.compiled.function, static)
-            if recipe.compiled.places_itself:
+        filled = with_functions(skeleton, lambda number: functools.partial(replay, number))
+        with UNOPTIMISED(options.get("xla_backend_optimization_level") == 0):
+            function = functools.partial(compiled.function, filled)
+            if compiled.tier is Tier.BATCH:  # which divides its work among the devices itself
                 return function(*arguments)
             return _sharded_by_compiler(function, varying(arguments))
 
-    run.__name__ = recipe.compiled.function.__name__
+    run.__name__ = compiled.function.__name__
     return jax.jit(run, compiler_options=dict(options))
 
 
+def _never_called() -> None:
+    """Holds the place of a user's function."""
+
+
 @functools.lru_cache(maxsize=4 * MOST_PROGRAMS)
-def _known_calls(key: Hashable) -> list[tuple[int, Signature]]:
+def _known_calls(key: Hashable) -> list[Call]:
     """The arguments on which programs of this kind have called their users' functions."""
     return []
 
 
 @dataclass(frozen=True)
 class Compiled:
-    """`jit` of a function whose first argument is static.
-
-    Attributes:
-        quick: Whether a direct call on small arrays is compiled with little optimisation.
-        patience: How many times larger than usual those arrays may be, for a program that
-            a person calls a few times rather than a loop many.
-        one_core: Whether a direct call on a CPU suits callers that keep the other cores busy.
-        places_itself: Whether the function, and not XLA, divides its work among devices.
-    """
+    """`jit` of a function whose first argument is static."""
 
     function: Callable[..., Any]
-    quick: bool = False
-    one_core: bool = False
-    patience: int = 1
-    places_itself: bool = False
+    tier: Tier = Tier.OPTIMISED
 
     def __call__(self, static: Any, *arguments: Any) -> Any:
         return self.first_call(static, *arguments)[0]
@@ -107,36 +110,27 @@ class Compiled:
 
         def attempt(options: Options) -> Any:
             prints = tuple((call, trace.key) for call, trace in traces.items())
-            recipe = _Recipe(self, (key, prints), static, dict(traces))
-            constants = [trace.constants for trace in traces.values()]
-            program = functools.partial(_program(recipe, tuple(options.items())), constants)
+            jitted = _cached(
+                (self.tier, key, prints, *options.items()),
+                lambda: _program(self, static, traces, options),
+            )
+            program = functools.partial(jitted, [trace.constants for trace in traces.values()])
             return program(*arguments), program
 
         while True:
             try:
                 with explaining_missing_derivatives(), jax.disable_jit(False):
-                    return with_known(self._options(shapes), attempt)
+                    return with_known(self.tier.options(shapes), attempt)
             except _Untraced as untraced:
                 number, signature = call = untraced.call
             traces[call] = Trace(functions[number], signature)
             if call not in calls:
                 calls.append(call)
 
-    def _options(self, shapes: tuple[tuple[int, ...], ...]) -> Options:
-        if not (is_direct() and jax.default_backend() == "cpu"):
-            return {}
-        if self.one_core:
-            return ONE_CORE
-        if not self.quick or sum(map(math.prod, shapes)) > SMALL_ELEMENTS * self.patience:
-            return {}
-        # Such a program takes far longer to compile than to run.
-        level = int(any(shape[0] > TINY_ROWS * self.patience for shape in shapes if shape))
-        return {"xla_backend_optimization_level": level, **QUICK}
 
-
-def quickly_compiled(function: Callable[..., Any]) -> Compiled:
-    """`Compiled` for a step of an analysis, as a decorator."""
-    return Compiled(function, quick=True, patience=16)
+def compiled(tier: Tier) -> Callable[[Callable[..., Any]], Compiled]:
+    """`Compiled`, as a decorator."""
+    return functools.partial(Compiled, tier=tier)
 
 
 def _sharded_by_compiler(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

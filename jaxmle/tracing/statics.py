@@ -1,19 +1,30 @@
-"""Recognise a static argument again, and find the users' functions in it."""
+"""Recognise a program's static argument again, and find the users' functions in it.
+
+A static argument is made of dataclasses, tuples and plain values. A dataclass marks each field
+that may hold a user's function as `TRACED`, and each that no program reads as `HOST_ONLY`.
+"""
 
 import copy
 import dataclasses
 import functools
-import inspect
 import itertools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmle.tracing.traces import Pure
+
 _PLAIN = frozenset({type(None), str, int, float, bool, type})
 _BY_VALUE = (jax.tree_util.PyTreeDef, jax.sharding.Mesh, np.generic)
 _USERS_FUNCTION = object()
+
+TRACED = {"role": "traced"}
+"""Metadata for a field whose functions are known by their traces, and not by their identity."""
+
+HOST_ONLY = {"role": "host"}
+"""Metadata for a field that is None inside a program, so that no cache keeps its value alive."""
 
 
 class _Identity:
@@ -29,72 +40,56 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def is_ours(value: Any) -> bool:
-    """Whether the library defines this class or function."""
-    return str(getattr(value, "__module__", "")).startswith("jaxmle.")
+@functools.lru_cache(maxsize=1024)
+def _roles(kind: Any) -> dict[str, str | None] | None:
+    """The role of each field of a dataclass, or None for any other class."""
+    if not dataclasses.is_dataclass(kind):
+        return None
+    return {each.name: each.metadata.get("role") for each in dataclasses.fields(kind)}
 
 
-@functools.cache
-def _field_names(kind: Any) -> tuple[str, ...]:
-    return tuple(each.name for each in dataclasses.fields(kind))
-
-
-def _parts(value: Any) -> Mapping[Any, Any] | None:
-    """What a container holds. A class that users subclass says so itself, by `_static_parts`."""
-    kind = type(value)
-    if kind is tuple or (isinstance(value, tuple) and is_ours(kind)):
-        return dict(enumerate(value))
-    if hasattr(kind, "_static_parts"):
-        return dict(value._static_parts())
-    if dataclasses.is_dataclass(kind) and is_ours(kind):
-        return {name: getattr(value, name) for name in _field_names(kind)}
-    return None
-
-
-def _is_users_function(value: Any) -> bool:
-    if isinstance(value, jax.sharding.Mesh):  # callable, as a decorator
-        return False
-    return callable(value) and (inspect.ismethod(value) or not is_ours(value))
+def _needs_tracing(value: Any, role: str | None) -> bool:
+    return role == "traced" and callable(value) and not isinstance(value, Pure)
 
 
 def describe(static: Any) -> tuple[Hashable, list[Callable[..., Any]]]:
     """All that a program depends on but the users' functions; and those, in a fixed order."""
     functions = []
 
-    def outline(value: Any) -> Hashable:
+    def outline(value: Any, role: str | None) -> Hashable:
         kind: Any = type(value)
         if kind in _PLAIN:
             return kind, value
-        if kind is tuple:
-            return kind, *map(outline, value)
-        if isinstance(value, _BY_VALUE):
-            return value
-        if (parts := _parts(value)) is not None:
-            return kind, *map(outline, parts.values())
-        if _is_users_function(value):
+        if isinstance(value, tuple):
+            return kind, *[outline(item, role) for item in value]
+        if _needs_tracing(value, role):
             functions.append(value)
             return _USERS_FUNCTION
-        return _Identity(value)
+        if (roles := _roles(kind)) is not None:
+            return kind, *[outline(getattr(value, n), r) for n, r in roles.items() if r != "host"]
+        return value if isinstance(value, _BY_VALUE) else _Identity(value)
 
-    return outline(static), functions
+    return outline(static, None), functions
 
 
 def with_functions(static: Any, replacement: Callable[[int], Any]) -> Any:
     """A copy in which the function that `describe` lists at place i is `replacement(i)`."""
     numbers = itertools.count()
 
-    def rebuilt(value: Any) -> Any:
-        if type(value) in _PLAIN:
-            return value
-        if (parts := _parts(value)) is None:
-            return replacement(next(numbers)) if _is_users_function(value) else value
-        changes = {name: new for name, old in parts.items() if (new := rebuilt(old)) is not old}
-        if not changes:
+    def rebuilt(value: Any, role: str | None) -> Any:
+        kind: Any = type(value)
+        if role == "host":
+            return None
+        if kind in _PLAIN:
             return value
         if isinstance(value, tuple):
-            return tuple.__new__(type(value), {**parts, **changes}.values())
-        value = copy.copy(value)
-        vars(value).update(changes)
-        return value
+            return tuple.__new__(kind, [rebuilt(item, role) for item in value])
+        if _needs_tracing(value, role):
+            return replacement(next(numbers))
+        if (roles := _roles(kind)) is None:
+            return value
+        changed = copy.copy(value)
+        vars(changed).update({n: rebuilt(getattr(value, n), r) for n, r in roles.items()})
+        return changed
 
-    return rebuilt(static)
+    return rebuilt(static, None)

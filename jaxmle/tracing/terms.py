@@ -1,17 +1,18 @@
 """Find the costly terms of a sum that no argument affects, so that a loop can leave them out."""
 
 import collections
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
-from jaxmle.tracing.interpreter import as_traced, interpret
+from jaxmle.tracing.interpreter import as_traced, interpret, operation_name, variables
 
 _COSTLY = ("lgamma", "log", "log1p", "custom_jvp_call", "jit", "cond")
+_LOG_GAMMAS = {"lgamma": 0, "log_factorial": 1, "log_choose_of_one": 1}
+"""Functions that are finite unless their argument plus this shift is 0, -1, -2 and so on."""
 
 
 class Terms:
@@ -21,20 +22,18 @@ class Terms:
         self._arguments = jax.tree.leaves(arguments)
         self._closed = _without_round_trips(jax.make_jaxpr(function)(*arguments), self._arguments)
         self._left_out = _constant_operands(self._closed.jaxpr)
-        self._needed = _needed(self._closed.jaxpr, self._left_out)
 
     def varying(self, *arguments: Any) -> Array:
         """The function without its constant terms."""
 
         def operate(equation: Any, inputs: list[Any]) -> list[Any]:
-            if id(equation) not in self._needed:
-                return [None] * len(equation.outvars)
             if (place := self._left_out.get(id(equation))) is not None:
                 kept = jnp.broadcast_to(inputs[1 - place], equation.outvars[0].aval.shape)
                 return [-kept if (equation.primitive.name, place) == ("sub", 0) else kept]
             return as_traced(equation, inputs)
 
-        return interpret(self._closed, jax.tree.leaves(arguments), operate, enter=False)[0]
+        leaves = jax.tree.leaves(arguments)
+        return interpret(self._closed, leaves, operate, enter=False, unread=self._left_out)[0]
 
     def constant(self, roughly: bool = False) -> Array:
         """Their sum. `roughly` skips any log-gamma, but is still finite where the sum is."""
@@ -44,8 +43,8 @@ class Terms:
 
         def scaled(share: Array) -> Array:
             def operate(equation: Any, inputs: list[Any]) -> list[Any]:
-                if roughly and equation.primitive.name == "lgamma":
-                    (x,) = inputs
+                if roughly and (shift := _LOG_GAMMAS.get(operation_name(equation))) is not None:
+                    x = inputs[0] + shift
                     return [jnp.where((x <= 0) & (x == jnp.floor(x)), jnp.inf, x)]
                 if (place := self._left_out.get(id(equation))) is not None:
                     inputs[place] = share.astype(inputs[place].dtype) * inputs[place]
@@ -64,11 +63,8 @@ def _without_round_trips(closed: Any, arguments: list[Any]) -> Any:
     }
 
     def is_round_trip(equation: Any) -> bool:
-        inner = equation.params.get("call_jaxpr")
-        name = equation.primitive.name if inner is None else inner.jaxpr.debug_info.func_name
-        return name in ("log", "xlogy") and any(
-            v in exponents for v in _variables(equation.invars[-1:])
-        )
+        is_logarithm = operation_name(equation) in ("log", "xlogy")
+        return is_logarithm and any(v in exponents for v in variables(equation.invars[-1:]))
 
     if not any(map(is_round_trip, closed.jaxpr.eqns)):
         return closed
@@ -92,17 +88,13 @@ def _without_round_trips(closed: Any, arguments: list[Any]) -> Any:
     )
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
 def _constant_operands(jaxpr: Any) -> dict[int, int]:
     """By the id of each addition or subtraction that has one, the place of its constant term."""
     moving, made_by = set(jaxpr.invars), {}
     costly: set[Any] = set()
-    uses = collections.Counter(_variables(jaxpr.outvars))
+    uses = collections.Counter(variables(jaxpr.outvars))
     for equation in jaxpr.eqns:
-        inputs = _variables(equation.invars)
+        inputs = variables(equation.invars)
         uses.update(inputs)
         made_by.update(dict.fromkeys(equation.outvars, equation))
         if moving.intersection(inputs):
@@ -110,27 +102,17 @@ def _constant_operands(jaxpr: Any) -> dict[int, int]:
         elif equation.primitive.name in _COSTLY or costly.intersection(inputs):
             costly.update(equation.outvars)
 
-    found, waiting = {}, _variables(jaxpr.outvars)
+    found, waiting = {}, variables(jaxpr.outvars)
     while waiting:
         var = waiting.pop()
         if var not in moving or var not in made_by or uses[var] > 1:
             continue
         equation = made_by[var]
-        name, inputs = equation.primitive.name, _variables(equation.invars)
+        name, inputs = equation.primitive.name, variables(equation.invars)
         if name in ("add", "sub"):
             found.update({id(equation): equation.invars.index(v) for v in inputs if v in costly})
         if name in ("add", "sub", "neg", "convert_element_type", "reshape", "squeeze") or (
-            name == "select_n" and not moving.intersection(_variables(equation.invars[:1]))
+            name == "select_n" and not moving.intersection(variables(equation.invars[:1]))
         ):
             waiting += inputs
     return found
-
-
-def _needed(jaxpr: Any, left_out: dict[int, int]) -> set[int]:
-    live, needed = set(_variables(jaxpr.outvars)), set()
-    for equation in reversed(jaxpr.eqns):
-        if live.intersection(equation.outvars) or equation.effects:
-            needed.add(id(equation))
-            kept = [v for i, v in enumerate(equation.invars) if i != left_out.get(id(equation))]
-            live.update(_variables(kept))
-    return needed

@@ -1,5 +1,6 @@
 """A user's function as its trace: a key for its operations, and the numbers that it captures."""
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self
@@ -11,6 +12,7 @@ from jax.extend.core import Literal
 from jaxmle.tracing.derivative_fixes import with_derivative_fixes
 from jaxmle.tracing.indexing import require_indices_in_range
 from jaxmle.tracing.interpreter import CONTROL_FLOW, interpret
+from jaxmle.tracing.modes import is_direct
 
 _fixed_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
@@ -29,7 +31,11 @@ class Signature(NamedTuple):
 
 
 class Trace:
-    """Two traces with one `key` compute the same from the same `constants` and arguments."""
+    """Two traces with one `key` compute the same from the same `constants` and arguments.
+
+    Attributes:
+        replay: From constants, and the arguments by position and by name, to the function's result.
+    """
 
     def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
         def fresh(*leaves: Any) -> Any:  # JAX would answer for `function` from its own cache
@@ -37,12 +43,13 @@ class Trace:
             return function(*given, **named)
 
         with jax.sharding.use_abstract_mesh(signature.mesh):
-            self.jaxpr, shapes = jax.make_jaxpr(fresh, return_shape=True)(*signature.types)
-        self.structure = jax.tree.structure(shapes)
+            closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*signature.types)
+        require_indices_in_range(closed)
+        structure = jax.tree.structure(shapes)
         self.constants: list[Any] = []
         self._places: dict[int, int] = {}
-        self.key = self.structure, _key(self.jaxpr, self._lift)
-        require_indices_in_range(self.jaxpr)
+        self.key = structure, _key(closed, self._lift)
+        self.replay = functools.partial(_replay, closed.jaxpr, structure, self._places)
 
     def _lift(self, atom: Any, value: Any) -> Hashable:
         if id(atom) not in self._places:
@@ -51,13 +58,29 @@ class Trace:
             self.constants.append(value if is_array else np.asarray(value, atom.aval.dtype))
         return self._places[id(atom)]
 
-    def replay(self, constants: list[Any], given: tuple[Any, ...], named: dict[str, Any]) -> Any:
-        """The function's result, had it captured these constants."""
-        lifted = {atom: constants[place] for atom, place in self._places.items()}
-        leaves = jax.tree.leaves((given, named))
-        return jax.tree.unflatten(
-            self.structure, interpret(self.jaxpr, leaves, with_derivative_fixes, lifted)
-        )
+
+def _replay(jaxpr: Any, structure: Any, places: dict[int, int], constants: Any, *given: Any) -> Any:
+    lifted = {atom: constants[place] for atom, place in places.items()}
+    leaves = jax.tree.leaves(given)
+    return structure.unflatten(interpret(jaxpr, leaves, with_derivative_fixes, lifted))
+
+
+class Pure:
+    """A function that always computes the same, so that a program knows it by its identity.
+
+    Inside a program it gets the checks and the derivative fixes that a `Trace` gets.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *given: Any, **named: Any) -> Any:
+        if is_direct():
+            return self._function(*given, **named)
+        closed, shapes = jax.make_jaxpr(self._function, return_shape=True)(*given, **named)
+        require_indices_in_range(closed)
+        results = interpret(closed, jax.tree.leaves((given, named)), with_derivative_fixes)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _key(closed: Any, constant: Callable[[Any, Any], Hashable]) -> Hashable:

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 import jaxmle as jm
 from jaxmle.fitting.resolve import resolve
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.rows import Rows
 from tests.cases import *
 
@@ -41,12 +44,17 @@ def test_each_surrogate_lies_below_the_likelihood_and_touches_it(x64, model, dra
         likelihood = model.bind(Rows(data))
 
         def below(point):
-            return likelihood.kernel(point) - likelihood.total(model.surrogate, point, current)
+            return likelihood.kernel(point) - likelihood.total(
+                functools.partial(per_row.surrogate, model), point, current
+            )
 
         bounded = jnp.inf
-        if model.is_logit:
+        if layout.is_logit:
             step = (point - current)[:2]
-            bound = jax.vmap(model.curvature_bound)(data) @ (data.X @ step) ** 2
+            bound = (
+                jax.vmap(functools.partial(per_row.curvature_bound, model))(data)
+                @ (data.X @ step) ** 2
+            )
             value, slope = jax.jvp(likelihood.kernel, (current,), (point - current,))
             bounded = likelihood.kernel(point) - (value + slope - bound / 2)
         return (

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxmle.studies.batches import Running, run_in_batches
+from jaxmle.tracing.statics import TRACED
 from tests.cases import *
 
 SHARED, OWN = np.arange(8.0), np.arange(48.0).reshape(6, 8)
@@ -17,10 +18,7 @@ SHARED, OWN = np.arange(8.0), np.arange(48.0).reshape(6, 8)
 
 @dataclass(frozen=True)
 class Products:
-    users_function: object
-
-    def _static_parts(self):
-        return vars(self)
+    users_function: object = field(metadata=TRACED)
 
     def __call__(self, numbers, own, shared):
         return jax.vmap(lambda row: jnp.sum(self.users_function(row) * jnp.exp(shared)))(own)

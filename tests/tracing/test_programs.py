@@ -92,8 +92,7 @@ def test_two_thousand_new_lambdas_compile_once_in_flat_memory():
 
 
 def test_old_programs_are_let_go(monkeypatch):
-    few = functools.lru_cache(maxsize=2)(programs._program.__wrapped__)
-    monkeypatch.setattr(programs, "_program", few)
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
     backend, alive = jax.devices()[0].client, []
     for power in range(2, 9):
         model = jm.Likelihood(lambda mean, y, x, power=power: mean**power)

@@ -12,16 +12,16 @@ from jax import Array
 from jaxmle.fitting.estimation import Outcome
 from jaxmle.fitting.failures.second_attempt import row_scores
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.likelihood.checks import counted_rows, require_met
-from jaxmle.likelihood.family import FamilyModel
-from jaxmle.likelihood.model import Model, Requirement
+from jaxmle.likelihood.checks import Requirement, counted_rows, mistakes, require_met
+from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.numerics.loop import Status
 from jaxmle.tracing.indexing import STRAY_INDEX, UNKNOWN_INDEX, IndexOutOfRange
 from jaxmle.tracing.modes import to_host
-from jaxmle.tracing.programs import quickly_compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
 
 BISECTIONS = 200
 
@@ -42,7 +42,11 @@ def label(model: Model) -> Labels:
     """Labels for arrays, which have no names of their own."""
     labels, predictors = list(model.predictors.names()), model.predictors
     for block, place in zip(predictors.designs, predictors.places(), strict=False):
-        X = "X" if block is predictors.blocks[0] and model.domain else f"X[{block.name!r}]"
+        X = (
+            "X"
+            if block is predictors.blocks[0] and model.predictors.domain
+            else f"X[{block.name!r}]"
+        )
         labels[place] = [f"column {j % block.columns} of {X}" for j in range(block.size)]
     return Labels(labels)
 
@@ -67,7 +71,7 @@ def require_sound_model(
                     raise IndexOutOfRange(words.format(number=index, row=labels.row(row)))
                 raise ValueError(words.format(number=f"{numbers[row]:.3g}"))
         raise ValueError("the constraint has no solution: its rows contradict each other")
-    if not model.needs_start:
+    if model.predictors.blocks:
         possible = to_host(_is_possible(model, data, outcome.estimates.params))
         requirement = Requirement(
             "y", possible, f"must lie where {model.name} gives it a finite log-probability"
@@ -75,17 +79,17 @@ def require_sound_model(
         require_met([requirement], data, {"y": labels.response}, labels.rows)
 
 
-@quickly_compiled
+@compiled(Tier.INTERACTIVE)
 def _mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
-    return model.mistakes(data, start)
+    return mistakes(model, data, start)
 
 
-@quickly_compiled
-def _is_possible(model: FamilyModel, data: Data, flat: Array) -> Array:
+@compiled(Tier.INTERACTIVE)
+def _is_possible(model: Model, data: Data, flat: Array) -> Array:
     """The rows that are possible at the start, or at any of a few other parameters."""
 
     def at(eta: Array) -> Array:
-        arguments = model.typical_arguments(flat.dtype, eta)
+        arguments = model.predictors.typical_arguments(flat.dtype, eta)
         return jax.vmap(lambda row: model.log_prob(row, *arguments))(data)
 
     values = jax.vmap(at)(jnp.array([0.3, -2.0, 3.0, 20.0], flat.dtype))
@@ -116,7 +120,7 @@ def not_finite(
     return None
 
 
-@quickly_compiled
+@compiled(Tier.INTERACTIVE)
 def _finite_parts(model: Model, data: Data, flat: Array) -> tuple[Array, Array, Array]:
     """Each row's value, and for each parameter whether its derivatives are finite."""
     likelihood, ones = model.bind(Rows(data)), jnp.ones_like(flat)
@@ -125,7 +129,7 @@ def _finite_parts(model: Model, data: Data, flat: Array) -> tuple[Array, Array, 
         alone = model.bind(Rows(jax.tree.map(lambda column: column[None], row)))
         return jax.jvp(jax.grad(lambda at: alone.contributions(at)[0]), (flat,), (ones,))
 
-    if model.has_rows:
+    if model.combination.has_independent_rows:
         slopes, bends = jax.lax.map(of_row, data, batch_size=1024)
     else:
         # In reverse mode one row spoils all, so forward mode finds the row if it can.

@@ -14,10 +14,8 @@ from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
-from jaxmle.models.family import Family, is_absorbed
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
-from jaxmle.tracing.statics import describe
 
 
 class FitWarning(UserWarning):
@@ -35,7 +33,11 @@ def cautions(model: Model, data: Data, cov: str | None) -> list[str]:
     found = []
     if data.cluster is not None and cov is None:
         found.append('the standard errors ignore the clusters, which need cov="sandwich".')
-    if model.has_variance and data.weights is not None and np.any(np.asarray(data.weights) % 1):
+    if (
+        model.combination.has_variance
+        and data.weights is not None
+        and np.any(np.asarray(data.weights) % 1)
+    ):
         found.append(
             "weights count copies of a row, but these are not whole; for relative inverse "
             "variances such as 1 / sigma^2, use precision= in their place."
@@ -58,7 +60,7 @@ def _separated(plan: Plan, separation: Separation | None, labels: Labels) -> tup
     if separation is None:
         return None
     names = listed(labels.parameters[j] for j in separation.columns)
-    firth = "try penalty=jaxmle.Firth(), or " * plan.model.has_expected
+    firth = "try penalty=jaxmle.Firth(), or " if plan.model.has_expected else ""
     if not plan.model.categories:
         cause = f"the coefficient of {names} runs off, as when a level has only zeros or no events"
         return f"no finite estimate exists, since {cause}", f"{firth}drop or merge those rows"
@@ -75,8 +77,8 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         return listed(itertools.compress(labels.parameters, marks))
 
     if status == Status.SINGULAR and diagnostics.dependent.any():
-        has_cuts = isinstance(model.spec, Family) and is_absorbed(model.spec)
-        earlier = "earlier columns" + " or the cut points" * has_cuts
+        has_cuts = bool(model.predictors.cut_points())
+        earlier = "earlier columns or the cut points" if has_cuts else "earlier columns"
         cause = f"{named(diagnostics.dependent)} can be made from {earlier}"
         advice = "drop what is redundant, or add a constraint or a penalty"
         return f"{cause}, so the estimate is not unique", advice
@@ -88,11 +90,10 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         return not_finite(model, data, params, labels)
     if status == Status.UNBOUNDED and (running := _running_off(model, data, outcome)).any():
         cause = f"the likelihood keeps rising as {named(running)} goes to infinity or to an edge"
-        firth = ", such as jaxmle.Firth() under separation" * bool(model.categories)
+        firth = ", such as jaxmle.Firth() under separation" if model.categories else ""
         return f"no estimate exists, since {cause} of its range", status.advice + firth
-    is_users = bool(describe(model)[1]) and isinstance(plan.method, Maximiser)
     if (
-        is_users
+        isinstance(plan.method, Maximiser)
         and (kinks := kinked(model, data, params, np.asarray(diagnostics.newton_step))).any()
     ):
         return (
@@ -109,10 +110,10 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
 
 
 def _running_off(model: Model, data: Data, outcome: Outcome) -> np.ndarray:
-    """The parameters with most of the Newton decrement; in a design, those that move the predictor."""
+    """The parameters that carry the Newton decrement and, in a design, move the predictor."""
     predictors, decrements = model.predictors, np.nan_to_num(outcome.diagnostics.decrements)
     params, newton_step = outcome.estimates.params, outcome.diagnostics.newton_step
-    if (bounds := model.bounds()) is not None:
+    if (bounds := model.predictors.bounds()) is not None:
         gap = np.abs(np.where(newton_step > 0, bounds.upper, bounds.lower) - params)
         if (to_bound := (decrements > 0) & (np.abs(newton_step) > 0.1 * gap) & (gap > 0)).any():
             return to_bound
@@ -141,14 +142,15 @@ def missing_errors(plan: Plan, outcome: Outcome) -> str | None:
     if outcome.status != Status.CONVERGED or not (plan.method.has_covariance and missing.any()):
         return None
     if plan.cov == "sandwich" and outcome.diagnostics.pivot > 0:
+        which = "" if missing.all() else " for some parameters"
         return (
-            f"there are no standard errors{' for some parameters' * (not missing.all())}: too few "
+            f"there are no standard errors{which}: too few "
             "independent units, rows or clusters, for a sandwich, whose scores then vanish."
         )
     cause = "the information is not positive definite"
-    if model.has_variance:
+    if model.combination.has_variance:
         cause = "no degrees of freedom are left for the error variance"
-    elif model.needs_start and plan.cov == "expected":
+    elif model.predictors.needs_start and plan.cov == "expected":
         cause += ", or the probabilities of the support do not sum to 1"
     return f"there are no standard errors: {cause}."
 

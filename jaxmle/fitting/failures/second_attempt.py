@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import second_order
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data, row_weights
-from jaxmle.tracing.programs import quickly_compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
 
 
 def with_working_weights(plan: Plan, inputs: Inputs) -> Inputs | None:
@@ -29,7 +31,7 @@ def with_working_weights(plan: Plan, inputs: Inputs) -> Inputs | None:
 
 def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:
     """For a user's model: make the rows' scores orthonormal, if they are nearly collinear."""
-    bounds = plan.model.bounds()
+    bounds = plan.model.predictors.bounds()
     free = (
         np.ones(plan.predictors.size, bool)
         if bounds is None
@@ -46,11 +48,11 @@ def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:
     return inputs._replace(basis=basis)
 
 
-@quickly_compiled
+@compiled(Tier.INTERACTIVE)
 def _row_curvature(model: Model, data: Data, flat: Array) -> Array:
     def of_row(row: Data, *arguments: Any) -> Array:
         if model.has_expected:
-            block = model.information(row, *arguments)[0][0]
+            block = per_row.information(model, row, *arguments)[0][0]
         else:
             block = second_order(functools.partial(model.log_prob, row), arguments)[2][0][0]
         return jnp.abs(block.trace() if block.ndim else block)
@@ -58,7 +60,7 @@ def _row_curvature(model: Model, data: Data, flat: Array) -> Array:
     return weighted(data, model.by_row(of_row, data, flat))
 
 
-@quickly_compiled
+@compiled(Tier.INTERACTIVE)
 def row_scores(model: Model, data: Data, flat: Array) -> Array:
     """Each row's score, times the square root of its weight."""
     return model.bind(Rows(data)).scores(flat) * row_weights(data)[:, None] ** 0.5

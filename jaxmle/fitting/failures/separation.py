@@ -5,6 +5,7 @@ or leaves it alone, and moves at least one (Albert and Anderson 1984). The searc
 linear program of Konis (2007).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,14 +14,15 @@ import numpy as np
 from jax import Array
 
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.likelihood.categories import CellModel
+from jaxmle.likelihood import categories
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
 from jaxmle.models.domains import Real
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.tracing.modes import to_host
-from jaxmle.tracing.programs import quickly_compiled
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
 
 FAR = 15.0
 """A linear predictor at which a probability or a mean has all but reached its limit."""
@@ -39,11 +41,11 @@ class Separation(NamedTuple):
 
 def can_separate(model: Model) -> bool:
     """Whether the linear program applies: to one matrix, under a parameter that can saturate."""
-    if model.domain is None or (block := model.predictors.blocks[0]).shared:
+    if model.predictors.domain is None or (block := model.predictors.blocks[0]).shared:
         return False
     if block.shape:
         return model.is_canonical and model.categories == block.shape[0] + 1
-    return bool(model.categories) or not isinstance(model.domain, Real)
+    return bool(model.categories) or not isinstance(model.predictors.domain, Real)
 
 
 def separation_in(plan: Plan, inputs: Inputs, params: np.ndarray) -> Separation | None:
@@ -57,25 +59,29 @@ def separation_in(plan: Plan, inputs: Inputs, params: np.ndarray) -> Separation 
     return find_separation(X[counted], pulled.T[counted], directions, matrix)
 
 
-@quickly_compiled
-def _pulls(model: CellModel, data: Data, flat: Array) -> tuple[Array, Array]:
+@compiled(Tier.INTERACTIVE)
+def _pulls(model: Model, data: Data, flat: Array) -> tuple[Array, Array]:
     """Which ways each row pulls its first predictor, as (ways, rows); and each way's direction.
 
     A row pulls one way if its probability falls to zero as the predictor goes the other.
     """
-    typical = model.typical_arguments(flat.dtype)
+    typical = model.predictors.typical_arguments(flat.dtype)
     if model.predictors.blocks[0].shape:
         first = jax.tree.map(lambda column: column[0], data)
-        slopes = jax.jacfwd(lambda eta: jnp.hstack(model.log_cells(first, eta)))(*typical)
-        return jnp.vstack(jax.vmap(model.counts, out_axes=-1)(data)) > 0, slopes - slopes[:1]
+        slopes = jax.jacfwd(lambda eta: jnp.hstack(categories.log_probs(model, first, eta)))(
+            *typical
+        )
+        return jnp.vstack(
+            jax.vmap(functools.partial(categories.counts, model), out_axes=-1)(data)
+        ) > 0, slopes - slopes[:1]
 
     def of_row(row: Data, eta: Array, *_: Array) -> Array:
         def log_probs(eta: Array) -> Array:
             if model.categories:
-                return jnp.hstack(model.log_cells(row, eta, *typical[1:]))
+                return jnp.hstack(categories.log_probs(model, row, eta, *typical[1:]))
             return model.log_prob(row, eta, *typical[1:])[None]
 
-        seen = jnp.hstack(model.counts(row)) > 0 if model.categories else True
+        seen = jnp.hstack(categories.counts(model, row)) > 0 if model.categories else True
         eta = 0 * eta if model.categories else eta
 
         def falls(sign: float) -> Array:

@@ -1,0 +1,80 @@
+"""A prepared regression as plain values, which is part of its stored form, and back."""
+
+import types
+from collections.abc import Iterable
+from typing import Any
+
+from formulaic.parser.types import Factor, Term
+
+from jaxmle.frames.evaluation import restored_context
+from jaxmle.frames.formula import Formula
+from jaxmle.frames.organs import Organs
+from jaxmle.frames.prepare import Prepared
+from jaxmle.frames.right_sides import RightSide, RightSides
+
+
+def _plain_factors(factors: Iterable[Any]) -> list[tuple[str, str]]:
+    return [(factor.expr, factor.eval_method.value) for factor in factors]
+
+
+def _factors(plain: Iterable[tuple[str, str]]) -> list[Factor]:
+    return [Factor(text, eval_method=method) for text, method in plain]
+
+
+def _plain_terms(terms: Iterable[Any]) -> list[list[tuple[str, str]]]:
+    return [_plain_factors(term.factors) for term in terms]
+
+
+def _terms(plain: Iterable[Any]) -> list[Term]:
+    return [Term(_factors(factors)) for factors in plain]
+
+
+def as_state(prepared: Any) -> dict[str, Any]:
+    """The formula, the levels, the family and the data."""
+    formula, design = prepared.formula, prepared.design
+    context = design.context
+    modules = {k: v.__name__ for k, v in context.items() if isinstance(v, types.ModuleType)}
+    return {
+        **vars(prepared),
+        "formula": {
+            **vars(formula),
+            "responses": _plain_factors(formula.responses),
+            "terms": {name: _plain_terms(terms) for name, terms in formula.terms.items()},
+        },
+        "design": {
+            "parts": {
+                name: {**vars(part), "formula": _plain_terms(part.formula)}
+                for name, part in design.parts.items()
+            },
+            "values": {name: value for name, value in context.items() if name not in modules},
+            "modules": modules,
+            "table": design.table,
+        },
+        "organs": prepared.organs and prepared.organs._asdict(),
+    }
+
+
+def from_state(state: dict[str, Any]) -> Prepared:
+    """The inverse of `as_state`."""
+    formula, design = state["formula"], state["design"]
+    sides = {
+        "responses": _factors(formula["responses"]),
+        "terms": {name: _terms(terms) for name, terms in formula["terms"].items()},
+    }
+    parts = {
+        name: RightSide(**part | {"formula": _terms(part["formula"])})
+        for name, part in design["parts"].items()
+    }
+    context = restored_context(design["values"], design["modules"])
+    rebuilt: dict[str, Any] = {
+        "formula": Formula(**formula | sides),
+        "design": RightSides(parts, context, design["table"]),
+        "organs": state["organs"] and Organs(**state["organs"]),
+    }
+    return Prepared(**state | rebuilt)
+
+
+def plain_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The options of `fit`, with any constraint as a plain pair."""
+    constraint = options.get("constraint")
+    return options | {"constraint": tuple(constraint)} if isinstance(constraint, tuple) else options
