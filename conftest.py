@@ -16,8 +16,8 @@ def report(options):
 with_known({"xla_backend_optimization_level": 0, **QUICK}, report)
 """
 
-# Compilation is nearly all of the tests' time. The benchmarks check optimised code's results.
-if "PYTEST_XDIST_WORKER" not in os.environ:
+# Compilation is nearly all of the tests' time, so XLA's optimiser is off unless this asks for it.
+if "PYTEST_XDIST_WORKER" not in os.environ and not os.environ.get("JAXMLE_TEST_OPTIMISED"):
     os.environ["XLA_FLAGS"] = subprocess.check_output(
         [sys.executable, "-c", FLAGS], text=True, cwd=os.path.dirname(__file__)
     ).strip()

@@ -3,6 +3,7 @@
 The expected values are the releases' own output, kept in `released/`.
 """
 
+import io
 import pickle
 import re
 import warnings
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxmle as jm
+from jaxmle import storage
 from tests.cases import *
 
 X = design(np.linspace(-1, 1, 20))
@@ -133,3 +135,40 @@ def test_a_stored_result_prints_its_estimates_and_survives_another_pickle(name):
     with warnings.catch_warnings(action="ignore", category=jm.FitWarning):
         assert expected == estimates_in(str(result)) == estimates_in(str(again)) != []
     assert again.table().equals(result.table())
+
+
+def names_in(value):
+    """The package's classes and functions that a pickle names."""
+    found = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Listing(io.BytesIO(pickle.dumps(value))).load()
+    return {name for name in found if name.startswith(("jax", "formulaic"))}
+
+
+def fading(params, x):
+    return params["a"] * jax.numpy.exp(-params["b"] * x[0])
+
+
+def test_a_new_pickle_names_no_private_class_and_has_a_version():
+    options = {"start": {"a": 5.0, "b": 0.3}, "history": True, "constraint": "a = 5"}
+    model = jm.Nonlinear(fading, lower={"b": 0.0})
+    curve = jm.regress("y ~ 0 + t", {"y": DECAY.y, "t": DECAY.X}, model, **options)
+    results = [curve, *map(stored, [path.stem for path in RELEASED.glob("64ab912/*.pkl")])]
+    assert names_in(results) == {"jaxmle.storage.restore"}
+    again = pickle.loads(pickle.dumps(curve))
+    assert again.model == model
+    close(again.predict({"t": [2.0]}), 5 * np.exp(-2 * curve.params["b"]))
+    with pytest.raises(ValueError, match="format 99 by a later jaxmle"):
+        storage.restore(99, "Fit", {})
+
+
+def test_stored_transforms_keep_what_they_learnt():
+    frame = TABLE.assign(site=np.arange(120) % 2)
+    formula = "y ~ cr(x, df=3, constraints='center') + scale(z) * C(f, Treatment('b')) + np.exp(z)"
+    result = jm.regress(formula, frame, by="site")[1]
+    close(pickle.loads(pickle.dumps(result)).predict(frame[1:8:2]), result.predict()[:4])

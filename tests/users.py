@@ -76,3 +76,29 @@ def autoregression(params, y, X):
     gaps, phi, sd = y - params["mean"], params["phi"], params["sd"]
     first = stats.norm.logpdf(gaps[:1], 0, sd / jnp.sqrt(1 - phi**2))
     return jnp.concatenate([first, stats.norm.logpdf(gaps[1:], phi * gaps[:-1], sd)])
+
+
+class Stretched(jm.Wrapper):
+    """The family at its first parameter times a known factor."""
+
+    factor: float = 1.0
+
+    def _stretched(self, values):
+        first = next(iter(self.parameters))
+        return values | {first: self.factor * values[first]}
+
+    @property
+    def support(self):
+        return self.family.support
+
+    def log_prob(self, y, **values):
+        return self.family.call("log_prob", y, **self._stretched(values))
+
+    def log_survival(self, y, **values):
+        return self.family.call("log_survival", y, **self._stretched(values))
+
+    def mean(self, **values):
+        return self.family.call("mean", **self._stretched(values))
+
+    def sample(self, key, **values):
+        return self.family.call("sample", key, **self._stretched(values))

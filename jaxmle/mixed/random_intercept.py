@@ -19,7 +19,7 @@ class RandomIntercept(WithRandomTerms):
     The groups are `Data(group=)`, or `(1 | column)` in a formula. The parameters are the family's
     and then `sd`, which may be 0 as a `BOUNDARY`. The integral is taken by adaptive Gauss-Hermite
     quadrature (Liu and Pierce 1994), and one node is Laplace's approximation. By default there are
-    25 `nodes`, and a direct call doubles them until the result stands still.
+    25 `nodes`, and a direct call doubles them until the result no longer moves.
 
     >>> import jaxmle as jm
     >>> data = jm.Data([1, 3, 6, 8, 11, 13], group=list("aabbcc"))

@@ -57,7 +57,6 @@ SETTINGS: dict[str, Any] = {
 OUTCOMES = ("number", "successes", "classes", "organ count", "organ pair")
 FAMILY_COLUMNS = ("trials", "event", "precision")
 START_COLUMNS = ("weights", "X", "offset")
-WHOLE_COLUMN_MEMBERS = ("start", "moments", "probability_plot")
 
 _RESERVED = ("y", "cluster", "group", "copies", "named", "columns", "**", *START_COLUMNS)
 _FROM_SUPPORT = ("log_probs", "mean", "variance", "sample")
