@@ -1,8 +1,10 @@
 """Strict settings for every test and doctest."""
 
+import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 # XLA aborts on a flag that it does not have, so another process asks which of them exist.
 FLAGS = """
@@ -28,6 +30,9 @@ import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
+
+MAPS = Path("/proc/self/maps")
 
 
 @pytest.fixture
@@ -37,8 +42,10 @@ def x64():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_programs():
-    """Thousands of compiled kernels would exhaust the process's memory maps."""
+    """Tests share their programs, until thousands of kernels near the limit on memory maps."""
     yield
-    jax.clear_caches()
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
