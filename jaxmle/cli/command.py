@@ -8,9 +8,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
-
-import jax
+from pathlib import Path
+from typing import Any, TextIO
 
 from jaxmle.cli.files import read_bytes
 from jaxmle.cli.options import METHOD_NAMES, ROLES, chosen_model, further_formulas, make_parser
@@ -18,6 +17,7 @@ from jaxmle.fitting.penalty import Firth
 from jaxmle.models.family import innermost, setting
 from jaxmle.numerics.loop import Status
 from jaxmle.studies.batches import Running
+from jaxmle.tracing.disk_cache import cache_programs, delete_unreadable
 
 NO_ESTIMATE, MISTAKE = 1, 2
 JSON_VERSION = 1
@@ -32,11 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
     try:
         content = read_bytes(options.file)
-        if arguments is None and not options.no_cache:
-            _keep_programs()
+        cache = _keep_programs() if arguments is None and not options.no_cache else None
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
-            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
             prepared = _prepared(content, options)
             del content
             text, problems, converged = (_one_fit if options.by is None else _by_group)(
@@ -45,24 +43,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (OSError, ValueError, TypeError, MemoryError) as error:
         print(f"jaxmle: error: {str(error) or 'there is not enough memory'}", file=sys.stderr)
         return MISTAKE
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
-    for problem in [*problems, *(warning.message for warning in caught)]:
-        print(f"jaxmle: warning: {problem}", file=sys.stderr)
+    warned = [str(warning.message) for warning in caught]
+    if cache is not None:
+        with contextlib.suppress(OSError):
+            delete_unreadable(cache, warned)
+    _show(text, sys.stdout)
+    for problem in [*problems, *(w for w in warned if "persistent compilation cache" not in w)]:
+        _show(f"jaxmle: warning: {problem}", sys.stderr)
     return 0 if converged else NO_ESTIMATE
 
 
-def _keep_programs() -> None:
+def _show(text: str, stream: TextIO | None) -> None:
+    """Print, unless nobody is reading any more, as when the output goes to `head`."""
+    if stream is None:
+        return
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:  # Python would try again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _keep_programs() -> Path | None:
     """Use the user's cache folder, unless the environment names another or says not to."""
     if os.environ.get("JAXMLE_NO_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    import platformdirs
-
-    with contextlib.suppress(OSError):  # a folder that cannot be written only costs time
-        folder = platformdirs.user_cache_path("jaxmle", appauthor=False)
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        return None
+    try:
+        return cache_programs()
+    except (OSError, RuntimeError, KeyError):  # no home folder, or none to write in
+        return None
 
 
 def _prepared(content: bytes, options: argparse.Namespace) -> Any:

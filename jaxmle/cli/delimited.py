@@ -52,7 +52,7 @@ def read_delimited(
     def body() -> Iterator[Row]:
         return itertools.dropwhile(lambda row: row[0] <= header.number, _rows(content, delimiter))
 
-    if _has_row_names(content, header, list(itertools.islice(body(), HEADER_WITHIN))):
+    if _has_row_names(content, header, list(itertools.islice(body(), HEADER_WITHIN)), delimiter):
         header = header._replace(names=["", *header.names])
     require_columns(used := choose(header.names), header.names)
     first = next(body(), None)
@@ -73,6 +73,8 @@ def _read_if_regular(
     start, end = 0, len(content)
     for _ in range(first - 1):
         start = content.index(b"\n", start) + 1
+    if max(content.find(word, start) for word in (b"otal", b"OTAL")) >= 0:
+        return None  # perhaps a subtotal, whose label may be in a column that is not used
     while end > start and content[end - 1] in b"\r\n":
         end -= 1
     lines, places = content.count(b"\n", start, end) + 1, [str(header.names.index(n)) for n in used]
@@ -131,12 +133,14 @@ def _holds_rows(cells: list[str], delimiter: str) -> bool:
     return len(first) > 1 and alike > 0 and 2 * alike >= len(others)
 
 
-def _has_row_names(content: bytes, header: Header, rows: list[Row]) -> bool:
+def _has_row_names(content: bytes, header: Header, rows: list[Row], delimiter: str) -> bool:
     """R's `write.table` gives the rows names, quoted or numbered, and their column none."""
     names = [cells[0] for _, cells in rows if len(cells) == len(header.names) + 1 and cells[-1]]
     if not names or len(set(names)) < sum(any(cells) for _, cells in rows):
         return False
     lines = content[: 2**20].splitlines()[header.number - 1 : header.number + 1]
-    return all(line.startswith(b'"') for line in lines) or names == [
-        str(i + 1) for i in range(len(names))
-    ]
+    # Sorted rows keep their numbers. Between commas, those could be the whole parts of decimals.
+    is_numbered = names == [str(i + 1) for i in range(len(names))] or (
+        delimiter != "," and all(map(str.isdigit, names))
+    )
+    return is_numbered or all(line.startswith(b'"') for line in lines)

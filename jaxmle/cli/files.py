@@ -29,7 +29,7 @@ _KINDS = {
     rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": "SAS",
     rb"\xd0\xcf\x11\xe0": "xls or an encrypted workbook",
     rb"%PDF": "PDF",
-    rb"ARROW1|FEA1": "Feather",
+    rb"ARROW1\x00\x00|FEA1.*FEA1\Z": "Feather",
     rb"RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]": "R data",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, but not by gzip",
 }

@@ -1,21 +1,23 @@
 """From a table file and the command's options to a frame."""
 
 import argparse
-import io
+import re
 import warnings
-from collections.abc import Callable
 
 import pandas as pd
 
 from jaxmle.cli.delimited import read_delimited
-from jaxmle.cli.files import MOST_UNPACKED_BYTES, as_utf8, kind_of
-from jaxmle.cli.sheets import Sheet, as_wanted
+from jaxmle.cli.files import as_utf8, kind_of
+from jaxmle.cli.sheets import Sheet
 from jaxmle.cli.totals import refuse_totals
+from jaxmle.cli.typed import as_labels, read_typed
 from jaxmle.cli.values import MISSING, Reading, to_frame
 from jaxmle.cli.workbooks import read_workbook
-from jaxmle.frames.columns import require_columns
-from jaxmle.frames.formula import parse
+from jaxmle.frames.formula import Formula, names_in, parse
 from jaxmle.models.data import DataError
+
+TAKE_LABELS = ("binomial", "multinomial", "ordinal", "donner", "palmgren")
+"""The models whose response may be labels."""
 
 
 def read_frame(
@@ -32,9 +34,8 @@ def read_frame(
         return list(dict.fromkeys([*formula.columns(names), *named]))
 
     if kind in ("Parquet", "Stata"):
-        frame = _typed_frame(content, kind, wanted, choose)
-        if options.missing is not None:
-            frame = frame.mask(frame.apply(_labels).isin(_listed(options.missing)))
+        marks = [] if options.missing is None else _listed(options.missing)
+        frame = read_typed(content, kind, wanted, choose, marks, lambda: _numbers(formula, options))
     else:
         if kind == "xlsx":
             sheet = read_workbook(content, wanted, choose, options.sheet)
@@ -51,7 +52,7 @@ def read_frame(
     for note in notes:
         warnings.warn(note, stacklevel=1)
     for choice in options.reference:
-        _put_first(frame, choice)
+        _put_first(frame, choice, formula.left_names[0] if options.model == "ordinal" else None)
     if options.order is not None:
         _put_in_order(frame, formula.left_names[0], _listed([options.order]))
     return frame
@@ -64,7 +65,7 @@ def _checked(sheet: Sheet, reading: Reading, all_rows: bool) -> pd.DataFrame:
     except DataError as error:
         raise (DataError(sheet.flaw) if sheet.flaw else error) from None
     if not all_rows:
-        refuse_totals(frame, sheet.last_rows)
+        refuse_totals(frame, sheet.last_rows, sheet.labelled_rows)
     if sheet.flaw:
         raise DataError(sheet.flaw)
     return frame
@@ -74,56 +75,38 @@ def _listed(texts: list[str]) -> list[str]:
     return [part.strip() for text in texts for part in text.split(",")]
 
 
-def _typed_frame(
-    content: bytes, kind: str, wanted: list[str], choose: Callable[[list[str]], list[str]]
-) -> pd.DataFrame:
-    """A format that records its columns' types."""
-    from pyarrow import parquet
-
-    try:
-        if kind == "Parquet":
-            file = parquet.ParquetFile(io.BytesIO(content))
-            stored, rows = file.schema_arrow.names, file.metadata.num_rows
-        else:
-            with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-                stored, rows = list(reader.variable_labels()), 0
-        names = as_wanted(stored, wanted)
-        require_columns(used := choose(names), names)
-        if 8 * rows * len(used) > MOST_UNPACKED_BYTES:
-            raise DataError(f"the columns unpack to more than {MOST_UNPACKED_BYTES // 10**9} GB")
-        columns = [stored[names.index(name)] for name in used]
-        if kind == "Parquet":
-            frame = file.read(columns).to_pandas(ignore_metadata=True)
-        else:
-            frame = pd.read_stata(io.BytesIO(content), columns=columns)
-            frame = frame.mask(frame.astype(object) == "")  # Stata's missing text
-    except DataError:
-        raise
-    except Exception as error:  # the readers pass on whatever their parsers raise
-        raise DataError(f"the file is not a readable {kind} file: {error}") from None
-    return frame[columns].set_axis(used, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
+def _numbers(formula: Formula, options: argparse.Namespace) -> set[str]:
+    """The columns whose role needs numbers, whatever labels a file gives them."""
+    names = {options.trials, options.weights, options.offset, options.event}
+    if options.model not in TAKE_LABELS or len(formula.responses) > 1 or options.trials:
+        names |= set(formula.left_names)
+    for factor in formula.factors:
+        if factor.eval_method.value == "python" and not re.search(r"\bC\(|['\"]", factor.expr):
+            names |= set(names_in(factor))
+    return names
 
 
-def _labels(column: pd.Series) -> pd.Series:
-    return column.astype(object).map(
-        lambda v: f"{v:.15g}" if isinstance(v, float) else str(v), na_action="ignore"
-    )
-
-
-def _put_first(frame: pd.DataFrame, choice: str) -> None:
+def _put_first(frame: pd.DataFrame, choice: str, ordinal: str | None) -> None:
+    """Move one level to the front, and leave the others in their order."""
     name, _, level = choice.partition("=")
     if name not in frame:
         raise DataError(f"--reference needs COLUMN=LEVEL with one of {list(frame)}, not {choice!r}")
-    labels = _labels(frame[name])
-    levels = sorted(labels.dropna().unique())
+    column = frame[name]
+    levels = list(as_labels(column.dropna().drop_duplicates().sort_values()))
     if level not in levels:
         raise DataError(f"{name} has no level {level!r}; its levels are {levels[:20]}")
-    frame[name] = pd.Categorical(labels, sorted(levels, key=lambda other: other != level))
+    has_order = pd.api.types.is_numeric_dtype(column) or getattr(column.dtype, "ordered", False)
+    if name == ordinal and has_order and len(levels) > 2 and level != levels[0]:
+        raise DataError(
+            f"--reference would change the order of the classes of {name}; give --order"
+        )
+    levels.sort(key=lambda other: other != level)
+    frame[name] = pd.Categorical(as_labels(column), levels, has_order or len(levels) == 2)
 
 
 def _put_in_order(frame: pd.DataFrame, name: str, order: list[str]) -> None:
-    labels = _labels(frame[name])
+    labels = as_labels(frame[name])
     if len(set(order)) < len(order) or not labels.dropna().isin(order).all():
         levels = sorted(labels.dropna().unique())
         raise DataError(f"--order must list each label of {name} once: {levels[:20]}")
-    frame[name] = pd.Categorical(labels, order)
+    frame[name] = pd.Categorical(labels, order, ordered=True)

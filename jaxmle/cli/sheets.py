@@ -49,6 +49,7 @@ class Sheet:
         last_rows: The whole of the last few rows, by number.
         places: For a workbook, each column's letter.
         flaw: What is wrong with the first row that does not fit the header.
+        labelled_rows: The rows in which some cell has the word "total".
     """
 
     columns: pd.DataFrame
@@ -56,6 +57,7 @@ class Sheet:
     delimiter: str | None = None
     places: dict[str, str] = field(default_factory=dict)
     flaw: str | None = None
+    labelled_rows: list[int] = field(default_factory=list)
 
 
 def tidy(cell: str) -> str:
@@ -104,7 +106,7 @@ def gather(rows: Iterable[Row], header: Header, used: list[str], is_ragged: bool
     parts: list[tuple[np.ndarray, list[Any]]] = []
     numbers: list[int] = []
     picked: list[Any] = []
-    flaw = None
+    flaw, labelled = None, []
     last: collections.deque[Row] = collections.deque(maxlen=LAST_ROWS)
 
     def store() -> None:
@@ -124,19 +126,22 @@ def gather(rows: Iterable[Row], header: Header, used: list[str], is_ragged: bool
             if not is_ragged and (len(cells) < width or any(words[width:])):
                 flaw = flaw or (
                     f"row {number} has {len(cells)} cells, but the header has {width}: "
-                    f"{cells[:8]}. Remove any notes, and quote a cell that holds the delimiter"
+                    f"{cells[:8]}. Remove any notes or row names, and quote a cell that holds the "
+                    "delimiter"
                 )
                 continue
             cells = cells + [""] * (width - len(cells))
         numbers.append(number)
         picked.append(pick(cells))
         last.append(row)
+        if "total" in "".join(cells).lower():
+            labelled.append(number)
         if len(numbers) == ROWS_AT_ONCE:
             store()
     store()
     index = pd.Index(np.concatenate([part[0] for part in parts]))
     columns = {name: pa.chunked_array([p[1][i] for p in parts]) for i, name in enumerate(used)}
-    return Sheet(tidy_frame(columns, index), dict(last), flaw=flaw)
+    return Sheet(tidy_frame(columns, index), dict(last), flaw=flaw, labelled_rows=labelled)
 
 
 def tidy_frame(columns: dict[str, pa.ChunkedArray], index: pd.Index) -> pd.DataFrame:

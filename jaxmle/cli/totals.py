@@ -12,8 +12,13 @@ from jaxmle.models.data import DataError
 _WORDS = r"(grand |sub-?)?totals?|sums?|all|overall|means?|averages?|avg"
 
 
-def refuse_totals(frame: pd.DataFrame, last_rows: Mapping[int, list[str]]) -> None:
-    """Raise at the first row that sums up others. `last_rows` shows the labels of the last few."""
+def refuse_totals(
+    frame: pd.DataFrame, last_rows: Mapping[int, list[str]], labelled_rows: list[int]
+) -> None:
+    """Raise at the first row that sums up others. `last_rows` shows the labels of the last few.
+
+    `labelled_rows` have the word "total" in some cell.
+    """
     numbers = frame.select_dtypes(float)
     count = len(numbers)
     summed, explained, present, exceeding = (np.zeros(count, np.int16) for _ in range(4))
@@ -45,11 +50,29 @@ def refuse_totals(frame: pd.DataFrame, last_rows: Mapping[int, list[str]]) -> No
     found = is_whole & (summed >= 2) & (others >= 3)
     found |= is_last & (others >= 3) & ((summed >= 2) | is_whole & (summed > 0) & (others >= 5))
     found |= is_labelled & (others >= 2) & (is_whole | (summed > 0) & (exceeding == present))
+    found |= _subtotals(numbers.to_numpy(), frame.index.isin(labelled_rows))
     if found.any():
         raise DataError(
             f"row {frame.index[found.argmax()]} looks like a total or a mean of other rows, not an "
             "observation; remove it, or give --all-rows if it is one"
         )
+
+
+def _subtotals(numbers: np.ndarray, is_labelled: np.ndarray) -> np.ndarray:
+    """The labelled rows, if in some column most of them are the sums of the rows just above."""
+    ends = np.flatnonzero(is_labelled)
+    is_sum = np.zeros((len(ends), numbers.shape[1]), bool)
+    for i, (before, end) in enumerate(zip([-1, *ends], ends, strict=False)):
+        block = np.nan_to_num(numbers[before + 1 : end])
+        if len(block) > 1:
+            total = block.sum(axis=0)
+            is_sum[i] = np.isclose(numbers[end], total, 1e-3, 0) & (
+                abs(total) > abs(block).max(axis=0)
+            )
+    found = np.zeros(len(numbers), bool)
+    if len(ends):
+        found[ends] = is_sum[:, is_sum.mean(axis=0) > 0.5].any(axis=1)
+    return found
 
 
 def _is_label(cell: str) -> bool:

@@ -130,12 +130,15 @@ def to_frame(sheet: Sheet, reading: Reading) -> pd.DataFrame:
         is_text = (
             column.name in reading.marked and not column.marks and as_answers(column.cells) is None
         )
+        if column.name in reading.identifiers:
+            _refuse_other_spellings(column, "spell them alike, or rename one if they differ")
         if is_text or column.name in reading.identifiers:
             frame[column.name] = column.cells
         elif column.marks:
-            frame[column.name] = column.values(
-                _mark(column, usual, reading.decimal, sheet.delimiter)
-            )
+            values = column.values(_mark(column, usual, reading.decimal, sheet.delimiter))
+            # As labels, 1.1 and 1.10 differ, and so do two long integers that round to one float.
+            merges = column.name in reading.marked and values.nunique() < column.cells.nunique()
+            frame[column.name] = column.cells if merges else values
         else:
             frame[column.name] = _labels(column)
     return pd.DataFrame(frame, sheet.columns.index)
@@ -158,13 +161,25 @@ def _mark(column: _Column, usual: set[str], given: str | None, delimiter: str | 
         wrong = column.place(~column.are_numbers(given))
         raise DataError(f"{column.name} has {wrong}, which does not fit --decimal")
     marks = {given} if given else column.marks & usual or column.marks
-    unclear = len(marks) == 2 and column.texts.str.contains("[.,]" if delimiter == ";" else ",")
+    doubts_points = len(marks) == 2 and (delimiter == ";" or _suggests_thousands(column))
+    unclear = len(marks) == 2 and column.texts.str.contains("[.,]" if doubts_points else ",")
     if np.any(unclear):
         raise DataError(
             f"{column.name} has {column.place(unclear)}, where the mark may be decimal or may "
             "group thousands; say which is decimal with --decimal . or --decimal ,"
         )
     return "." if "." in marks else ","
+
+
+def _suggests_thousands(column: _Column) -> bool:
+    """Whether the cells with no point, such as 500 and 750, make 1.000 look like a thousand."""
+    has_point = column.texts.str.contains(".", regex=False).to_numpy(bool)
+    if column.parsed is None or has_point.all() or not has_point.any():
+        return False
+    pointed, plain = column.parsed[has_point].abs().max(), column.parsed[~has_point].abs().max()
+    # A program that writes 500 with no decimals would not pad 1.5 to 1.500.
+    is_padded = column.texts[has_point].str.endswith("0").any()
+    return bool(plain > pointed if is_padded else plain >= max(100, 10 * pointed))
 
 
 def _labels(column: _Column) -> pd.Series:
@@ -187,12 +202,13 @@ def _labels(column: _Column) -> pd.Series:
             f"{name} has {column.place(words)}, a date, a time or a number with a sign: save "
             f"plain numbers, or write C({name})"
         )
+    _refuse_other_spellings(column, f"spell them alike, or write C({name}) if they differ")
+    return column.cells
+
+
+def _refuse_other_spellings(column: _Column, advice: str) -> None:
     spellings: dict[str, str] = {}
     for text in column.texts.unique():
         if (other := spellings.setdefault(text.casefold(), text)) != text:
             places = (column.place(column.texts == own) for own in (other, text))
-            raise DataError(
-                f"{name} has {' and '.join(places)}: spell them alike, "
-                f"or write C({name}) if they differ"
-            )
-    return column.cells
+            raise DataError(f"{column.name} has {' and '.join(places)}: {advice}")

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -43,8 +44,16 @@ def read_workbook(
     """The table under the first row that names the `wanted` columns, which settles the sheet."""
     with _reading(), zipfile.ZipFile(io.BytesIO(content)) as archive:
         unpacked = sum(part.file_size for part in archive.infolist())
+        with (
+            archive.open("xl/workbook.xml")
+            if "xl/workbook.xml" in archive.namelist()
+            else io.BytesIO() as part
+        ):
+            settings = part.read(2**22)
     if unpacked > MOST_UNPACKED_BYTES:
         raise DataError(f"the workbook unpacks to more than {MOST_UNPACKED_BYTES // 10**9} GB")
+    if b"purl.oclc.org/ooxml" in settings:
+        raise DataError("the workbook is Strict Open XML, which is not read; save it as plain xlsx")
     with _reading():
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     names = [sheet.title for sheet in book.worksheets]
@@ -63,7 +72,8 @@ def read_workbook(
         raise DataError(f"the sheets {shown} all have these columns; choose one with --sheet")
     sheet, header = book[shown[0]], headers[shown[0]]
     used = choose(header.names)
-    table = gather(_filled(sheet, header), header, used, True)
+    is_uncalculated = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
+    table = gather(_filled(sheet, header, is_uncalculated), header, used, True)
     return dataclasses.replace(
         table, places={n: get_column_letter(header.names.index(n) + 1) for n in used}
     )
@@ -82,9 +92,9 @@ def _rows(sheet: Any, width: int | None = None, mark: str = "") -> Iterator[Row]
             )
 
 
-def _filled(sheet: Any, header: Header) -> Iterator[Row]:
+def _filled(sheet: Any, header: Header, is_uncalculated: bool) -> Iterator[Row]:
     """The rows under the header, with a merged cell's value in each row that it spans."""
-    merges, valueless = _marks(sheet)
+    merges, valueless = _marks(sheet, is_uncalculated)
     spanning: dict[int, tuple[int, str]] = {}
     for number, cells in _rows(sheet, len(header.names), TYPED):
         if number <= header.number:
@@ -101,12 +111,16 @@ def _filled(sheet: Any, header: Header) -> Iterator[Row]:
         yield number, cells
 
 
-def _marks(sheet: Any) -> tuple[dict[int, list[tuple[int, int]]], dict[int, list[int]]]:
+def _marks(
+    sheet: Any, is_uncalculated: bool
+) -> tuple[dict[int, list[tuple[int, int]]], dict[int, list[int]]]:
     """By row: the column and last row of each merge from there, and any valueless formulas.
 
-    openpyxl shows neither while it streams a sheet's values.
+    openpyxl shows neither while it streams a sheet's values. A workbook that `is_uncalculated` may
+    store 0 for every formula, as XlsxWriter's do.
     """
     merges, valueless = collections.defaultdict(list), collections.defaultdict(list)
+    zeros, has_values = collections.defaultdict(list), set()
     with _reading(), sheet._get_source() as source:
         for _, element in ElementTree.iterparse(source):
             tag = element.tag.rpartition("}")[2]
@@ -115,9 +129,16 @@ def _marks(sheet: Any) -> tuple[dict[int, list[tuple[int, int]]], dict[int, list
                 merges[first].append((column - 1, last))
             elif tag == "c" and len(element) and element[0].tag.endswith("}f"):
                 is_stored = len(element) > 1 and (element[1].text or element.get("t") == "str")
+                column, row, _, _ = range_boundaries(element.get("r"))
                 if not is_stored:
-                    column, row, _, _ = range_boundaries(element.get("r"))
                     valueless[row].append(column - 1)
+                elif is_uncalculated and element[1].text == "0":
+                    zeros[column].append(row)
+                else:
+                    has_values.add(column)
             elif tag == "row":
                 element.clear()
+    for column in zeros.keys() - has_values:
+        for row in zeros[column]:
+            valueless[row].append(column - 1)
     return merges, valueless

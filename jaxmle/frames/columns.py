@@ -14,10 +14,26 @@ MOST_UNMARKED_CODES = 10
 
 
 def as_frame(frame: Any) -> Any:
-    """A lazy frame collected, and an Arrow table as a pandas frame."""
+    """A lazy frame collected, an Arrow table as a pandas frame, and a dict's Series aligned."""
+    if isinstance(frame, Mapping):
+        return _aligned(frame)
     if type(frame).__name__ == "LazyFrame":
         return frame.collect()
     return frame.to_pandas() if type(frame).__module__.startswith("pyarrow") else frame
+
+
+def _aligned(columns: Mapping[str, Any]) -> Any:
+    """Series are matched by their labels, as `pd.DataFrame` matches them."""
+    series = [values for values in columns.values() if isinstance(values, pd.Series)]
+    if all(own.index.equals(series[0].index) for own in series):
+        return columns
+    try:
+        return pd.DataFrame(dict(columns))
+    except ValueError as error:
+        raise DataError(
+            f"the Series have different row labels, which cannot be matched ({error}); to join "
+            "them by position, give their .to_numpy()"
+        ) from None
 
 
 def row_labels(frame: Any) -> pd.Index:
@@ -65,8 +81,12 @@ def _as_series(values: Any) -> pd.Series:
         return values.reset_index(drop=True)
     if type(values).__module__.startswith("polars"):
         if type(values.dtype).__name__ == "Enum":
-            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
-        return pd.Series(values.to_list() if values.null_count() else values.to_numpy())
+            return pd.Series(
+                pd.Categorical(values.to_list(), values.dtype.categories.to_list(), True)
+            )
+        return _as_series(values.to_list()) if values.null_count() else pd.Series(values.to_numpy())
+    if isinstance(values, list | tuple) and any(value is None for value in values):
+        return pd.Series(values, dtype=object)  # or long integers would pass through floats
     if np.ndim(values) != 1:
         raise DataError(f"a column must be one-dimensional, but one has shape {np.shape(values)}")
     return pd.Series(np.asarray(values) if hasattr(values, "devices") else values)
@@ -84,6 +104,8 @@ def typed(column: pd.Series, categorical: bool = False) -> pd.Series:
         return column.astype(bool)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
         numbers = column.astype(float)
+        if categorical and kind == "integer" and numbers.abs().max() >= 2**63:
+            return column.astype(str).astype("category")
         whole = categorical and np.all((numbers == np.round(numbers)) & (numbers.abs() < 2**63))
         return column.astype(np.int64) if whole else numbers
     if not categorical:
@@ -111,7 +133,10 @@ def _refuse_disguised_numbers(labels: pd.Series) -> None:
     values = np.asarray(pd.to_numeric(levels, errors="coerce"), float)
     is_number = np.isfinite(values)[labels.cat.codes]
     advice = f"write C({name}) if they are labels"
-    if is_number.mean() >= 0.5 and not is_number.all():
+    # Values beyond a limit of detection, such as <0.5, may well be the majority.
+    is_limit = np.asarray(levels.str.fullmatch(r"([<>]=?|[\u2264\u2265])\s*-?[\d.,]+"), bool)
+    has_limits = is_number.any() and (is_number | is_limit[labels.cat.codes]).all()
+    if (is_number.mean() >= 0.5 or has_limits) and not is_number.all():
         row = int(np.argmin(is_number))
         raise DataError(
             f"{name} holds numbers, but has {labels.iloc[row]!r} in row {labels.index[row]}: "

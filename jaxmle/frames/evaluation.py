@@ -49,6 +49,15 @@ class _Column(pd.Series):
     def __sub__(self, other: Any) -> Any:
         return pd.Series.__sub__(self._counting(), other)
 
+    def __radd__(self, other: Any) -> Any:
+        return pd.Series.__radd__(self._counting(), other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return pd.Series.__rsub__(self._counting(), other)
+
+    def __neg__(self) -> Any:
+        return pd.Series.__neg__(self._counting())
+
 
 class _Table(pd.DataFrame):
     _constructor_sliced = _Column
@@ -64,6 +73,14 @@ class Context(dict[str, Any]):
     @classmethod
     def of(cls, formula: Formula, scope: Mapping[str, Any], columns: Container[str]) -> Self:
         words = {word for f in formula.factors for word in re.findall(r"\w+", f.expr)}
+        # A caller's number named C must not hide the function.
+        called = {
+            getattr(n.func, "id", None)
+            for f in formula.factors
+            for n in nodes_in(f)
+            if isinstance(n, ast.Call)
+        }
+        words -= {name for name in words & called if not callable(scope.get(name))}
         return cls({name: scope[name] for name in words if name in scope and name not in columns})
 
     def aligned(
@@ -124,6 +141,12 @@ def _evaluating() -> Iterator[None]:
             hint = (
                 f"; here that is {_FROM_R[unknown[1]]}" if unknown and unknown[1] in _FROM_R else ""
             )
+            if re.search(
+                "requires ndarray or scalar|valid JAX type|as an abstract array", str(error)
+            ):
+                hint = "; a formula's columns are pandas Series, so write np in place of jnp"
+            elif "could not convert string to float" in str(error):
+                hint = "; put a function that gives labels inside C(...), as in C(np.where(...))"
             raise DataError(f"cannot evaluate the formula: {error}{hint}") from None
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import keyword
 import re
 from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -99,6 +100,8 @@ def _reading(text: str) -> Iterator[None]:
         yield
     except (FormulaicError, SyntaxError) as error:
         cause = str(error).splitlines()[0]
+        for word in [w for w in re.findall(r"\(\s*(\w+)\s*[,)]", text) if keyword.iskeyword(w)][:1]:
+            cause += f"; {word} is a Python keyword, so write the column as `{word}`"
         if "as.factor" in text:
             cause += "; for as.factor(x) write C(x)"
         raise ValueError(f"cannot read the formula {text!r}: {cause}") from None
@@ -134,6 +137,11 @@ def _without_group(text: str) -> tuple[str, str | None]:
         re.search(r"\(\s*1\s*$", before),
         re.match(r"\s*(`[^`]+`|[\w.]+)\s*\)", after),
     )
+    if before.count("(") == before.count(")"):
+        raise ValueError(
+            f"a bar in {text!r} does not start a second part; give that part's terms as in "
+            'formulas={"zero": "z"}, or write a random intercept as (1 | column)'
+        )
     if opening is None or bars[0].token != "|":
         raise ValueError(f"random slopes are not fitted; only (1 | column) is, unlike in {text!r}")
     if closing is None:

@@ -61,6 +61,7 @@ class Prepared:
             table is then of those rows too.
         groups: The labels of a random intercept's groups, by their numbers.
         by: Each row's label, if each label is to have a fit of its own.
+        by_labels: All those labels in order, with any that has no complete row.
         cautions: The words for columns that may not do what the user meant.
         dropped: The numbers of the rows that had a missing value.
     """
@@ -80,6 +81,13 @@ class Prepared:
     groups: pd.Index | None = None
     by: pd.Series | None = None
     cautions: tuple[str, ...] = ()
+    by_labels: pd.Index | None = None
+
+    @property
+    def matrices(self) -> Matrices:
+        """The designs by parameter, with the rows of the design's table."""
+        X = self.data.X if self.organs is None else self.organs.data.X
+        return X if isinstance(X, dict) else dict(zip(self.design.parts, [X], strict=False))
 
     def part(self, rows: np.ndarray) -> "Prepared":
         """The regression of the rows at these places, on the same columns."""
@@ -109,6 +117,7 @@ class Prepared:
             organs=organs,
             groups=groups,
             by=None,
+            by_labels=None,
         )
 
 
@@ -142,9 +151,13 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         raise DataError(
             f"no row is complete; {empty[0]} has no values" if empty else "no row is complete"
         )
-    table, labels = table[complete].copy(), row_labels(frame)
+    by_labels = _sorted_labels(table[roles["by"]]) if "by" in roles else None
+    kept = complete.copy()
+    if "weights" in roles and outcome_of(innermost(model)) == "classes":
+        kept[complete] = _in_weighted_class(table[complete], formula, roles["weights"])
+    table, labels = table[kept].copy(), row_labels(frame)
     context = Context.of(formula, request.scope, available)
-    context = context.aligned(formula, labels, complete, table.index)
+    context = context.aligned(formula, labels, kept, table.index)
     covariates = [name for name in formula.names if name in table]
     for name in covariates:
         table[name] = typed(table[name], name in formula.categorical)
@@ -161,6 +174,8 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         raise ValueError("the response already gives the trials; leave trials= out")
     model = response.model
     design, matrices = _learn(model, formula, table[covariates], context)
+    if "by" not in roles:  # or else a bad value costs only its own group
+        design.checked(matrices, table)
     columns = {
         role: read_role(role, table[name])
         for role, name in roles.items()
@@ -187,8 +202,21 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         formula, model, data, design, roles, written, modelled, response.classes,
         index, cited, numbers[~complete].tolist(), organs, groups,
         table[roles["by"]].loc[cited] if "by" in roles else None,
-        _unread_columns(model, available),
+        _unread_columns(model, available), by_labels,
     )  # fmt: skip
+
+
+def _sorted_labels(column: pd.Series) -> pd.Index:
+    return pd.Index(pd.factorize(column.dropna(), sort=True)[1], name=column.name)
+
+
+def _in_weighted_class(table: pd.DataFrame, formula: Formula, weights: str) -> np.ndarray:
+    """The rows to keep. A class whose rows all have weight 0 is no class."""
+    names = [name for name in formula.left_names if name in table]
+    counts = pd.Series(as_floats(table[weights]) != 0, table.index)
+    if len(names) != 1 or not counts.any():
+        return np.ones(len(table), bool)
+    return counts.groupby(table[names[0]], observed=True).transform("any").to_numpy(bool)
 
 
 def named_columns(model: AnyModel, available: Container[str]) -> list[str]:

@@ -84,8 +84,19 @@ def _with_classes(model: Any, count: int) -> Any:
     return model
 
 
+def _without_accidental_order(column: pd.Series) -> pd.Series:
+    """The plain values of a categorical column that is not marked as ordered.
+
+    Its categories may be in the order of their first appearance, as polars leaves them.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
+        return column.astype(object).infer_objects()
+    return column
+
+
 def indicator(column: pd.Series) -> tuple[np.ndarray, str]:
     """A column of numbers as it is, or of two labels as 0 and 1; and the level that counts as 1."""
+    column = _without_accidental_order(column)
     if (
         pd.api.types.infer_dtype(column) in ("string", "mixed")
         and (answers := as_answers(column)) is not None
@@ -104,11 +115,15 @@ def indicator(column: pd.Series) -> tuple[np.ndarray, str]:
 def _classes(model: AnyModel, columns: list[pd.Series], names: list[str]) -> Response:
     labels: list[Any] = names
     given, is_text = getattr(innermost(model), "classes", None), False
+    is_ordinal = is_absorbed(innermost(_with_classes(model, 2)))
     if len(columns) > 1:
         y = np.column_stack([as_floats(column) for column in columns])
     else:
-        column = typed(columns[0])
-        is_text = column.dtype == "category" and columns[0].dtype != "category"
+        source = _without_accidental_order(columns[0]) if is_ordinal else columns[0]
+        column = typed(source)
+        is_text = column.dtype == "category" and source.dtype != "category"
+        if is_text and is_ordinal and (answers := as_answers(source)) is not None:
+            column = answers.cat.remove_unused_categories()
         if column.dtype == float:
             if (fraction := np.flatnonzero(column % 1 != 0)).size:
                 raise DataError(
@@ -124,12 +139,12 @@ def _classes(model: AnyModel, columns: list[pd.Series], names: list[str]) -> Res
             f"{len(labels)}: {labels[:20]}"
         )
     model = _with_classes(model, len(labels))
-    if not is_absorbed(innermost(model)):
+    if not is_ordinal:
         return Response(model, y, f"the odds of each class against {labels[0]}", classes=labels)
     if is_text and len(labels) > 2:
         raise DataError(
             f"the order of the classes {labels[:20]} of {names[0]} is unknown; make it a "
-            "pd.Categorical with its categories in order, or give --order"
+            "pd.Categorical with its categories in order and ordered=True, or give --order"
         )
     words = "a higher class in the order " + " < ".join(map(str, labels))
     return Response(model, y, words, classes=labels)

@@ -1,6 +1,8 @@
 """Build the design matrices of a formula, and build them again for new rows."""
 
 import functools
+import math
+import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +16,9 @@ from jaxmle.frames.columns import as_floats, column_names, require_columns, take
 from jaxmle.frames.evaluation import Context, evaluate_terms
 from jaxmle.frames.formula import names_in
 from jaxmle.models.data import DataError
+
+MOST_COLUMNS = 10_000
+MOST_CELLS = 2**30
 
 Matrices = dict[str, np.ndarray]
 """A design matrix for each parameter that has one."""
@@ -96,6 +101,7 @@ class RightSides:
         """
         parts, matrices = {}, {}
         for parameter, own in terms.items():
+            _require_room(own, table)
             spec, X = evaluate_terms(own, table, context)
             names, used = list(spec.column_names), list(range(X.shape[1]))
             for term, columns in spec.term_indices.items():
@@ -113,7 +119,7 @@ class RightSides:
                 parts[parameter] = RightSide.of(spec, used, [names[j] for j in used])
                 matrices[parameter] = X if len(used) == len(names) else X[:, used]
         design = cls(parts, context, table)
-        return design, design._checked(matrices, table)
+        return design, matrices
 
     def levels(self, name: str) -> list[Any] | None:
         """The levels of a variable, or None if it is a number."""
@@ -180,7 +186,7 @@ class RightSides:
         for name in self.table:
             table[name] = self._like_original(table[name])
         for parameter, X in (
-            self._checked(self.matrices(table), table).items() if complete.any() else ()
+            self.checked(self.matrices(table), table).items() if complete.any() else ()
         ):
             result[parameter][complete] = X
         return result
@@ -199,7 +205,8 @@ class RightSides:
             )
         return values.astype(original.dtype)
 
-    def _checked(self, matrices: Matrices, table: pd.DataFrame) -> Matrices:
+    def checked(self, matrices: Matrices, table: pd.DataFrame) -> Matrices:
+        """The same matrices, once they are known to be finite."""
         for parameter, X in matrices.items():
             if not np.isfinite(X).all():
                 row, column = np.argwhere(~np.isfinite(X))[0]
@@ -208,3 +215,24 @@ class RightSides:
                     f"{X[row, column]} in row {table.index[row]}"
                 )
         return matrices
+
+
+def _require_room(terms: Any, table: pd.DataFrame) -> None:
+    """Refuse a design that its factors' levels would make too large, before it is built."""
+
+    def levels(factor: Any) -> int:
+        match = re.fullmatch(r"C\(\s*`?([^`,()]+?)`?\s*(,.*)?\)", factor.expr)
+        name = match[1] if match else factor.expr
+        is_factor = name in table and (match or table[name].dtype == "category")
+        return max(table[name].nunique() - 1, 1) if is_factor else 1
+
+    widths = {str(term): math.prod(map(levels, term.factors)) for term in terms}
+    columns = sum(widths.values())
+    if columns > MOST_COLUMNS or (columns > 1000 and columns * len(table) > MOST_CELLS):
+        name = max(widths, key=lambda term: widths[term])
+        group = re.sub(r"C\(([^,()]+)[^()]*\)", r"\1", name)
+        raise DataError(
+            f"{name} would make {widths[name]:,} columns of {len(table):,} rows, but a design is "
+            f"dense and may have at most {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells; for an "
+            f"identifier write (1 | {group}), or give cluster="
+        )
