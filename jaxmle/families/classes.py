@@ -19,6 +19,12 @@ class Classes(jm.Family):
     outcome = "classes"
 
     def __post_init__(self) -> None:
+        if isinstance(self.classes, str | jm.Link):
+            name = type(self).__name__
+            raise TypeError(
+                f"the first argument of {name} is the number of classes, not {self.classes!r}; "
+                "a link goes by name, as in Ordinal(link=...)"
+            )
         if self.classes is not None:
             vars(self)["classes"] = operator.index(self.classes)
             if self.classes < 2:

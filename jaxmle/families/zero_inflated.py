@@ -23,6 +23,7 @@ class ZeroInflated(jm.Wrapper):
     adds = {"zero": jm.Between(0, 1)}
     needs = {"variance": ("mean", "variance")}
     pure = discrete = True
+    part = "count part"
 
     @property
     def support(self) -> list[float] | None:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmle.fitting.penalty import Firth, penalty_function
@@ -138,7 +137,7 @@ def coordinates(plan: Plan, inputs: Inputs) -> Coordinates:
     if inputs.constraint is None:
         return found
     bounds = plan.model.predictors.bounds()
-    bounded = none if bounds is None else np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
+    bounded = none if bounds is None else jnp.isfinite(bounds.lower) | jnp.isfinite(bounds.upper)
     hypothesis = eliminate(*inputs.constraint, found.to_params, jnp.asarray(bounded))
     return found._replace(hypothesis=hypothesis)
 

@@ -27,8 +27,8 @@ from jaxmle.models.data import Data
 from jaxmle.numerics.implicit import opaque, with_derivative
 from jaxmle.numerics.linalg import apply, diagonal
 from jaxmle.numerics.loop import Status, code, first_status, is_usable
-from jaxmle.solvers.ascent import Maximiser, default_start
-from jaxmle.solvers.method import Budget, Solution
+from jaxmle.solvers.ascent import Maximiser
+from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 from jaxmle.tracing.batching import where_needed
@@ -81,6 +81,12 @@ class Outcome(NamedTuple):
     cycle_length: Any
 
 
+def has_supremum(outcome: Outcome) -> Any:
+    """Whether the log-likelihood is at its supremum, which no finite estimate need reach."""
+    has_settled = array_module(outcome).sum(outcome.diagnostics.decrements) < 1e-4
+    return is_usable(outcome.status) | ((outcome.status == int(Status.UNBOUNDED)) & has_settled)
+
+
 def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     """Run the method. Nothing here is differentiated."""
     setup = build_problem(plan, inputs)
@@ -130,28 +136,28 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
 
 
 def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
-    if inputs.start is None:
-        return _own_start(plan, problem)
-    given = apply(problem.from_params, inputs.start)
-    if inputs.under_null is None or plan.model.predictors.needs_start:
-        return problem.project(given)
-    is_missing, rows = jnp.isnan(inputs.start[0]), problem.likelihood.rows
-    if plan.starter is None and not rows.is_blocked:  # cheap, and one projection then serves both
-        return problem.project(jnp.where(is_missing, problem.likelihood.start(), given))
+    """The start in the problem's coordinates, or None to leave it to the method."""
 
     def default() -> Array:
-        own = _own_start(plan, problem)
-        return default_start(problem) if own is None else own
+        if plan.starter is not None:
+            return _start_by_method(plan.starter, problem)
+        return problem.project(problem.likelihood.start(inputs.levels))
 
+    if inputs.start is None:
+        return None if plan.starter is None and inputs.levels is None else default()
+    given = apply(problem.from_params, inputs.start)
+    if inputs.under_null is None or plan.predictors.needs_start:
+        return problem.project(given)
+    is_missing, likelihood = jnp.isnan(inputs.start[0]), problem.likelihood
+    if plan.starter is None and not likelihood.rows.is_blocked:  # cheap, and projected only once
+        return problem.project(jnp.where(is_missing, likelihood.start(inputs.levels), given))
     return where_needed(is_missing, default, problem.project(given))
 
 
-def _own_start(plan: Plan, problem: Problem) -> Array | None:
-    if plan.starter is None:
-        return None
+def _start_by_method(starter: Method, problem: Problem) -> Array:
     free = dataclasses.replace(problem, constraint=None, fixed=None, penalty=None)
-    setup = problem if isinstance(plan.starter, Maximiser) else free
-    x = setup.lift(plan.starter.solve(setup, None, Budget(plan.starter.max_steps)).x)
+    setup = problem if isinstance(starter, Maximiser) else free
+    x = setup.lift(starter.solve(setup, None, Budget(starter.max_steps)).x)
     # A starter that fails, as one with no usable pair does, must not cost the fit.
     fallback = problem.likelihood.start()
     return problem.project(jnp.where(jnp.all(jnp.isfinite(x)), x, fallback))
@@ -184,10 +190,10 @@ def _summarise(
         known = problem.likelihood.expand(problem.lift(x), information_kind(problem, plan.cov))
         problem = dataclasses.replace(problem, known=known)
     point, jacobian = point or examine_for_covariance(problem, x, plan.cov), problem.jacobian()
-    cov = covariance(problem, point, plan.cov, jacobian)
+    cov = covariance(problem, point, plan, jacobian)
     if inputs.under_null is not None:
         statistics = hypothesis_statistics(plan, inputs, setup._replace(problem=problem), point)
-        factors = jacobian, covariance(problem, point, plan.cov, jnp.eye(len(x), dtype=x.dtype))
+        factors = jacobian, covariance(problem, point, plan, jnp.eye(len(x), dtype=x.dtype))
     if problem.bounds is not None:
         held = jnp.any((jacobian != 0) & problem.on_bound(x)[None, :], axis=1)
         cov = jnp.where(held[:, None] | held[None, :], jnp.nan, cov)
@@ -231,7 +237,9 @@ def fit_traced(plan: Plan, inputs: Inputs) -> Outcome:
         x = plan.method.implicit_estimate(setup.problem, x, outcome.cycle_length)
         return _summarise(plan, inputs, setup, x)[0]
 
-    estimates = with_derivative(outcome.estimates, implicit_estimate, is_usable(outcome.status))
+    estimates = with_derivative(
+        outcome.estimates, implicit_estimate, is_usable(outcome.status), plan.on_failure == "nan"
+    )
     return completed(plan, data, outcome._replace(estimates=estimates))
 
 
@@ -239,6 +247,11 @@ def as_fit(plan: Plan, outcome: Outcome) -> Fit:
     """An outcome in the user's own predictors."""
     predictors, estimates, history = plan.predictors, outcome.estimates, outcome.history
     xp = array_module(estimates.cov)
+    if plan.on_failure == "nan":
+        mask = xp.where(is_usable(outcome.status), 1.0, xp.nan).astype(estimates.cov.dtype)
+        estimates = estimates._replace(
+            params=estimates.params * mask, loglik=estimates.loglik * mask
+        )
     variance = estimates.cov.diagonal().copy() if xp is np else diagonal(estimates.cov)
     # The square root has no derivative at a zero or missing variance.
     stderr = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), variance * 0)

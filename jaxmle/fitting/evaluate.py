@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.fitting.resolve import resolve, with_stand_in
@@ -124,6 +125,11 @@ def loglik_and_score(model: Model, data: Data, flat: Array) -> tuple[Array, Arra
     likelihood = model.bind(Rows(data))
     kernel, score = jax.value_and_grad(likelihood.kernel)(flat)
     return kernel + likelihood.constant(), score
+
+
+def loglik_at(model: Model, data: Data, flat: np.ndarray) -> float:
+    """The log-likelihood of a resolved model, in a direct call."""
+    return float(_evaluate((_loglik, model), flat, data))
 
 
 def _exact_enough(model: Model, data: Data, flat: Any) -> Model:

@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import jax
+from jax import Array
+
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.estimation import as_fit, fit_traced
-from jaxmle.fitting.failures.messages import cautions, warn
+from jaxmle.fitting.failures.messages import cautions, raise_if_asked, warn
 from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.fitting.result import Fit
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
+from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.method import Method
 from jaxmle.tracing.modes import is_direct, precision
 from jaxmle.tracing.programs import Compiled
@@ -17,7 +21,15 @@ from jaxmle.tracing.programs import Compiled
 
 @Compiled
 def _fit_traced(plan: Plan, inputs: Inputs) -> Fit:
-    return as_fit(plan, fit_traced(plan, inputs))
+    outcome = fit_traced(plan, inputs)
+    if plan.on_failure == "raise":
+        jax.debug.callback(_raise_if_failed, outcome.status)
+    return as_fit(plan, outcome)
+
+
+def _raise_if_failed(code: Array) -> None:
+    if not is_usable(status := Status(int(code))):
+        raise RuntimeError(f"a fit failed as {status.name}: {status.meaning}")
 
 
 def fit(
@@ -31,6 +43,7 @@ def fit(
     cov: str | None = None,
     max_steps: int | None = None,
     history: bool = False,
+    on_failure: str = "keep",
 ) -> Fit:
     """Estimate a model's parameters, directly or inside `jit`, `vmap` and `grad`.
 
@@ -42,14 +55,18 @@ def fit(
         model: What to fit.
         data: The observations.
         method: By default the fastest safe maximiser for the model.
-        start: Parameters, a `Fit`, or a method whose estimate is the start.
+        start: Parameters, a `Fit`, or a method whose estimate is the start. For a family,
+            also a dict of some parameters' values, such as {"mu": 55}.
         constraint: `C` or `(C, d)`, for `C @ params = d`. C has a column for each regression
             coefficient, or for each flattened parameter. Its rows may be redundant. Or
             equations in the parameters' names, such as "mean = 65, a = b".
         penalty: `Firth()`, or a smooth function of the parameters to subtract.
-        cov: "expected" (the default where the model has it), "observed" or "sandwich".
+        cov: "expected" (the default where the model has it), "observed", "sandwich", or "sampling"
+            for a sandwich whose weights are survey or inverse-probability weights.
         max_steps: The most steps to take. Each method has its own default.
         history: Whether to keep the iterates.
+        on_failure: What a fit with no usable estimate gives. "keep" is its last iterate, with
+            derivatives of 0. "nan" is NaN, also in the derivatives. "raise" is a `RuntimeError`.
 
     >>> import jaxmle as jm
     >>> data = jm.Data([3, 8], [[1, 0], [1, 1]], trials=[10, 12])
@@ -67,9 +84,11 @@ def fit(
             cov=cov,
             max_steps=max_steps,
             history=history,
+            on_failure=on_failure,
         )
         if not is_direct():
             return _fit_traced(plan, inputs)
         report = fit_directly(plan, inputs)
+    raise_if_asked(plan, report.fit, report.trouble)
     warn(report.trouble, *cautions(plan.model, inputs.data, cov))
     return report.fit

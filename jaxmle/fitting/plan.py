@@ -1,6 +1,8 @@
 """Turn the arguments of `fit` into a static plan and its arrays, refusing what cannot work."""
 
+import inspect
 import operator
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -77,6 +79,8 @@ class Plan:
     penalty: Penalty | None = field(metadata=TRACED)
     cov: str
     budget: Budget
+    has_sampling_weights: bool = False
+    on_failure: str = "keep"
 
     @property
     def predictors(self) -> Predictors:
@@ -99,7 +103,7 @@ class Plan:
 
 
 class Inputs(NamedTuple):
-    """The arrays of a fit. The last two precondition a second attempt.
+    """The arrays of a fit. `working_weights` and `basis` precondition a second attempt.
 
     Attributes:
         start: Flat parameters. With `under_null`, NaN asks for the default.
@@ -107,6 +111,7 @@ class Inputs(NamedTuple):
             gives its `TestStatistics`, so that fits, tests and profiles share their programs.
         is_padding: Marks the coefficients of columns that are only padding.
         working_weights: Replaces the rows' frequency in making the design orthonormal.
+        levels: Starting values for some of a family's parameters by name, if there is no `start`.
         basis: An upper triangular change of a user's own parameters.
     """
 
@@ -117,6 +122,7 @@ class Inputs(NamedTuple):
     is_padding: Any = None
     working_weights: Any = None
     basis: Any = None
+    levels: dict[str, Any] | None = None
 
 
 def make_plan(
@@ -130,6 +136,7 @@ def make_plan(
     cov: str | None = None,
     max_steps: int | None = None,
     history: bool = False,
+    on_failure: str = "keep",
 ) -> tuple[Plan, Inputs]:
     """Check the shapes and the options. The values of the data are checked elsewhere."""
     starter: Any = start if isinstance(start, Method | type) else None
@@ -146,20 +153,79 @@ def make_plan(
         resolve_kind(model, "expected")
     elif penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
         raise TypeError(f"penalty must be Firth() or a function of the parameters, not {penalty!r}")
-    if cov not in (None, "expected", "observed", "sandwich"):
-        raise ValueError(f'cov must be "expected", "observed" or "sandwich", not {cov!r}')
-    cov = cov if cov == "sandwich" else resolve_kind(model, cov)
+    if cov not in (None, "expected", "observed", "sandwich", "sampling"):
+        raise ValueError(
+            f'cov must be "expected", "observed", "sandwich" or "sampling", not {cov!r}'
+        )
+    if (is_sampled := cov == "sampling") and model.random:
+        raise ValueError(
+            'cov="sampling" cannot go with random effects, in whose groups a weight counts rows'
+        )
+    if on_failure not in ("keep", "nan", "raise"):
+        raise ValueError(f'on_failure must be "keep", "nan" or "raise", not {on_failure!r}')
+    cov = "sandwich" if cov in ("sandwich", "sampling") else resolve_kind(model, cov)
     steps = method.max_steps if max_steps is None else whole_number(max_steps, "max_steps", 0)
 
     predictors, dtype = model.predictors, data.y.dtype
+    levels = None
+    if isinstance(start, Mapping) and predictors.blocks:
+        start, levels = None, _starting_levels(start, model, dtype)
     if start is not None:
         start = predictors.flatten(start, dtype, "start")
         if is_direct() and not np.isfinite(start).all():
             raise ValueError(f"start must be finite, but is {start}")
     if constraint is not None:
         constraint = as_constraint(constraint, predictors, dtype)
-    plan = Plan(model, method, starter, penalty, cov, Budget(steps, bool(history)))
-    return plan, Inputs(data, start, constraint)
+    plan = Plan(
+        model, method, starter, penalty, cov, Budget(steps, bool(history)), is_sampled, on_failure
+    )
+    return plan, Inputs(data, start, constraint, levels=levels)
+
+
+def _starting_levels(given: Mapping[str, Any], model: Model, dtype: Any) -> dict[str, Any]:
+    """Starting values for some of a family's parameters, each on its own scale."""
+    blocks, xp, levels = (
+        {block.name: block for block in model.predictors.blocks},
+        array_module(given),
+        {},
+    )
+    for name, value in given.items():
+        if name not in blocks:
+            raise ValueError(f"start names {name!r}, but the parameters are {list(blocks)}")
+        block, level = blocks[name], xp.asarray(value, dtype)
+        if level.shape not in ((), block.shape):
+            raise ValueError(
+                f"start gives {name} one value for all the rows, of shape {block.shape}, not "
+                f"{level.shape}; to give coefficients, make start one vector"
+            )
+        if is_direct() and not np.all(
+            (level >= block.domain.lower) & (level <= block.domain.upper)
+        ):
+            raise ValueError(f"start has {name} = {level}, which is outside {block.domain}")
+        levels[name] = level
+    return levels
+
+
+_MEANT = {
+    "family": "the family is the argument `model`",
+    "data": "the data are the argument `frame`",
+    "subset": "select the rows of the frame first",
+    "link": 'the link belongs to the model, as in Binomial("probit")',
+    "groups": "write (1 | column) in the formula, or give cluster=",
+    "cov_type": "the option is `cov`",
+    "maxiter": "the option is `max_steps`",
+    "exposure": "give its logarithm as offset=",
+}
+
+
+def require_options(options: Iterable[str], others: Iterable[str] = ()) -> None:
+    """Raise unless each is an option of `fit`, or one of some others."""
+    known = [*inspect.signature(make_plan).parameters, *others][2:]
+    for name in options:
+        if name not in known:
+            raise TypeError(
+                f"there is no option {name!r}: {_MEANT.get(name, f'the options are {known}')}"
+            )
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

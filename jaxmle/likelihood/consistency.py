@@ -163,9 +163,9 @@ class _Check:
         self._check_hints(y[p > 1e-13], p[p > 1e-13])
 
     def _density(self, y: np.ndarray) -> np.ndarray:
-        """It is 0 wherever log_prob is NaN, or `requires` refuses y."""
+        """It is 0 wherever log_prob is NaN or overflows, or `requires` refuses y."""
         logs = self._log_probs(y).reshape(len(y))
-        allowed = ~np.isnan(logs) & ~np.asarray(is_log_zero(jnp.asarray(logs)))
+        allowed = (logs < np.inf) & ~np.asarray(is_log_zero(jnp.asarray(logs)))
         if self.family.offers("requires"):
             columns = {
                 name: np.broadcast_to(value, (len(y), *value.shape))
@@ -333,7 +333,7 @@ class _Check:
             raise self._fail("canonical", "is True, but the curvature of log_prob depends on y")
         if (
             "curvature_bound" in hints
-            and domain.scales
+            and getattr(domain, "link", None) == "logit"
             and -hessian.min() > self._call("curvature_bound")() + TOLERANCE
         ):
             raise self._fail("curvature_bound", f"is below the curvature {-hessian.min():.6g}")

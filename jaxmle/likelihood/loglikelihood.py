@@ -156,9 +156,9 @@ class LogLikelihood:
         """The sum of s s' over the independent units: the middle of the sandwich."""
         return self.matrix(functools.partial(per_row.score_products, self.model), flat)
 
-    def start(self) -> Array:
-        """Flat starting values, for designs whose columns are orthonormal."""
-        return find_start(self.model, self.rows)
+    def start(self, levels: dict[str, Any] | None = None) -> Array:
+        """Flat starting values for orthonormal designs, given some parameters' levels by name."""
+        return find_start(self.model, self.rows, levels)
 
     def draw(self, key: Array, flat: Array, has_y: bool = True) -> Data:
         """The data with new responses. `has_y` is false if their y is only a stand-in."""

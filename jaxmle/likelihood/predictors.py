@@ -23,6 +23,7 @@ from jaxmle.models.scales import Linked
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.statics import TRACED
 
 Arguments = tuple[Any, ...]
 """What a function of one row takes after the row: each block's linear predictor or constant, or
@@ -140,7 +141,9 @@ class Predictors:
         """The parameters as a vector. Lists and tuples of numbers may stand for arrays."""
         xp = array_module(params)
         try:
-            parts = self.structure.flatten_up_to(params)
+            parts = self.structure.flatten_up_to(
+                params if self.blocks else _with_fixed_functions(params)
+            )
             leaves = [xp.asarray(part, dtype) for part in parts]
         except (TypeError, ValueError) as error:
             raise ValueError(f"{what} does not match the model's parameters: {error}") from None
@@ -291,12 +294,13 @@ class PytreeParameters(Predictors):
     """Every row gets the user's whole pytree, and its own row of X.
 
     Attributes:
-        limits: The lower and the upper bound of each flat parameter.
+        limits: The lower and the upper bound of each flat parameter; or, if some are traced, a
+            function that gives them.
         basis: Inside a program, a matrix by which the flat parameters are multiplied first. That
             is inside what is differentiated, so nearly collinear parameters keep their digits.
     """
 
-    limits: tuple[tuple[float, ...], tuple[float, ...]] | None
+    limits: Any = field(metadata=TRACED)
     basis: Array | None = field(default=None, compare=False)
 
     @classmethod
@@ -304,14 +308,16 @@ class PytreeParameters(Predictors):
         """The shapes of a user's parameters. A list of plain numbers is one array."""
         if params is None:
             raise ValueError("this model needs start=, which also gives the parameters' shape")
-        leaves, structure = jax.tree.flatten(params, is_leaf=_is_list_of_numbers)
+        leaves, structure = jax.tree.flatten(_with_fixed_functions(params), _is_list_of_numbers)
         if not sum(np.size(leaf) for leaf in leaves):
             raise ValueError("the model has no parameters")
         free = cls(structure, tuple(np.shape(leaf) for leaf in leaves), (), None)
-        if all(bound[1] == (None,) for bound in bounds):
+        if all(leaf is None for _, given in bounds for leaf in given):
             return free
         lower = _flat_bound("lower", bounds[0], free, -np.inf)
         upper = _flat_bound("upper", bounds[1], free, np.inf)
+        if array_module(lower, upper) is not np:
+            return dataclasses.replace(free, limits=lambda: (lower, upper))
         if not np.all(lower <= upper):
             name = free.names()[np.argmin(lower <= upper)]
             raise ValueError(f"the lower bound of {name} is not at or below its upper bound")
@@ -331,7 +337,8 @@ class PytreeParameters(Predictors):
     def bounds(self) -> Bounds | None:
         if self.limits is None:
             return None
-        return Bounds(np.array(self.limits[0]), np.array(self.limits[1]), np.zeros(self.size, bool))
+        lower, upper = self.limits() if callable(self.limits) else map(np.array, self.limits)
+        return Bounds(lower, upper, np.zeros(self.size, bool))
 
 
 def with_columns(predictors: Predictors, count: Callable[[int], int]) -> Predictors:
@@ -359,15 +366,20 @@ def _names(structure: Any, shapes: tuple[Any, ...], blocks: tuple[Any, ...]) -> 
 def _flat_bound(name: str, given: Bound, predictors: Predictors, absent: float) -> np.ndarray:
     """Spread a bound, which may stop at any depth of the parameters' pytree, over its leaves."""
 
-    def spread(bound: Any, params: Any) -> list[np.ndarray]:
+    def spread(bound: Any, params: Any) -> list[Any]:
         if isinstance(params, dict) and isinstance(bound, dict) and set(bound) <= set(params):
             return [part for key in sorted(params) for part in spread(bound.get(key), params[key])]
+        if isinstance(params, np.ndarray) and array_module(bound) is not np:
+            entries = jax.tree.map(
+                lambda x: absent if x is None else x, bound, is_leaf=lambda x: x is None
+            )
+            return [jnp.broadcast_to(jnp.asarray(entries, float), params.shape).ravel()]
         if isinstance(params, np.ndarray):
             values = np.where(np.equal(np.array(bound, object), np.array(None)), absent, bound)
             return [np.broadcast_to(values.astype(float), params.shape).ravel()]
         structure: Any
         children, structure = jax.tree.flatten(params, lambda node: node is not params)
-        if bound is None or isinstance(bound, float):
+        if bound is None or isinstance(bound, float | Array):
             parts = [bound] * len(children)
         elif isinstance(bound, list | tuple) and isinstance(params, list | tuple):
             parts = list(bound)
@@ -377,11 +389,29 @@ def _flat_bound(name: str, given: Bound, predictors: Predictors, absent: float) 
 
     try:
         example = predictors.structure.unflatten(np.zeros(shape) for shape in predictors.shapes)
-        return np.concatenate(spread(given[0].unflatten(given[1]), example))
+        parts = spread(given[0].unflatten(given[1]), example)
+        return array_module(parts).concatenate(parts)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} does not match the parameters {predictors.names()}: {error}"
         ) from None
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _FixedFunction:
+    """A function among the parameters, such as a network's activation. It is no leaf."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *given: Any, **named: Any) -> Any:
+        return self.function(*given, **named)
+
+
+def _with_fixed_functions(params: Any) -> Any:
+    if not any(map(callable, jax.tree.leaves(params))):
+        return params
+    return jax.tree.map(lambda leaf: _FixedFunction(leaf) if callable(leaf) else leaf, params)
 
 
 def _scalar_if_single(array: Any) -> Any:

@@ -17,6 +17,8 @@ from jaxmle.tracing.modes import UNOPTIMISED
 MOST_SHARED_COLUMNS = 40
 """Beyond this, the rows' outer products take more memory than sharing them saves time."""
 
+MOST_PAIR_ELEMENTS = 2**24
+
 
 class Arranged(NamedTuple):
     """A design X in the forms that products want. The compiler drops those that are not read.
@@ -106,6 +108,9 @@ def crossproduct(X: Array | Arranged, weights: Array) -> Array:
             else _alone_or_in_a_batch(design, weights)
         )
     size, columns = len(weights), len(design.columns)
+    if len(design.X) * columns**2 > MOST_PAIR_ELEMENTS:  # the pairs would be many copies of X
+        blocks = jax.lax.map(functools.partial(_alone, design), weights[np.triu_indices(size)])
+        return blocks[_pair_index(size)].transpose(0, 2, 1, 3).reshape(size * columns, -1)
     pairs = _pairs(design.columns) if design.pairs is None else design.pairs
     blocks = matmul(weights[np.triu_indices(size)], pairs.T)[_pair_index(size)]
     return blocks[:, :, _pair_index(columns)].transpose(0, 2, 1, 3).reshape(size * columns, -1)

@@ -36,7 +36,7 @@ def find_start(model: Model, rows: Rows, known: dict[str, Any] | None = None) ->
     """The flat start, from the family's own `start` or else from a search."""
     values = dict(known or {})
     if model.family.offers("start"):
-        values |= dict(model.family.call("start", rows.source.y, **start_columns(model, rows)))
+        values = model.family.call("start", rows.source.y, **start_columns(model, rows)) | values
     blocks = model.predictors.blocks
     if any(block.name not in values for block in blocks):
         values = _searched(model, rows, values)

@@ -14,6 +14,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -143,18 +144,29 @@ class Quadrature(LogLikelihood):
     def score_products(self, flat: Array) -> Array:
         return crossproduct(self._group_scores(flat), self._copies())
 
-    def start(self) -> Array:
-        """An sd of 1 on the scale of a link, and otherwise of half the rows' own spread."""
+    def start(self, levels: dict[str, Any] | None = None) -> Array:
+        flat = find_start(self.model, self.rows, {"sd": 1.0} | (levels or {}))
+        return flat if "sd" in (levels or {}) else flat.at[-1].set(self._typical_sd(flat))
+
+    def _typical_sd(self, flat: Array) -> Array:
+        """1 on the scale of a link, and otherwise half the rows' own spread."""
         model = self.model
-        flat = find_start(model, self.rows, {"sd": 1.0})
         if model.family.support is not None or not isinstance(self.predictors.domain, Real):
-            return flat
+            return jnp.ones((), flat.dtype)
 
         def squared_score(row: Data, eta: Array, *rest: Array) -> Array:
             return jnp.sum(jax.grad(lambda eta: model.log_prob(row, eta, *rest))(eta) ** 2)
 
         sd = 0.5 * jnp.sqrt(self.observations() / self.total(squared_score, flat))
-        return flat.at[-1].set(jnp.where(jnp.isfinite(sd), sd, 1.0))
+        return jnp.where(jnp.isfinite(sd), sd, 1.0)
+
+    def marks_sds(self) -> np.ndarray:
+        """Which flat parameters are the sds of random effects."""
+        return np.arange(self.predictors.size) == self.predictors.size - 1
+
+    def large_sds(self, flat: Array) -> Array:
+        """An sd that is well away from 0, for a second attempt."""
+        return 3 * self._typical_sd(flat)
 
     def draw(self, key: Array, flat: Array, has_y: bool = True) -> Data:
         model, data = self.model, self.rows.source

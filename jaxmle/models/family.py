@@ -3,7 +3,8 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,7 @@ SETTINGS: dict[str, Any] = {
     "outcome": str,
     "ratio": str,
     "note": str,
+    "part": str,
     "link": str | Link,
     "sums_trials": bool,
     "organs": str,
@@ -88,6 +90,10 @@ class Family:
 
     parameters: Any = None
     support: Any = None
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        _register_as_pytree(cls)  # not as the class is made, since a decorator may yet do it
+        return super().__new__(cls)
 
     def __init__(self, *values: Any, **named: Any) -> None:
         """Set the fields that the class annotates, as a dataclass would."""
@@ -152,6 +158,39 @@ class Family:
         return {
             name: needed for name, needed in _names_in(type(self)).items() if name not in others
         }
+
+
+@dataclass(frozen=True)
+class _Static:
+    """The fields that JAX does not trace. They need not be hashable."""
+
+    fields: dict[str, Any] = field(hash=False)
+    traced: tuple[str, ...]
+
+
+def _register_as_pytree(kind: type) -> None:
+    """Floats, arrays and inner families are traced. Integers, text and functions are static."""
+
+    def flatten(family: Family) -> tuple[list[Any], _Static]:
+        static = {name: value for name, value in vars(family).items() if _is_static(name, value)}
+        traced = {name: value for name, value in vars(family).items() if name not in static}
+        return list(traced.values()), _Static(static, tuple(traced))
+
+    def unflatten(static: _Static, values: Any) -> Any:
+        family: Any = object.__new__(kind)
+        vars(family).update(static.fields, **dict(zip(static.traced, values, strict=True)))
+        return family
+
+    if not jax.tree_util.is_tree_node(kind):
+        jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+
+
+def _is_static(name: str, value: Any) -> bool:
+    if name in ("parameters", "support"):
+        return True
+    plain = int | str | range | np.integer | Link | Domain
+    leaves = [] if isinstance(value, Family) else jax.tree.leaves(value)
+    return any(isinstance(leaf, plain) or callable(leaf) for leaf in leaves)
 
 
 class Wrapper(Family):

@@ -13,12 +13,12 @@ from jaxmle.models.domains import Real
 from jaxmle.models.family import Family, as_support, frozen, one_number
 
 Bound = tuple[Any, tuple[Any, ...]]
-"""A pytree's structure and its leaves, which hash by value."""
+"""A pytree's structure and its leaves, which hash by value unless they are traced."""
 
 
 def _frozen_bound(bound: Any) -> Bound:
     leaves, structure = jax.tree.flatten(bound, lambda node: node is None)
-    return structure, tuple(map(frozen, leaves))
+    return structure, tuple(x if isinstance(x, jax.core.Tracer) else frozen(x) for x in leaves)
 
 
 class _Bounded:

@@ -43,7 +43,10 @@ class Link:
             logs = found.logs(jnp.array([-1.0, 0.3, 2.0]))
             if len(logs) != 2 or not jnp.all(jnp.abs(jnp.logaddexp(*logs)) < 1e-4):
                 raise ValueError(
-                    "a link must return log F and log(1 - F), whose exponentials sum to 1"
+                    "a link must return log F and log(1 - F), whose exponentials sum to 1 at every "
+                    "predictor. A log or identity link leaves (0, 1); for risk ratios fit "
+                    "Poisson() "
+                    'with cov="sandwich"'
                 )
         return found
 

@@ -62,6 +62,18 @@ def whole_chi_square_tail(value: Any, df: Any, most_df: int) -> Any:
     return xp.where(is_zero, 1.0, xp.where(xp.isnan(value), value, xp.minimum(tail, 1.0)))
 
 
+def likelihood_ratio_tail(value: Any, df: Any, on_bounds: Any, most_df: int) -> Any:
+    """The p-value of a likelihood ratio, where the null puts some parameters on their bounds.
+
+    For one such parameter it is the even mixture of the chi-squares on df and df - 1 (Self and
+    Liang 1987). For more, the mixture is unknown, and the plain p-value is too large.
+    """
+    xp = array_module(value, df)
+    plain, fewer = (whole_chi_square_tail(value, own, most_df) for own in (df, df - 1))
+    fewer = xp.where(value < 1e-9, 1.0, fewer)  # the estimate is on the bound too
+    return xp.where(on_bounds == 1, (plain + fewer) / 2, plain)
+
+
 def f_tail(value: Any, above: Any, below: Any) -> Any:
     """The probability that an F variable on these degrees of freedom exceeds the value."""
     share = below / (below + above * value)

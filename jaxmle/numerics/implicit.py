@@ -40,15 +40,22 @@ def push_forward(
     return jax.jvp(of_moving, ({i: inputs[i] for i in moving},), (moving,))[1]
 
 
-def with_derivative(value: Any, function: Callable[[], Any], valid: Array) -> Any:
+def with_derivative(
+    value: Any, function: Callable[[], Any], valid: Array, spoils: bool = False
+) -> Any:
     """`value`, with the derivatives of `function()`, which must equal it and runs only for them.
 
-    Where not `valid` the derivatives are zero, and no NaN reaches an input shared by a batch.
+    Where not `valid` the derivatives are zero, and no NaN reaches an input shared by a batch. If it
+    `spoils`, they are NaN there instead.
     """
     run, captured = closure_converted(function)
     captured = [x if isinstance(x, Array) else jnp.asarray(x) for x in captured]
 
     def differentiable(inputs: Sequence[Any], valid: Array) -> Any:
+        if spoils:
+            return jax.tree.map(
+                lambda x: x * jnp.where(valid, 1.0, jnp.nan).astype(x.dtype), run(inputs)
+            )
         # Guarding an input by each member's own flag would give each a copy of what they share.
         inputs = _guarded(list(inputs), any_in_batch(valid))
         return _guarded(run(_borrowed(inputs, valid)), valid)

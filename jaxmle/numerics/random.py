@@ -15,7 +15,7 @@ MOST_POISSON_MEAN = 1000.0
 def draw_category(key: Array, probabilities: Array) -> Array:
     """The index of one row for each column of probabilities, as a float."""
     left = jax.random.uniform(key, probabilities[0].shape, probabilities[0].dtype)
-    passed = left[None, :] >= jnp.cumsum(probabilities[:-1], axis=0)
+    passed = left[None] >= jnp.cumsum(probabilities[:-1], axis=0)
     return jnp.sum(passed, axis=0, dtype=left.dtype) + 0 * probabilities[0]  # which keeps a NaN
 
 

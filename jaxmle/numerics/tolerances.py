@@ -33,6 +33,7 @@ ZERO_DECREMENT = Tolerance(1.5)  # 3e-24: below this, a rise in the decrement is
 # A pivot is relative to its diagonal entry: the squared sine of a column's angle to the others.
 SINGULAR_PIVOT = Tolerance(0.8)  # 3e-13: rounding has taken over
 POOR_PIVOT = Tolerance(0.65)  # 7e-11: too few digits are left for a Newton step to be trusted
+RIDGE_PIVOT = Tolerance(0.5)  # 1e-8: below it, a maximum is checked for being a curved ridge
 ONE_PASS_PIVOT = Tolerance(0.4)  # 5e-7: above it, one pass of Cholesky QR is accurate enough
 DEPENDENT_SINE = Tolerance(0.64)  # 1e-10: the same limit as SINGULAR_PIVOT, for a QR factor
 
@@ -43,6 +44,9 @@ NOISY_GAIN = Tolerance(0.35)  # 3e-6: a relative gain that cancellation in log_p
 # A curvature that grows by the inverse of these means that a density is collapsing to a point.
 COLLAPSING_VARIANCE = Tolerance(0.75)  # 2e-12: enough, once the error is near rounding
 COLLAPSED_VARIANCE = Tolerance(2.0)  # 5e-32: enough alone
+
+# A step of this many standard errors gains too little to tell from a bound, and must be quadratic.
+SHORT_STEP = Tolerance(0.25)  # 1e-4
 
 # Searches.
 MODE_DISTANCE = Tolerance(0.4)  # 5e-7 standard deviations: one more Newton step squares it

@@ -1,4 +1,4 @@
-"""The driver of every maximiser: safeguard the steps, and check_convergence when to stop."""
+"""The driver of every maximiser: safeguard the steps, and decide when to stop."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,18 +11,21 @@ from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import apply, diagonal, gram
 from jaxmle.numerics.logs import is_log_zero
-from jaxmle.numerics.loop import Status, code, first_status, is_usable, iterate
+from jaxmle.numerics.loop import RUNNING, Status, code, first_status, is_usable, iterate
 from jaxmle.solvers.convergence import (
     LONG_DIVERGENCE,
     check_convergence,
     diverges,
     improves,
+    is_at_open_bound,
+    is_quadratic,
     lost_in_rounding,
+    ridge_check,
 )
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
-from jaxmle.tracing.batching import select
+from jaxmle.tracing.batching import select, varying
 
 MAX_REJECTIONS = 60
 
@@ -62,6 +65,8 @@ class Maximiser(Method):
     def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
         if start is None:
             start = default_start(problem)
+        if problem.model.random:
+            return _also_from_inside(problem, self, start, budget)
         if self.takes_newton_steps or not problem.model.categories:
             return self._confirmed(problem, ascend(problem, self, start, budget))
         # Short steps creep towards infinity too slowly to be caught, so let Newton look first.
@@ -85,11 +90,20 @@ class Maximiser(Method):
         return found._replace(status=first_status((saddle, Status.SINGULAR), default=found.status))
 
     def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
-        free = problem.interior(x)
-        return implicit_root(
-            lambda x: jnp.where(free, jax.grad(problem.value)(x), 0.0),
-            lambda x: gram(problem.examine(x, "observed", free).root),
-            x,
+        free, is_held = problem.interior(x), problem.on_bound(x)
+        nearest: Any = x
+        if problem.bounds is not None:  # a parameter on a bound moves with that bound
+            nearest = jnp.where(x <= problem.bounds.lower, *problem.bounds[:2])
+
+        def placed(x: Array) -> Array:
+            return x if problem.bounds is None else jnp.where(is_held, nearest, x)
+
+        return placed(
+            implicit_root(
+                lambda x: jnp.where(free, jax.grad(problem.value)(placed(x)), 0.0),
+                lambda x: gram(problem.examine(placed(x), "observed", free).root),
+                x,
+            )
         )
 
 
@@ -119,6 +133,16 @@ def default_start(problem: Problem) -> Array:
 
 
 class _State(NamedTuple):
+    """The driver's loop.
+
+    Attributes:
+        point: The best point so far.
+        trial: The next one to examine, which is a share `length` of the proposed step away.
+        diverging_decrement: The decrement at the last step of a long divergence.
+        rejections: Those since the last accepted step.
+        is_checking: Whether the trial only checks the point for a ridge.
+    """
+
     point: Point
     trial: Array
     length: Array
@@ -127,8 +151,16 @@ class _State(NamedTuple):
     diverging_steps: Array
     diverging_decrement: Array
     rejections: Array
+    all_rejections: Array
+    is_checking: Array | None
     steps: Array
     status: Array
+
+
+def _blank_point(objective: Objective, x: Array) -> Point:
+    zero, vector = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+    curvatures, root = vector if objective.may_diverge else None, jnp.outer(vector, vector)
+    return Point(x, zero, vector, vector, zero, zero, root, vector, curvatures)
 
 
 def ascend(
@@ -139,30 +171,30 @@ def ascend(
     Each iteration examines one trial point. The start is the first trial and a rejected step is one
     more iteration, so the objective is traced once and a healthy fit runs no inner loop.
     """
+    # A batch waits for its slowest fit, so the rejections are limited in all, and not only in a
+    # row.
+    most_rejections = 2 * (MAX_REJECTIONS + budget.max_steps)
 
     def iteration(state: _State) -> _State:
         old, new = state.point, objective.examine(state.trial, method.curvature)
-        first = state.steps < 0
+        first, is_checking = state.steps < 0, state.is_checking
         finite = jnp.isfinite(new.value) & ~is_log_zero(new.value) & jnp.isfinite(new.decrement)
         climbs = improves(old, new, method.sufficient_gain) if method.safeguard else True
         accepted = first | (finite & climbs)
+        accepted = accepted if is_checking is None else accepted & ~is_checking
         point = select(accepted, new, old)
-        diverging_steps, convergence = check_convergence(
-            objective, old, new, state.diverging_steps, first
-        )
+        count, convergence = check_convergence(objective, old, new, state.diverging_steps, first)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
+        all_rejections = state.all_rejections + (~accepted).astype(jnp.int32)
         stalled = rejections >= (MAX_REJECTIONS if method.safeguard else 1)
-        origin = select(first, new.curvatures, state.first_curvatures)
+        stalled |= all_rejections >= most_rejections
+        curvatures = select(first, new.curvatures, state.first_curvatures)
         # A standard error near the rounding of its estimate is the end of a collapse.
-        collapsed = (
-            accepted & (new.noise > 1e-2) & diverges(origin, new, tolerances.COLLAPSING_VARIANCE)
-        )
-        diverging_decrement = jnp.where(
-            state.diverging_steps >= LONG_DIVERGENCE, old.decrement, state.diverging_decrement
-        )
-        unbounded = collapsed | (
-            finite & lost_in_rounding(objective, old, new, diverging_decrement)
-        )
+        collapsed = (new.noise > 1e-2) & diverges(curvatures, new, tolerances.COLLAPSING_VARIANCE)
+        is_long = state.diverging_steps >= LONG_DIVERGENCE
+        decrement = jnp.where(is_long, old.decrement, state.diverging_decrement)
+        unbounded = accepted & (collapsed | objective.is_degenerate(new))
+        unbounded |= finite & lost_in_rounding(objective, old, new, decrement)
         status = first_status(
             (first & skip, Status.MAX_STEPS),
             (~first & unbounded, Status.UNBOUNDED),
@@ -175,51 +207,104 @@ def ascend(
         # Where there is almost no curvature, halving would take too long to come back.
         reach = 10 * (1 + jnp.max(jnp.abs(point.x))) / jnp.max(jnp.abs(step))
         length = jnp.where(accepted, 1.0, jnp.minimum(method.shorten(state.length), reach))
-        trial = objective.clip(point.x + length * step)
-        diverging_steps = jnp.where(accepted, diverging_steps, state.diverging_steps)
-        steps = state.steps + accepted.astype(jnp.int32)
+        if is_checking is not None:
+            is_suspect = (status == int(Status.CONVERGED)) & (
+                point.pivot < tolerances.RIDGE_PIVOT(start)
+            )
+            status = first_status(
+                (is_checking & is_quadratic(old, new), Status.CONVERGED),
+                (is_checking, Status.SINGULAR),
+                (is_suspect, RUNNING),
+                default=status,
+            )
+            step, is_checking = jnp.where(is_suspect, ridge_check(point), step), is_suspect
         return _State(
-            point,
-            trial,
-            length,
-            memory,
-            origin,
-            diverging_steps,
-            diverging_decrement,
-            rejections,
-            steps,
-            status,
+            point=point,
+            trial=objective.clip(point.x + length * step),
+            length=length,
+            memory=memory,
+            first_curvatures=curvatures,
+            diverging_steps=jnp.where(accepted, count, state.diverging_steps),
+            diverging_decrement=decrement,
+            rejections=rejections,
+            all_rejections=all_rejections,
+            is_checking=is_checking,
+            steps=state.steps + accepted.astype(jnp.int32),
+            status=status,
         )
 
-    zero, vector = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    curvatures, root = vector if objective.may_diverge else None, jnp.outer(vector, vector)
-    blank = Point(start, zero, vector, vector, zero, zero, root, vector, curvatures)
-    memory = method.init(objective, start)
-    counts = code(0), code(-1), code(-1)
-    state = _State(blank, start, zero + 1, memory, curvatures, code(0), zero + jnp.inf, *counts)
-    record = (lambda state: state.point.x) if budget.history else None
-    state, path = iterate(iteration, state, budget.max_steps, record)
-
-    # The last Newton step is already paid for, and doubles the digits.
-    point = state.point
-    finishing = method.takes_newton_steps | (point.variance == 0)
-    x = objective.clip(point.x + jnp.where(is_usable(state.status) & finishing, point.step, 0.0))
-    if path is not None:
-        path = jnp.where(
-            jnp.arange(len(path), dtype=jnp.int32)[:, None] >= state.steps, x[None], path
-        )
-    on_bound = is_usable(state.status) & jnp.any(objective.on_bound(x))
-    unbounded = ~is_usable(state.status) & diverges(
-        state.first_curvatures, point, tolerances.COLLAPSED_VARIANCE
+    blank = _blank_point(objective, start)
+    # In float32 ordinary collinearity would be suspect, and the check itself is mostly rounding.
+    checks_ridges = objective.may_have_ridge and start.dtype == jnp.float64
+    state = _State(
+        point=blank,
+        trial=start,
+        length=blank.value + 1,
+        memory=method.init(objective, start),
+        first_curvatures=blank.curvatures,
+        diverging_steps=code(0),
+        diverging_decrement=blank.value + jnp.inf,
+        rejections=code(0),
+        all_rejections=code(0),
+        is_checking=jnp.array(False) if checks_ridges else None,
+        steps=code(-1),
+        status=code(RUNNING),
     )
-    if objective.bounds is not None and objective.bounds.open.any():
-        held = objective.movable(x) & (point.variance == 0) & objective.bounds.open
-        unbounded |= jnp.any(held & (point.step != 0)) & (
-            point.decrement < tolerances.FLAT_DECREMENT(x)
-        )
+    record = (lambda state: state.point.x) if budget.history else None
+    return _finished(objective, method, *iterate(iteration, state, budget.max_steps, record))
+
+
+def _finished(
+    objective: Objective, method: Maximiser, state: _State, path: Array | None
+) -> Solution:
+    """The solution at the end of the loop."""
+    point, usable = state.point, is_usable(state.status)
+    # The last Newton step is already paid for, and doubles the digits.
+    finishing = usable & (method.takes_newton_steps | (point.variance == 0))
+    x = objective.clip(point.x + jnp.where(finishing, point.step, 0.0))
+    if path is not None:
+        is_last = jnp.arange(len(path), dtype=jnp.int32) >= state.steps
+        path = jnp.where(is_last[:, None], x[None], path)
+    unbounded = ~usable & diverges(state.first_curvatures, point, tolerances.COLLAPSED_VARIANCE)
+    is_flat = (point.pivot < tolerances.RIDGE_PIVOT(x)) & (
+        point.decrement < tolerances.FLAT_DECREMENT(x)
+    )
+    is_flat &= (state.status == int(Status.MAX_STEPS)) & (state.steps >= NEWTON.max_steps)
+    is_singular = state.status == int(Status.SINGULAR)
+    at_open_bound = is_at_open_bound(objective, point) & ~(is_singular & (point.pivot > 0))
     status = first_status(
-        (unbounded & (state.steps > 0), Status.UNBOUNDED),
-        (on_bound, Status.BOUNDARY),
+        (is_flat & objective.may_have_ridge & ~unbounded, Status.SINGULAR),
+        ((unbounded | at_open_bound) & (state.steps > 0), Status.UNBOUNDED),
+        (usable & jnp.any(objective.on_bound(x)), Status.BOUNDARY),
         default=state.status,
     )
     return Solution(x, status, state.steps, path, point)
+
+
+def _also_from_inside(
+    problem: Problem, method: Maximiser, start: Array, budget: Budget
+) -> Solution:
+    """Climb, and if a random term's sd ends at 0, climb again from a large one. The higher wins.
+
+    With few groups the likelihood can have one maximum on that bound and a higher one inside. Both
+    attempts are iterations of one loop, so the program holds the likelihood once.
+    """
+    likelihood: Any = problem.likelihood
+    is_sd = likelihood.marks_sds()
+
+    def attempt(
+        carry: tuple[Array, Array, Array, Solution],
+    ) -> tuple[Array, Array, Array, Solution]:
+        _, is_first, start, best = carry
+        found = ascend(problem, method, start, budget)
+        assert found.point is not None and best.point is not None
+        is_higher = is_usable(found.status) & (found.point.value > best.point.value + 1e-6)
+        at_zero = problem.on_bound(found.x) & is_sd
+        inside = jnp.where(at_zero, likelihood.large_sds(problem.lift(found.x)), found.x)
+        again = is_first & is_usable(found.status) & jnp.any(at_zero)
+        return varying((again, jnp.array(False), inside, select(is_first | is_higher, found, best)))
+
+    path = jnp.zeros((budget.max_steps + 1, len(start)), start.dtype) if budget.history else None
+    blank = Solution(start, code(0), code(0), path, _blank_point(problem, start))
+    carry = varying((jnp.array(True), jnp.array(True), start, blank))
+    return jax.lax.while_loop(lambda carry: carry[0], attempt, carry)[3]

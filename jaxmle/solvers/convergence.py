@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.numerics import tolerances
+from jaxmle.numerics.linalg import apply
 from jaxmle.numerics.loop import Status, first_status
 from jaxmle.numerics.tolerances import Tolerance, epsilon
 from jaxmle.solvers.objective import Objective, Point
@@ -85,3 +86,36 @@ def check_convergence(
         ((count >= 3) & (has_vanished | has_no_digits), Status.UNBOUNDED),
         (count <= -3, Status.SINGULAR),
     )
+
+
+def ridge_check(point: Point) -> Array:
+    """A step of a small part of a standard error, in the direction of least curvature."""
+    is_weakest = point.pivots == point.pivot
+    return tolerances.SHORT_STEP(point.x) * apply(point.root, is_weakest.astype(point.x.dtype))
+
+
+def is_quadratic(old: Point, new: Point) -> Array:
+    """Whether the log-likelihood fell by about as little over `ridge_check` as the Hessian says.
+
+    On a curved ridge, such as sigma^2 + sd^2 = constant, the tiny curvature comes only from being
+    just off the ridge. The standard error is then so large that this step leaves it altogether.
+    """
+    rounding = tolerances.SUM_ROUNDING(old.x) * jnp.abs(old.value) + 10 * jnp.sqrt(old.noise)
+    return jnp.abs(new.value - old.value) < 100 * tolerances.SHORT_STEP(old.x) ** 2 + rounding
+
+
+def is_at_open_bound(objective: Objective, point: Point) -> Array | bool:
+    """Whether a parameter has gone to a bound that it cannot reach, such as an odds ratio of 0.
+
+    Either it is being sent there with nothing left to gain, or it is far less than a standard error
+    away. The curvature can grow so fast near such a bound that the decrement vanishes.
+    """
+    if objective.bounds is None or not objective.bounds.open.any():
+        return False
+    x, (lower, upper, is_open) = point.x, objective.bounds
+    is_sent = (point.variance == 0) & (point.step != 0)
+    is_sent &= point.decrement < tolerances.FLAT_DECREMENT(x)
+    gap = jnp.minimum(x - lower, upper - x)
+    is_near = gap**2 < tolerances.SHORT_STEP(x) ** 2 * point.variance * objective.unit
+    is_near &= point.decrement < tolerances.CONVERGED_DECREMENT(x) + point.noise
+    return jnp.any(objective.movable(x) & is_open & (is_sent | is_near))

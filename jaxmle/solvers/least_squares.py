@@ -33,6 +33,10 @@ class LeastSquares(Problem):
     def may_diverge(self) -> bool:
         return False  # the variance has a floor, so that an exact fit converges
 
+    @property
+    def may_have_ridge(self) -> bool:
+        return False  # the Jacobian loses rank on one, whatever the residuals
+
     def residuals(self, x: Array) -> Array:
         """The weighted residuals."""
         return self.likelihood.residuals(self.lift(x))

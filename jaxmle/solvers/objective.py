@@ -79,6 +79,15 @@ class Objective:
         """Whether the function may grow without limit, as a density can."""
         return False
 
+    @property
+    def may_have_ridge(self) -> bool:
+        """Whether the maxima may form a curve, along which rounding can fake a curvature."""
+        return False
+
+    def is_degenerate(self, point: Point) -> Array | bool:
+        """Whether the point is all but on an edge of the parameters' range that is not a bound."""
+        return False
+
     def expand(self, x: Array, kind: Kind) -> Expansion:
         """The function to second order."""
         raise NotImplementedError

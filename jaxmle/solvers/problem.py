@@ -1,5 +1,6 @@
 """A likelihood as the methods see it: preconditioned, constrained and penalised."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,10 +11,11 @@ from jaxmle.likelihood.derivatives import Expansion, Kind, expand
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
+from jaxmle.numerics import tolerances
 from jaxmle.numerics.elimination import Affine, clean_product
 from jaxmle.numerics.linalg import apply, congruent, gram, matmul, positive_inverse, restrict
 from jaxmle.numerics.tolerances import epsilon
-from jaxmle.solvers.objective import Objective
+from jaxmle.solvers.objective import Objective, Point
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,6 +51,18 @@ class Problem(Objective):
     @property
     def may_diverge(self) -> bool:
         return not self.model.categories
+
+    @property
+    def may_have_ridge(self) -> bool:
+        return not self.model.is_canonical or bool(self.model.random)
+
+    def is_degenerate(self, point: Point) -> Array | bool:
+        """Two cut points are meeting, as they do around an empty class."""
+        ahead = self.lift(point.x + tolerances.SHORT_STEP(point.x) * point.step)
+        crossing = [
+            jnp.any(jnp.diff(ahead[place]) <= 0) for place in self.model.predictors.cut_points()
+        ]
+        return functools.reduce(jnp.logical_or, crossing) if crossing else False
 
     def lift(self, x: Array) -> Array:
         """w from x."""

@@ -10,12 +10,20 @@ import jax
 import numpy as np
 
 from jaxmle.fitting.estimation import as_fit, fit_unchecked
-from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
+from jaxmle.fitting.plan import (
+    Inputs,
+    Plan,
+    as_constraint,
+    make_plan,
+    require_maximiser,
+    require_options,
+)
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, both_fits, compare
 from jaxmle.likelihood.model import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
+from jaxmle.studies.batches import Sizes
 from jaxmle.tracing.modes import is_direct
 
 GROUPED_COLUMNS = 64
@@ -56,6 +64,7 @@ def plan_analysis(
     """Check some options of `fit`, and those of the test, against one data set."""
 
     def planned(own: dict[str, Any]) -> tuple[Plan, Inputs]:
+        require_options(own)
         plan, inputs = make_plan(spec, example, **own)
         model = with_any_groups(plan.model, example) if groups_vary else plan.model
         return dataclasses.replace(plan, model=model), inputs._replace(data=Data(None))
@@ -68,17 +77,27 @@ def plan_analysis(
     if own.constraint is not None:
         raise ValueError("a hypothesis cannot be tested on fits that have a constraint")
     same = [
-        plan == testing and other.constraint is None and np.array_equal(other.start, own.start)
+        plan == testing
+        and other.constraint is None
+        and np.array_equal(other.start, own.start)
+        and other.levels is own.levels
         for plan, other in zip(plans, inputs, strict=True)
     ]
     own = own._replace(constraint=as_constraint(hypothesis, testing.predictors, float))
     return Analysis(tuple(plans), testing, same.index(True) if any(same) else None), [*inputs, own]
 
 
-def working_elements(plan: Plan, data: Data) -> int:
-    """The size of the arrays that one fit works on, leaving out a design, which may be shared."""
-    column = max(leaf.size for leaf in jax.tree.leaves(data.replace(X=None)))
-    return column * GROUPED_COLUMNS if plan.model.random else column
+def task_sizes(plans: Sequence[Plan], data: Data) -> Sizes:
+    """The sizes for fitting one data set. Its design is left out, since that may be shared."""
+    working = max(leaf.size for leaf in jax.tree.leaves(data.replace(X=None)))
+    if any(plan.model.random for plan in plans):
+        working *= GROUPED_COLUMNS
+    rows = [
+        plan.predictors.size + 4 + plan.budget.history * plan.budget.max_steps for plan in plans
+    ]
+    return Sizes(
+        working, sum(n * (p.predictors.size + 1) for n, p in zip(rows, plans, strict=True))
+    )
 
 
 def require_direct(name: str) -> None:

@@ -1,12 +1,13 @@
 """Run numbered tasks in batches, on a machine's cores or over a mesh of devices."""
 
 import collections
+import math
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,11 +19,25 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmle.fitting.plan import whole_number
 from jaxmle.tracing.batching import batch_size_for
+from jaxmle.tracing.modes import default_platform
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
 PIECES_IN_A_BATCH = 16
-ACCELERATOR_ELEMENTS = 2**24
+ACCELERATOR_ELEMENTS = 2**20
+HELD_ELEMENTS = 2**23
+"""The most inputs and results that one batch holds on a device."""
+
+_SETTINGS: list[Any] = [
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.threefry_partitionable,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.debug_nans,
+    jax.debug_infs,
+]
 
 
 Piece = Callable[[Array, Any, Any], Any]
@@ -85,31 +100,54 @@ def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: 
     return on_device(first, pieces, slices, arrays)
 
 
+class Sizes(NamedTuple):
+    """How many numbers one task works on at a time, and how many it takes in and gives out."""
+
+    working: int
+    held: int
+
+
+def batch_shape(
+    platform: str, count: int, sizes: Sizes, devices: int = 1, batch_size: int | None = None
+) -> tuple[int, int]:
+    """How many tasks a device runs at once, and the most such pieces that a batch has room for."""
+    room = max(HELD_ELEMENTS // max(sizes.held, 1), 1)
+    if platform == "cpu":  # the same for any count, so that a pilot study compiles for the real one
+        width = batch_size_for(sizes.working)
+    else:
+        width = max(ACCELERATOR_ELEMENTS // max(sizes.working, 1), 1)
+        room = min(room, 2 ** math.ceil(math.log2(-(-count // devices))))
+    room = min(room, width * PIECES_IN_A_BATCH) if batch_size is None else -(-batch_size // devices)
+    width = min(width, room)
+    return width, room // width
+
+
 def run_in_batches(
-    piece: Piece, sliced: Any, arrays: Any, count: int, elements: int, running: Running
+    piece: Piece, sliced: Any, arrays: Any, count: int, sizes: Sizes, running: Running
 ) -> tuple[Any, int]:
     """Stack the results of tasks 0 to `count - 1`, as NumPy arrays.
 
-    Task r gets row r of each array in `sliced`. `elements` is the size of one task's working
-    arrays. Also returns how many finished, which is fewer than `count` after an interrupt.
+    Task r gets row r of each array in `sliced`. Also returns how many finished, which is fewer than
+    `count` after an interrupt.
     """
     batch_size, mesh, progress = running
     if batch_size is not None:
         batch_size = whole_number(batch_size, "batch_size", 1)
-    on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
-    devices, threads = (1, _cores() if on_cpu else 1) if mesh is None else (mesh.size, 1)
-    width = batch_size_for(elements) if on_cpu else max(ACCELERATOR_ELEMENTS // elements // 16, 1)
-    most = width * PIECES_IN_A_BATCH if batch_size is None else -(-batch_size // devices)
-    width, most_pieces = min(width, most), max(most // width, 1)
+    platform = default_platform() if mesh is None else mesh.devices.flat[0].platform
+    devices, threads = (1, _cores() if platform == "cpu" else 1) if mesh is None else (mesh.size, 1)
+    inputs = sum(math.prod(values.shape[1:]) for values in jax.tree.leaves(sliced))
+    sizes = Sizes(sizes.working, sizes.held + inputs)
+    width, most_pieces = batch_shape(platform, count, sizes, devices, batch_size)
     pieces = min(most_pieces, -(-count // (width * devices * threads)))
     stride, room = (number * width * devices for number in (pieces, most_pieces))
+    settings = _callers_settings()
 
     def slices(first: int) -> Any:
         """The last row fills the room that is left over."""
         rows = np.minimum(np.arange(first, first + room), count - 1)
         return jax.tree.map(lambda values: np.asarray(values[rows]), sliced)
 
-    with _settings():
+    with settings():
         arrays = jax.tree.map(np.asarray, arrays)  # which suit any mesh
         # An empty batch compiles the program once for all the threads.
         batch, zero = _Batch(piece, width, most_pieces, mesh), np.uint32(0)
@@ -117,7 +155,7 @@ def run_in_batches(
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), empty)
 
     def run(first: int, pieces: int) -> Any:
-        with _settings():
+        with settings():
             rows = program(np.uint32(first), np.uint32(pieces), slices(first), arrays)
             return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
 
@@ -133,11 +171,18 @@ def run_in_batches(
     return jax.tree.map(lambda leaf: leaf[:done], results), done
 
 
-@contextmanager
-def _settings() -> Iterator[None]:
-    """Settings belong to a thread, and any that differ between threads would compile again."""
-    with jax.enable_x64(True), jax.set_mesh(None):
-        yield
+def _callers_settings() -> Callable[[], AbstractContextManager[None]]:
+    """JAX's settings belong to a thread, so each of ours must take on the caller's."""
+    chosen = [(setting, setting.value) for setting in _SETTINGS]
+
+    @contextmanager
+    def settings() -> Iterator[None]:
+        with ExitStack() as stack, jax.enable_x64(True), jax.set_mesh(None):
+            for setting, value in chosen:
+                stack.enter_context(setting(value))
+            yield
+
+    return settings
 
 
 def _in_order(task: Callable[[int], int], firsts: range, threads: int, bar: Any) -> int:

@@ -38,7 +38,7 @@ def bootstrap(
     fit: Fit,
     *,
     replications: int,
-    kind: str = "parametric",
+    kind: str | None = None,
     method: Method | None = None,
     hypothesis: Any = None,
     batch_size: int | None = None,
@@ -50,11 +50,13 @@ def bootstrap(
 
     "parametric" draws from the model at `fit.params`. "cases" draws with replacement: whole
     clusters or groups if the data have them, and otherwise individuals, also where a row
-    counts many.
+    counts many. The default is "cases" for data with clusters, and otherwise "parametric".
     Give the `method` and any other `options` with which `fit` was made. A `hypothesis` is
     tested on every resample, as in `simulate`.
     """
     require_direct("bootstrap")
+    if kind is None:
+        kind = "parametric" if getattr(data, "cluster", None) is None else "cases"
     if kind not in ("parametric", "cases"):
         raise ValueError(f'kind must be "parametric" or "cases", not {kind!r}')
     if np.ndim(fit.status) or not fit.converged:

@@ -1,6 +1,6 @@
 """One model fitted to many data sets."""
 
-import functools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmle import storage
-from jaxmle.fitting.failures.messages import cautions, warn
+from jaxmle.fitting.direct import fit_directly
+from jaxmle.fitting.failures.messages import cautions, raise_if_asked, warn
+from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.resolve import conformed, resolve
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Tests
@@ -24,15 +26,19 @@ from jaxmle.studies.analysis import (
     makes_groups,
     plan_analysis,
     require_direct,
+    task_sizes,
     warn_if_interrupted,
-    working_elements,
 )
 from jaxmle.studies.batches import Running, run_in_batches
-from jaxmle.tracing.modes import precision
+from jaxmle.tracing.modes import precision, to_host
 from jaxmle.tracing.statics import TRACED
 
 if TYPE_CHECKING:
     import pandas as pd
+
+RAW_KEYS = "raw"
+OUTLIER = 1e4
+"""How many times its column's usual spread a value must be, to be able to mislead a batch."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,6 +78,7 @@ class ManyFits:
 class _Slices:
     make_data: Callable[[Any], Data] = field(metadata=TRACED)
     analysis: Analysis
+    key_kinds: tuple[str | None, ...]
 
     def __call__(self, numbers: Array, slices: Any, options: Any) -> Any:
         model = self.analysis.plans[0].model
@@ -80,15 +87,35 @@ class _Slices:
         )  # which also asks for float64
 
         def analyse(one: Any) -> Any:
-            return self.analysis(conformed(model, self.make_data(_widest(one)), like), options)
+            return self.analysis(
+                conformed(model, self.make_data(_restored(one, self.key_kinds)), like), options
+            )
 
         return jax.vmap(analyse)(slices)
 
 
-def _widest(tree: Any) -> Any:
+def _key_kind(values: Any) -> str | None:
+    """The generator of an array of keys, `RAW_KEYS` for those of `PRNGKey`, or else None."""
+    if not isinstance(values, jax.Array):
+        return None
+    if jnp.issubdtype(values.dtype, jax.dtypes.prng_key):
+        return str(jax.random.key_impl(values))
+    return RAW_KEYS if values.dtype == np.uint32 and values.shape[-1:] == (2,) else None
+
+
+def _restored(tree: Any, key_kinds: tuple[str | None, ...]) -> Any:
     """Inputs travel in their own types, but narrow ones would make a user's arithmetic narrow."""
     wide = {"f": np.float64, "i": np.int64, "u": np.int64}
-    return jax.tree.map(lambda x: jnp.asarray(x).astype(wide.get(x.dtype.kind, x.dtype)), tree)
+
+    def restored(values: Any, kind: str | None) -> Array:
+        if kind is None:
+            return jnp.asarray(values).astype(wide.get(values.dtype.kind, values.dtype))
+        return (
+            jnp.asarray(values) if kind == RAW_KEYS else jax.random.wrap_key_data(values, impl=kind)
+        )
+
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, map(restored, leaves, key_kinds))
 
 
 def fit_many(
@@ -146,6 +173,7 @@ def run_many(
     options: dict[str, Any],
 ) -> tuple[ManyFits, list[str]]:
     """`fit_many`, with its cautions returned and its failures left in the statuses."""
+    kinds = tuple(map(_key_kind, jax.tree.leaves(inputs, _is_rows)))
     inputs = jax.tree.map(_as_array, inputs, is_leaf=_is_rows)
     lengths = {len(leaf) for leaf in jax.tree.leaves(inputs)}
     if len(lengths) != 1 or 0 in lengths:
@@ -155,16 +183,56 @@ def run_many(
     (count,) = lengths
     with precision():
         first = jax.tree.map(lambda leaf: np.asarray(leaf[0]), inputs)
-        example = make_data(_widest(first))
-        groups_vary = getattr(example, "group", None) is not None and makes_groups(make_data, first)
+        example = make_data(_restored(first, kinds))
+        groups_vary = getattr(example, "group", None) is not None and makes_groups(
+            lambda one: make_data(_restored(one, kinds)), first
+        )
         analysis, own = plan_analysis(model, example, [options], hypothesis, options, groups_vary)
         predictors = analysis.plans[0].predictors
         resolved, example = resolve(model, example, predictors.unflatten(np.zeros(predictors.size)))
-        elements = working_elements(analysis.plans[0], example)
-        piece = _Slices(functools.partial(make_data), analysis)  # traced, even if it is a class
-        ((fits,), tests), done = run_in_batches(piece, inputs, own, count, elements, running)
+        sizes = task_sizes(analysis.plans, example)
+        piece = _Slices(make_data, analysis, kinds)
+        ((fits,), tests), done = run_in_batches(piece, inputs, own, count, sizes, running)
+        if hypothesis is None and not analysis.plans[0].budget.history:
+            _try_again(fits, model, lambda one: make_data(_restored(one, kinds)), inputs, options)
+    raise_if_asked(analysis.plans[0], fits, None)
     warn_if_interrupted(done, count)
     return ManyFits(fits, tests), cautions(resolved, example, options.get("cov"))
+
+
+def _try_again(
+    fits: Fit,
+    spec: AnyModel,
+    make_data: Callable[[Any], Data],
+    inputs: Any,
+    options: dict[str, Any],
+) -> None:
+    """Replace each failure that a direct call's second attempt could mend by that call's result."""
+    failed = np.flatnonzero(~fits.converged & (fits.status != Status.INVALID_DATA))
+    for numbers in np.split(failed, range(64, len(failed), 64)) if len(failed) else ():
+        chosen = jax.tree.map(
+            lambda values, at=numbers: np.asarray(values[np.resize(at, 64)]), inputs
+        )
+        sets = to_host(jax.vmap(make_data)(chosen))
+        for i, number in enumerate(numbers):
+            data = jax.tree.map(operator.itemgetter(i), sets)
+            if not has_outlier(data):
+                continue
+            again = fit_directly(*make_plan(spec, data, **options)).fit
+            for whole, own in zip(*map(jax.tree.leaves, (fits, again)), strict=True):
+                whole[number] = own
+
+
+def has_outlier(data: Data) -> bool:
+    """Whether X has a gross outlier or a large origin, which can spoil the coordinates."""
+    for X in jax.tree.leaves(data.X):
+        X = np.asarray(X, float).reshape(len(X), -1)
+        X = X if np.ndim(data.weights) == 0 else X[data.weights > 0]
+        gaps = np.abs(X - np.median(X, axis=0))
+        for column, own in zip(X.T, gaps.T, strict=True):
+            if own.any() and np.abs(column).max() > OUTLIER * np.median(own[own > 0]):
+                return True
+    return False
 
 
 def _is_rows(node: Any) -> bool:
@@ -173,6 +241,8 @@ def _is_rows(node: Any) -> bool:
 
 
 def _as_array(values: Any) -> Any:
+    if _key_kind(values) not in (None, RAW_KEYS):
+        values = jax.random.key_data(values)
     array = np.asarray(values)
     if array.dtype.kind not in "biuf" or np.ma.isMaskedArray(values):
         array = np.asarray(as_numbers(values, "inputs"))

@@ -22,8 +22,8 @@ from jaxmle.studies.analysis import (
     Analysis,
     plan_analysis,
     require_direct,
+    task_sizes,
     warn_if_interrupted,
-    working_elements,
 )
 from jaxmle.studies.batches import Running, run_in_batches
 from jaxmle.studies.sampling import Design, Source, as_key, draw_one, model_source
@@ -144,7 +144,7 @@ def run_study(
         require_met(plan.requirements(example), example)
     piece = _Replications(source, analysis, str(jax.random.key_impl(key)))
     arrays = np.asarray(jax.random.key_data(key)), arrays, inputs
-    elements = working_elements(analysis.plans[0], example)
-    (fits, tests), done = run_in_batches(piece, None, arrays, count, elements, running)
+    sizes = task_sizes(analysis.plans, example)
+    (fits, tests), done = run_in_batches(piece, None, arrays, count, sizes, running)
     warn_if_interrupted(done, count)
     return Study(dict(zip(options, fits, strict=True)), tests, truth, done, count)

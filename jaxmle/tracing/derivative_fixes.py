@@ -30,14 +30,21 @@ def with_derivative_fixes(equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _power(base: Any, exponent: Any) -> Array:
-    """At a base of 0 the slopes are huge but finite, so that a base that stays at 0 has none."""
+    """base ** exponent, whose derivatives at a base of 0 are finite.
+
+    So a base that stays at 0, as a dose of 0 does, contributes none. An infinite first derivative
+    becomes a large one, which shows the way. An infinite second derivative becomes 0: a large one
+    would shrink the Newton decrement, and make any point look like a maximum.
+    """
     base = jnp.asarray(base)
     base, exponent = jnp.broadcast_arrays(base, jnp.asarray(exponent).astype(base.dtype))
     zero, held = base == 0, jax.lax.stop_gradient(exponent)
-    nudged = jnp.where(zero, base + float(jnp.finfo(base.dtype).eps) ** 2, base)
-    power = jax.lax.pow(nudged, jnp.where(zero, jnp.maximum(held, 0.0), exponent))
-    exact = jnp.where(held < 0, jnp.inf, (held == 0).astype(base.dtype))
-    return jnp.where(zero, exact + (power - jax.lax.stop_gradient(power)), power)
+    power = jax.lax.pow(jnp.where(zero, 1.0, base), exponent)
+    value = jnp.where(held < 0, jnp.inf, (held == 0).astype(base.dtype))
+    steep = jax.lax.pow(jnp.full_like(held, jnp.finfo(base.dtype).eps), jnp.clip(held, 0, 1) - 1)
+    first = jnp.where((held > 0) & (held <= 1), held * steep, 0.0)
+    near = jnp.where(zero, base, 0.0)
+    return jnp.where(zero, value + near * (first + jnp.where(held == 2, near, 0.0)), power)
 
 
 def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:

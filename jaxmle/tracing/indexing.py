@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxmle.tracing.interpreter import as_traced, equations, interpret
+from jaxmle.tracing.interpreter import ALL_BODIES, as_traced, equations, interpret
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lt": operator.lt,
@@ -72,7 +72,7 @@ def stray_index(function: Callable[..., Array], *arguments: Any) -> Array | None
         return [outputs[0] + (stray != 0).astype(outputs[0].dtype)]
 
     strays: list[Array] = []
-    (moved,) = interpret(closed, jax.tree.leaves(arguments), disturbed)
+    (moved,) = interpret(closed, jax.tree.leaves(arguments), disturbed, enter=ALL_BODIES)
     (plain,) = interpret(closed, jax.tree.leaves(arguments), as_traced)
     index = jnp.asarray(UNKNOWN_INDEX, jnp.int32)
     for stray in strays:

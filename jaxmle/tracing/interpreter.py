@@ -1,7 +1,7 @@
 """Run a trace again, one operation at a time."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,9 @@ import jax
 from jax.extend.core import Literal
 
 CONTROL_FLOW = ("scan", "cond")
-"""The operations whose bodies are interpreted too, besides `jit`."""
+USUAL_BODIES = ("jit", *CONTROL_FLOW)
+ALL_BODIES = (*USUAL_BODIES, "while", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call")
+"""Entering these gives the same values, but loses any checkpoint or custom derivative."""
 
 _LIBRARY_FOLDERS = f"{Path(jax.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}"
 
@@ -30,10 +32,10 @@ def interpret(
     arguments: Sequence[Any],
     operate: Operate,
     lifted: Mapping[int, Any] | None = None,
-    enter: bool = True,
+    enter: Container[str] = USUAL_BODIES,
     unread: Mapping[int, int] | None = None,
 ) -> list[Any]:
-    """Evaluate a jaxpr by `operate`, and if `enter` its calls and loops too.
+    """Evaluate a jaxpr by `operate`, and also the bodies of the operations in `enter`.
 
     `lifted` replaces constants, by the id of their atoms. What the outputs do not need is skipped.
     `unread` gives, by the id of an equation, the place of an input that `operate` does not read.
@@ -48,13 +50,15 @@ def interpret(
         return atom.val if isinstance(atom, Literal) else values.get(atom)
 
     def body(inner: Any) -> Callable[..., list[Any]]:
-        return lambda *inputs: interpret(inner, inputs, operate, lifted)
+        return lambda *inputs: interpret(inner, inputs, operate, lifted, enter)
 
     for equation in _needed(jaxpr, unread or {}):
-        name, settings = equation.primitive.name if enter else None, equation.params
+        name, settings = equation.primitive.name, equation.params
         inputs = [read(atom) for atom in equation.invars]
-        if name == "jit":
-            outputs = interpret(settings["jaxpr"], inputs, operate)
+        if name not in enter:
+            outputs = operate(equation, inputs)
+        elif name == "while":
+            outputs = _while(settings, body, inputs)
         elif name == "scan":
             outputs = _scan(equation, body(settings["jaxpr"]), inputs)
         elif name == "cond" and settings.get("branches_platforms"):
@@ -64,7 +68,8 @@ def interpret(
         elif name == "cond":
             outputs = jax.lax.switch(inputs[0], [*map(body, settings["branches"])], *inputs[1:])
         else:
-            outputs = operate(equation, inputs)
+            (inner,) = _bodies(equation)
+            outputs = interpret(inner, inputs, operate, None, enter)
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -111,6 +116,15 @@ def closure_converted(
     return run, list(closed.consts)
 
 
+def _while(settings: Any, body: Callable[[Any], Any], inputs: list[Any]) -> list[Any]:
+    first, second = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+    return jax.lax.while_loop(
+        lambda carry: body(settings["cond_jaxpr"])(*inputs[:first], *carry)[0],
+        lambda carry: body(settings["body_jaxpr"])(*inputs[first:second], *carry),
+        inputs[second:],
+    )
+
+
 def _scan(equation: Any, body: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:
     """The ranks tell which values are carried, since JAX's settings for that vary by release."""
 
@@ -130,10 +144,14 @@ def _scan(equation: Any, body: Callable[..., list[Any]], inputs: list[Any]) -> l
     return [*carry, *stacked]
 
 
+def _bodies(equation: Any) -> list[Any]:
+    settings = (*equation.params.values(), *equation.params.get("branches", ()))
+    return [value for value in settings if hasattr(value, "eqns")]
+
+
 def equations(closed: Any) -> Iterator[Any]:
-    """Every equation that `interpret` would meet."""
-    for equation in closed.jaxpr.eqns:
+    """Every equation, at any depth."""
+    for equation in getattr(closed, "jaxpr", closed).eqns:
         yield equation
-        if equation.primitive.name in ("jit", *CONTROL_FLOW):
-            for inner in equation.params.get("branches") or [equation.params["jaxpr"]]:
-                yield from equations(inner)
+        for inner in _bodies(equation):
+            yield from equations(inner)

@@ -1,7 +1,8 @@
 """The two ways to be called: directly, or inside a JAX transformation."""
 
 import dataclasses
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -18,9 +19,31 @@ def is_direct() -> bool:
     return bool(jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL)
 
 
-def precision() -> AbstractContextManager[Any]:
+@contextmanager
+def precision() -> Iterator[None]:
     """Float64 in a direct call; the caller's setting inside a transformation."""
-    return jax.enable_x64(True) if is_direct() else nullcontext()
+    try:
+        with jax.enable_x64(True) if is_direct() else nullcontext():
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "Incorrect output dtype" not in str(error) or jax.enable_x64.value:
+            raise
+        raise ValueError(
+            "a callback ran in one of XLA's threads, where float64 is off; start the program with "
+            'jax.config.update("jax_enable_x64", True)'
+        ) from None
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """Exact matrix products, unless the caller has chosen. A GPU's default keeps three digits."""
+    chosen = jax.default_matmul_precision.value
+    return jax.default_matmul_precision(chosen or "highest")
+
+
+def default_platform() -> str:
+    """The kind of device on which a program runs unless its arguments are elsewhere."""
+    device = jax.default_device.value
+    return str(getattr(device, "platform", device) or jax.default_backend())
 
 
 def to_host(tree: Any) -> Any:

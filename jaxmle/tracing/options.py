@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxmle.tracing.modes import is_direct
+from jaxmle.tracing.modes import default_platform, is_direct
 
 Options = Mapping[str, Any]
 Result = TypeVar("Result")
@@ -44,7 +44,7 @@ class Tier(enum.Enum):
 
     def options(self, shapes: tuple[tuple[int, ...], ...]) -> Options:
         """XLA's options for arguments of these shapes."""
-        if self is Tier.OPTIMISED or not (is_direct() and jax.default_backend() == "cpu"):
+        if self is Tier.OPTIMISED or not (is_direct() and default_platform() == "cpu"):
             return {}
         if self is Tier.BATCH:
             return ONE_CORE

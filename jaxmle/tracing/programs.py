@@ -17,7 +17,7 @@ import jax
 
 from jaxmle.tracing.batching import varying
 from jaxmle.tracing.derivative_fixes import explaining_missing_derivatives
-from jaxmle.tracing.modes import UNOPTIMISED
+from jaxmle.tracing.modes import UNOPTIMISED, full_precision
 from jaxmle.tracing.options import Options, Tier, with_known
 from jaxmle.tracing.statics import describe, with_functions
 from jaxmle.tracing.traces import Signature, Trace
@@ -65,7 +65,7 @@ def _program(
             return replays[call](lifted[call], given, named)
 
         filled = with_functions(skeleton, lambda number: functools.partial(replay, number))
-        with UNOPTIMISED(options.get("xla_backend_optimization_level") == 0):
+        with UNOPTIMISED(options.get("xla_backend_optimization_level") == 0), full_precision():
             function = functools.partial(compiled.function, filled)
             if compiled.tier is Tier.BATCH:  # which divides its work among the devices itself
                 return function(*arguments)

@@ -33,7 +33,7 @@ class Terms:
             return as_traced(equation, inputs)
 
         leaves = jax.tree.leaves(arguments)
-        return interpret(self._closed, leaves, operate, enter=False, unread=self._left_out)[0]
+        return interpret(self._closed, leaves, operate, enter=(), unread=self._left_out)[0]
 
     def constant(self, roughly: bool = False) -> Array:
         """Their sum. `roughly` skips any log-gamma, but is still finite where the sum is."""
@@ -50,7 +50,7 @@ class Terms:
                     inputs[place] = share.astype(inputs[place].dtype) * inputs[place]
                 return as_traced(equation, inputs)
 
-            return interpret(self._closed, self._arguments, operate, enter=False)[0]
+            return interpret(self._closed, self._arguments, operate, enter=())[0]
 
         one = jnp.ones((), dtype)
         return jax.jvp(scaled, (one,), (one,))[1]
@@ -83,9 +83,7 @@ def _without_round_trips(closed: Any, arguments: list[Any]) -> Any:
             inputs[0] * jnp.where(exponent == -jnp.inf, jnp.finfo(exponent.dtype).min, exponent)
         ]
 
-    return jax.make_jaxpr(lambda *leaves: interpret(closed, leaves, operate, enter=False))(
-        *arguments
-    )
+    return jax.make_jaxpr(lambda *leaves: interpret(closed, leaves, operate, enter=()))(*arguments)
 
 
 def _constant_operands(jaxpr: Any) -> dict[int, int]:

@@ -11,8 +11,8 @@ from jax.extend.core import Literal
 
 from jaxmle.tracing.derivative_fixes import with_derivative_fixes
 from jaxmle.tracing.indexing import require_indices_in_range
-from jaxmle.tracing.interpreter import CONTROL_FLOW, interpret
-from jaxmle.tracing.modes import is_direct
+from jaxmle.tracing.interpreter import CONTROL_FLOW, as_traced, equations, interpret, operation_name
+from jaxmle.tracing.modes import full_precision, is_direct
 
 _fixed_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
@@ -42,7 +42,7 @@ class Trace:
             given, named = signature.structure.unflatten(leaves)
             return function(*given, **named)
 
-        with jax.sharding.use_abstract_mesh(signature.mesh):
+        with jax.sharding.use_abstract_mesh(signature.mesh), full_precision():
             closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*signature.types)
         require_indices_in_range(closed)
         structure = jax.tree.structure(shapes)
@@ -83,8 +83,11 @@ class Pure:
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _key(closed: Any, constant: Callable[[Any, Any], Hashable]) -> Hashable:
-    """The operations, with the variables numbered in order and each constant described so."""
+def _key(closed: Any, constant: Callable[[Any, Any], Hashable], order: int = 2) -> Hashable:
+    """The operations, with the variables numbered in order and each constant described so.
+
+    A user's own derivative rules are followed to this `order`.
+    """
     jaxpr = getattr(closed, "jaxpr", closed)
     consts = getattr(closed, "consts", ())
     numbers = {var: (0, i) for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
@@ -98,12 +101,14 @@ def _key(closed: Any, constant: Callable[[Any, Any], Hashable]) -> Hashable:
         if hasattr(value, "eqns"):
             # A library's function captures nothing, and a custom derivative would not see a change.
             if equation.primitive.name in CONTROL_FLOW:
-                return _key(value, constant)
+                return _key(value, constant, order)
+            if any(map(_has_users_rule, equations(value))):
+                return _key(value, _by_value, order)
             if value not in _fixed_keys:
                 _fixed_keys[value] = _key(value, _by_value)
             return _fixed_keys[value]
         if equation.primitive.name.startswith("custom_") and not isinstance(value, int | str):
-            # A rule is a new object at each trace. It follows from its function and its source.
+            # A rule is a new object at each trace, so it goes by its source and by its own trace.
             return getattr(getattr(value, "debug_info", None), "func_src_info", None)
         return value if isinstance(value, Hashable) else _by_value(None, value)
 
@@ -112,8 +117,37 @@ def _key(closed: Any, constant: Callable[[Any, Any], Hashable]) -> Hashable:
     for equation in jaxpr.eqns:
         settings = [(name, setting(equation, name, v)) for name, v in equation.params.items()]
         key.append((equation.primitive, *map(read, equation.invars), *settings))
+        if order and _has_users_rule(equation):
+            key.append(_rule_key(equation, order - 1))
         numbers.update({var: (len(key), i) for i, var in enumerate(equation.outvars)})
     return (*key, *map(read, jaxpr.outvars))
+
+
+def _has_users_rule(equation: Any) -> bool:
+    return operation_name(equation) in ("custom_jvp_call", "custom_vjp_call")
+
+
+def _rule_key(equation: Any, order: int) -> Hashable:
+    """The operations of a custom derivative, with the numbers that it captures."""
+    types = [atom.aval for atom in equation.invars]
+    captured = equation.params.get("num_consts", 0)
+    moving = [i for i, own in enumerate(types) if i >= captured and own.dtype.kind == "f"]
+
+    def derivative(*inputs: Any) -> Any:
+        def run(changes: dict[int, Any]) -> list[Any]:
+            outputs = as_traced(equation, [changes.get(i, x) for i, x in enumerate(inputs)])
+            return [output for output in outputs if output.dtype.kind == "f"]
+
+        point = {i: inputs[i] for i in moving}
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(run, (point,), (point,))
+        outputs, pull_back = jax.vjp(run, point)
+        return pull_back(outputs)
+
+    try:
+        return _key(jax.make_jaxpr(derivative)(*types), _by_value, order)
+    except Exception:  # a program that needs this derivative raises the error itself
+        return None
 
 
 def _by_value(atom: Any, value: Any) -> Hashable:

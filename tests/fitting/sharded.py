@@ -1,12 +1,15 @@
 """Fit rows that are spread over four devices, and check that X stays where it is."""
 
 import re
+import types
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxmle as jm
+from jaxmle.studies import batches
+from tests.cases import compilations
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
@@ -52,3 +55,23 @@ if __name__ == "__main__":
     by_hand = jax.shard_map(jax.vmap(greedy), mesh=mesh, in_specs=rows, out_specs=rows)
     for function in (by_hand, jax.vmap(greedy)):
         np.testing.assert_allclose(jax.jit(function)(spread), expected, 1e-6, 1e-6)
+
+    # A study's threads run where the caller asked, and with the caller's settings.
+    device, places = jax.devices()[1], set()
+    run = batches._run_batch.first_call
+
+    def watched(*arguments):
+        empty, program = run(*arguments)
+
+        def later(*arguments):
+            rows = program(*arguments)
+            places.update(jax.tree.leaves(rows)[0].devices())
+            return rows
+
+        return empty, later
+
+    batches._run_batch = types.SimpleNamespace(first_call=watched)
+    with compilations() as seen, jax.default_device(device), jax.default_matmul_precision("high"):
+        jm.simulate(0, jm.Poisson(), [2.0], 9, replications=8, batch_size=2)
+    assert places == {device}
+    assert seen.count("jit(_run_batch)") == 1

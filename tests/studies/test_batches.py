@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxmle.studies.batches import Running, run_in_batches
+from jaxmle.studies.batches import Running, Sizes, run_in_batches
 from jaxmle.tracing.statics import TRACED
 from tests.cases import *
 
@@ -34,13 +34,17 @@ def test_any_mesh_around_the_call_in_it_or_under_its_arrays(x64):
         captured = shared if given is None else SHARED  # `shard_map` refuses a placed one
         piece = Products(lambda row, captured=captured: row * jnp.sin(captured))
         with contextlib.nullcontext() if around is None else jax.set_mesh(around):
-            found, done = run_in_batches(piece, OWN, shared, 6, 8, Running(None, given, False))
+            found, done = run_in_batches(
+                piece, OWN, shared, 6, Sizes(8, 1), Running(None, given, False)
+            )
         assert done == 6
         close(found, OWN @ (np.sin(SHARED) * np.exp(SHARED)), 1e-12)
 
 
 def test_the_threads_share_one_compilation(x64):
     with compilations() as seen:
-        found, _ = run_in_batches(Products(jnp.cos), OWN, SHARED, 6, 8, Running(2, None, False))
+        found, _ = run_in_batches(
+            Products(jnp.cos), OWN, SHARED, 6, Sizes(8, 1), Running(2, None, False)
+        )
     assert seen == ["jit(_run_batch)"]
     close(found, np.cos(OWN) @ np.exp(SHARED), 1e-12)

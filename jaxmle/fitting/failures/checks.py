@@ -27,11 +27,12 @@ BISECTIONS = 200
 
 
 class Labels(NamedTuple):
-    """What messages call each flat parameter or its column, each row, and the response."""
+    """What messages call each flat parameter or its column, each row, y and its classes."""
 
     parameters: Sequence[str]
     rows: Any = None
     response: str = "y"
+    classes: Sequence[Any] | None = None
 
     def row(self, place: Any) -> Any:
         """The label of the row at this place."""

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -11,11 +12,14 @@ from jaxmle.fitting.evaluate import information
 from jaxmle.fitting.failures.checks import Labels, kinked, listed, not_finite
 from jaxmle.fitting.failures.separation import Separation
 from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
+from jaxmle.models.domains import Positive
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
+from jaxmle.solvers.mm import Minoriser
 
 
 class FitWarning(UserWarning):
@@ -28,21 +32,51 @@ def warn(*troubles: str | None) -> None:
         warnings.warn(trouble, FitWarning, stacklevel=3)
 
 
+def raise_if_asked(plan: Plan, fit: Fit, trouble: str | None) -> None:
+    """Raise if some fit failed under `on_failure="raise"`."""
+    if plan.on_failure == "raise" and not np.all(fit.converged):
+        raise RuntimeError(trouble or f"some fits failed: {fit}")
+
+
 def cautions(model: Model, data: Data, cov: str | None) -> list[str]:
     """The words for columns that may not do what the user meant. `cov` is as the user gave it."""
     found = []
     if data.cluster is not None and cov is None:
         found.append('the standard errors ignore the clusters, which need cov="sandwich".')
-    if (
-        model.combination.has_variance
-        and data.weights is not None
-        and np.any(np.asarray(data.weights) % 1)
-    ):
+    if model.combination.has_variance and _has_fractions(data.weights):
         found.append(
             "weights count copies of a row, but these are not whole; for relative inverse "
             "variances such as 1 / sigma^2, use precision= in their place."
         )
+    elif cov == "sandwich" and data.cluster is None and _has_fractions(data.weights):
+        found.append(
+            "the sandwich counts a weight as copies of a row, but these are not whole; for survey "
+            "or "
+            'inverse-probability weights, use cov="sampling".'
+        )
+    if isinstance(model.predictors.domain, Positive) and _looks_unlogged(data):
+        found.append(
+            "the offset is added to a logarithm, but it spans a very wide range that y does not "
+            "follow; if it is an exposure, give its logarithm."
+        )
     return found
+
+
+def _has_fractions(weights: Any) -> bool:
+    return weights is not None and bool(np.any(np.asarray(weights) % 1))
+
+
+def _looks_unlogged(data: Data) -> bool:
+    """Whether the rows with the smallest offsets hold far more of y than their exposure gives."""
+    if data.offset is None or data.offset.ndim > 1 or data.y.ndim > 1:
+        return False
+    offset, y = np.asarray(data.offset), np.abs(np.asarray(data.y))
+    if not (offset.min() > 0 and np.ptp(offset) > 5 and y.any()):
+        return False
+    is_low = offset < offset.max() - 5
+    exposure = np.exp(offset - offset.max())
+    share = y[is_low].sum() / y.sum()
+    return bool(share > 0.1 and share > 50 * exposure[is_low].sum() / exposure.sum())
 
 
 def explain(
@@ -51,9 +85,34 @@ def explain(
     """The text of a `FitWarning`."""
     status = Status(outcome.status)
     with np.errstate(all="ignore"):
-        words = _separated(plan, separation, labels) or _cause(plan, inputs, outcome, labels)
+        words = (
+            _empty_class(plan.model, inputs.data, labels)
+            or _separated(plan, separation, labels)
+            or _cause(plan, inputs, outcome, labels)
+        )
     cause, advice = words or (status.meaning, status.advice)
     return f"{status.name}: {cause}; {advice}."
+
+
+def _empty_class(model: Model, data: Data, labels: Labels) -> tuple[str, str] | None:
+    if model.family.outcome != "classes":
+        return None
+    y, weights = (
+        np.asarray(data.y),
+        np.ones(len(data.y)) if data.weights is None else np.asarray(data.weights),
+    )
+    y, weights = y[weights > 0], weights[weights > 0]
+    totals = weights @ y if y.ndim > 1 else np.bincount(y.astype(int), weights, model.categories)
+    if totals.all():
+        return None
+    empty = listed(
+        str(labels.classes[k] if labels.classes else k)
+        for k in np.flatnonzero(totals == 0).tolist()
+    )
+    return (
+        f"no estimate exists, since the class {empty} is empty",
+        "drop that class or merge it with another",
+    )
 
 
 def _separated(plan: Plan, separation: Separation | None, labels: Labels) -> tuple[str, str] | None:
@@ -105,6 +164,11 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         return cause, status.advice
     if status == Status.MAX_STEPS:
         method = type(plan.method).__name__
+        if outcome.steps < plan.budget.max_steps and isinstance(plan.method, Maximiser):
+            advice = "check that log_prob is smooth and that any custom derivative is right"
+            if isinstance(plan.method, Minoriser):
+                advice = "check that the surrogate lies below the log-likelihood and touches it"
+            return f"no step of {method} could climb after {outcome.steps} steps", advice
         return f"{method} stopped short of an optimum after {outcome.steps} steps", status.advice
     return None
 
