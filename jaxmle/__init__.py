@@ -61,6 +61,7 @@ from jaxmle.studies.many import fit_many
 from jaxmle.studies.sampling import sample
 from jaxmle.studies.simulate import simulate
 from jaxmle.studies.study import Study
+from jaxmle.tracing.disk_cache import cache_programs
 
 __all__ = [
     "GSC",
@@ -111,6 +112,7 @@ __all__ = [
     "Wrapper",
     "ZeroInflated",
     "bootstrap",
+    "cache_programs",
     "check",
     "compare",
     "confint",

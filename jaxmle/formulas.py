@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.failures.messages import warn
+from jaxmle.fitting.plan import require_options
 from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.batches import Running
 
@@ -20,7 +21,7 @@ _LOGIT = Binomial()
 
 def regress(
     formula: str,
-    frame: Any,
+    frame: Any = None,
     model: AnyModel = _LOGIT,
     *,
     formulas: Mapping[str, str] | None = None,
@@ -57,6 +58,7 @@ def regress(
     from jaxmle.regression import Regression
     from jaxmle.regressions import Regressions
 
+    require_options(fit_options, Running._fields if by is not None else ())
     caller = sys._getframe(1)
     scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)
     roles = {
@@ -86,14 +88,15 @@ def compare(*results: "Regression") -> "pd.DataFrame":
     """Compare regressions on the same rows, from the smallest model to the largest.
 
     Each row has the `loglik`, the parameters as `df`, `aic` and `bic`, and the likelihood-ratio
-    `statistic` and its `p` against the row before. Where the smaller model puts a parameter on
-    its bound, as Poisson does the negative binomial's dispersion, p is about twice too large.
+    `statistic` and its `p` against the row before. There is a test only where the smaller model is
+    shown to be the larger at some values of its parameters. If one of those is on a bound, as the
+    negative binomial's dispersion is for Poisson, p is from the even mixture of two chi-squares.
     """
     from jaxmle import regression
-    from jaxmle.results import tables
+    from jaxmle.results import comparison
 
     if len(results) < 2 or not all(isinstance(own, regression.Regression) for own in results):
         raise TypeError("compare takes two or more results of regress")
-    table, troubles = tables.compare([result._fitted for result in results])
+    table, troubles = comparison.compare([result._fitted for result in results])
     warn(*troubles)
     return table

@@ -23,7 +23,12 @@ from jaxmle.results.fitted import Fitted
 from jaxmle.results.intercepts import intercepts
 from jaxmle.results.margins import margins
 from jaxmle.results.prediction import by_row, prediction_table
-from jaxmle.results.resampling import named_study, repeatable_options, with_names
+from jaxmle.results.resampling import (
+    named_study,
+    repeatable_options,
+    unmodelled_clusters,
+    with_names,
+)
 from jaxmle.results.summary import summarise_regression
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import bootstrap
@@ -93,7 +98,10 @@ class Regression:
         return tables.coefficients(self._fitted, level, kind)
 
     def confint(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
-        """The `lower` and `upper` limits of "wald" or "profile" intervals."""
+        """The `lower` and `upper` limits of "wald" or "profile" intervals.
+
+        Wald limits for a positive constant or a probability are symmetric on the scale of its link.
+        """
         return tables.intervals(self._fitted, level, kind)
 
     def goodness(self) -> Goodness:
@@ -111,6 +119,8 @@ class Regression:
         with precision():
             inputs = fitted.inputs._replace(constraint=constraint)
             tests, troubles = compare_directly(fitted.plan, inputs, fitted.naming.labels)
+        if not fitted.are_estimable(constraint.matrix):
+            warn(tables.DEPENDS_ON_DROPPED)
         warn(*troubles, fitted.naming.partial_test(hypothesis, constraint))
         return tests
 
@@ -171,13 +181,16 @@ class Regression:
         """Average marginal effects on the response, over the individuals that were fitted.
 
         By "variable", a number's effect is a derivative through all its terms, and a level's is
-        the change from the first level. By "column", each column of the design is moved alone,
-        as in statsmodels. With a random intercept the response is the average over all groups.
+        the difference from the first level. A number that is only ever 0 or 1 counts as two levels.
+        By "column", each column of the design is moved alone, as in statsmodels. The last column,
+        `kind`, says whether a row is a "slope" or a "difference". With a random intercept the
+        response is the average over all groups.
         """
         effects = margins(self._fitted, by)
         if self.converged and effects["estimate"].isna().any():
             warn(NOT_ESTIMABLE)
-        return tables.wald_table(effects["estimate"], effects["stderr"], level, self.fit.df)
+        table = tables.wald_table(effects["estimate"], effects["stderr"], level, self.fit.df)
+        return table.assign(kind=effects["kind"])
 
     def residuals(self, kind: str = "deviance") -> Any:
         """The "deviance", "pearson", "response" or "quantile" residual of one copy of each row."""
@@ -246,6 +259,7 @@ class Regression:
         `test`. Each data set is fitted as this one was, unless `methods` are given.
         """
         running = Running(batch_size, mesh, progress)
+        warn(unmodelled_clusters(self._fitted))
         return named_study(
             self._fitted, key, replications, truth, frame, hypothesis, methods, running
         )

@@ -12,18 +12,20 @@ from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.result import count_statuses, flatten
 from jaxmle.frames.prepare import Prepared
-from jaxmle.likelihood.checks import counted_rows
+from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.mixed.quadrature import is_adaptive
-from jaxmle.models.data import Data
+from jaxmle.models.data import Data, DataError
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.regression import Regression
 from jaxmle.results import stored
 from jaxmle.results.fitted import Fitted, frame_cautions, require_valid_rows, resolved
-from jaxmle.results.tables import wald_table, with_ratios
+from jaxmle.results.tables import wald_table, with_ratios, within_domains
 from jaxmle.studies.batches import Running
 from jaxmle.studies.many import run_many
 
 _STORED = ("params", "stderr", "groups", "problems")
+INTERRUPTED = -1
+MOST_EXPLAINED = 5
 MOST_SHOWN = 30
 MOST_PADDING = 1_000_000
 """The weightless rows that cost about as much as compiling for one more size of group."""
@@ -48,64 +50,89 @@ class Regressions:
         options: Mapping[str, Any],
         running: Running,
     ) -> None:
-        numbers, data, options = self._split(prepared, options)
-        model, labels = self._model, self._labels
-        require_valid_rows(prepared, model, data)
-        self.problems = frame_cautions(prepared, model, data)
-
-        params, stderr = (np.full((len(labels), model.predictors.size), np.nan) for _ in range(2))
-        loglik, df = np.full(len(labels), np.nan), np.full(len(labels), np.nan)
-        status = np.full(len(labels), -1)
-        for members in _similar_sizes(np.array([len(rows) for rows in self._rows])):
-            fits = run_many(
-                model.spec, _itself, self._stacked(data, members), None, running, options
-            )[0].fits
-            done = members[: len(fits.status)]
+        data, fit_options = self._split(prepared, options)
+        model, count = self._model, len(self._labels)
+        self.problems = frame_cautions(prepared, model, data, fit_options.get("cov"))
+        if not any(self._is_valid(data, rows) for rows in self._rows if len(rows)):
+            require_valid_rows(prepared, model, data)
+        params, stderr = (np.full((count, model.predictors.size), np.nan) for _ in range(2))
+        loglik, df = np.full(count, np.nan), np.full(count, np.nan)
+        sizes = np.array([len(rows) for rows in self._rows])
+        status = np.where(sizes > 0, INTERRUPTED, Status.INVALID_DATA)
+        for groups in _similar_sizes(sizes):
+            stacked = self._stacked(data, groups)
+            fits = run_many(model.spec, _itself, stacked, None, running, fit_options)[0].fits
+            done = groups[: len(fits.status)]
             params[done], stderr[done] = flatten(fits.params, 1), flatten(fits.stderr, 1)
             loglik[done], status[done] = fits.loglik, fits.status
             df[done] = np.nan if fits.df is None else fits.df
-            if len(done) < len(members):
+            if len(done) < len(groups):
                 break
-        # A group that lacks a level needs its own columns, and a doubtful one a direct call's care.
-        doubtful = (status == Status.SINGULAR) | (
-            is_usable(status) & (status >= 0) & (is_adaptive(model))
-        )
-        for i in np.flatnonzero(doubtful):
-            own = Fitted(self._part(int(i)), self._options)
+
+        reasons: dict[int, str] = {}
+        for i in np.flatnonzero(status != INTERRUPTED).tolist():
+            is_clean = is_usable(status[i]) and (
+                status[i] != Status.CONVERGED or np.isfinite(stderr[i]).all()
+            )
+            # A group that lacks a level needs its own columns, and an integral its own nodes.
+            is_needed = status[i] == Status.SINGULAR or (
+                is_usable(status[i]) and is_adaptive(model)
+            )
+            if not is_needed and (is_clean or len(reasons) >= MOST_EXPLAINED):
+                continue
+            try:
+                own = Fitted(self._part(i), self._options)
+            except DataError as error:
+                status[i], reasons[i] = Status.INVALID_DATA, f"{error}."
+                continue
             hidden = np.where(own.is_identified(), 1.0, np.nan)
             params[i], stderr[i] = (
                 own.naming.series(v) * hidden for v in (own.fit.params, own.fit.stderr)
             )
             loglik[i], status[i] = own.fit.loglik, own.fit.status
-        usable = (status >= 0) & is_usable(status)
+            if own.trouble and len(reasons) < MOST_EXPLAINED:
+                reasons[i] = own.trouble
+
+        usable = (status != INTERRUPTED) & is_usable(status)
         params[~usable] = np.nan
         self.params, self.stderr = (
             pd.DataFrame(v, self._labels, self._naming.names) for v in (params, stderr)
         )
-        words = [Status(code).name if code >= 0 else "INTERRUPTED" for code in status]
-        sizes = np.bincount(numbers, counted_rows(model, data)).astype(int)
+        words = ["INTERRUPTED" if code == INTERRUPTED else Status(code).name for code in status]
+        counted = counted_rows(model, data)
         self.groups = pd.DataFrame(
-            {"rows": sizes, "loglik": loglik, "status": words, "converged": usable}, self._labels
+            {
+                "rows": [counted[rows].sum() for rows in self._rows],
+                "loglik": loglik,
+                "status": words,
+                "converged": usable,
+            },
+            self._labels,
         )
         self._df = df if model.combination.has_variance else None
-        if (failed := ~usable & (status >= 0)).any():
-            self.problems.append(
-                f"{failed.sum()} of {len(labels)} groups have no estimate "
-                f"({count_statuses(status[failed])}), first {labels[failed.argmax()]}; "
-                "a fit of one alone says why."
+        lines = [f"In {self._labels.name} {self._labels[i]}, {text}" for i, text in reasons.items()]
+        if (failed := ~usable & (status != INTERRUPTED)).any():
+            counts = count_statuses(status[failed])
+            first = self._labels[failed.argmax()]
+            lines.insert(
+                0, f"{failed.sum()} of {count} groups have no estimate ({counts}), first {first}."
             )
+        if lines:
+            self.problems.append(" ".join(lines))
 
     def _split(self, prepared: Prepared, options: Mapping[str, Any]) -> tuple[Any, ...]:
-        """Find each group's rows. Returns each row's group, the data and the options of `fit`."""
+        """Find each group's rows. Returns the data and the options of `fit`."""
         if prepared.by is None:
             raise ValueError("by must name a column")
         self._prepared, self._options = prepared, dict(options)
-        numbers, labels = pd.factorize(prepared.by, sort=True)
-        self._labels = pd.Index(labels, name=prepared.by.name)
-        ends = np.cumsum(np.bincount(numbers))[:-1]
+        self._labels: Any = prepared.by_labels
+        if self._labels is None:
+            self._labels = pd.Index(pd.factorize(prepared.by, sort=True)[1], name=prepared.by.name)
+        numbers = self._labels.get_indexer(prepared.by)
+        ends = np.cumsum(np.bincount(numbers, minlength=len(self._labels)))[:-1]
         self._rows = np.split(np.argsort(numbers, kind="stable"), ends)
         self._model, data, self._naming, fit_options = resolved(prepared, options)
-        return numbers, data, fit_options
+        return data, fit_options
 
     def _stored(self) -> dict[str, Any]:
         return {
@@ -119,13 +146,20 @@ class Regressions:
         self._split(stored.from_state(state["prepared"]), state["options"])
         vars(self).update({name: state[name] for name in _STORED}, _df=state["df"])
 
-    def _stacked(self, data: Data, members: np.ndarray) -> Data:
+    def _is_valid(self, data: Data, rows: np.ndarray) -> bool:
+        try:
+            require_valid(self._model, jax.tree.map(lambda column: column[rows], data))
+        except DataError:
+            return False
+        return True
+
+    def _stacked(self, data: Data, groups: np.ndarray) -> Data:
         """These groups as one array, each filled up with weightless copies of its first row."""
-        size = max(len(self._rows[i]) for i in members)
+        size = max(len(self._rows[i]) for i in groups)
         places = np.array(
             [
                 np.pad(self._rows[i], (0, size - len(self._rows[i])), constant_values=-1)
-                for i in members
+                for i in groups
             ]
         )
         stacked = jax.tree.map(
@@ -136,7 +170,11 @@ class Regressions:
         )
 
     def _part(self, number: int) -> Prepared:
-        return self._prepared.part(self._rows[number])
+        if not len(self._rows[number]):
+            raise DataError("no row is complete")
+        part = self._prepared.part(self._rows[number])
+        part.design.checked(part.matrices, part.design.table)
+        return part
 
     def __getitem__(self, label: Any) -> Regression:
         result = Regression(self._part(cast(int, self._labels.get_loc(label))), self._options)
@@ -160,7 +198,10 @@ class Regressions:
         table = wald_table(
             estimates, errors, level, None if self._df is None else self._df.repeat(size)
         )
-        table = with_ratios(table, self._model, np.arange(len(table)) % size)
+        places = np.arange(len(table)) % size
+        table = with_ratios(
+            within_domains(table, self._model.predictors, places), self._model, places
+        )
         return table.assign(status=self.groups["status"].to_numpy().repeat(size))
 
     def _page(self) -> Page:
@@ -196,7 +237,7 @@ def _itself(data: Data) -> Data:
 
 def _similar_sizes(sizes: np.ndarray) -> Iterator[np.ndarray]:
     """The groups in a few sets, in each of which padding to the largest costs little."""
-    waiting = np.argsort(-sizes, kind="stable")
+    waiting = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     while len(waiting):
         own = sizes[waiting]
         fits = (np.cumsum(own[0] - own) <= MOST_PADDING) | (2 * own >= own[0])

@@ -53,7 +53,7 @@ def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
         return cls[state["name"]]
     if issubclass(cls, tuple):
         return cls(**state)
-    value = object.__new__(cls)
+    value = cls.__new__(cls)
     if hasattr(cls, "_restored"):
         value._restored(state)
     else:

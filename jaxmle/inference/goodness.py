@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.fitting.evaluate import evaluate
@@ -14,7 +15,9 @@ from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, row_weights
+from jaxmle.models.family import arguments_of
 from jaxmle.models.free_form import AnyModel
+from jaxmle.models.scales import scale_names
 from jaxmle.tracing.modes import array_module
 
 
@@ -35,14 +38,27 @@ def goodness(model: AnyModel, data: Data, fit: Fit) -> Goodness:
     chi-square law only where those counts are large. For `Nonlinear` both are the sum of squares,
     and the error variance counts in AIC and BIC. Other families take them from their `deviance`
     and `variance`, and give NaN without those or under censoring.
+    As in R, a parameter that leaves the mean alone, such as sigma, does not reduce `df`.
     BIC's sample size counts a binomial row once, as R does, and each subject of a table. A row
     of weight 3 counts as three rows throughout, and an empty row as none.
     """
     deviance, pearson, free = evaluate(_sums, model, fit.params, data)
-    df = free - fit.rank.astype(free.dtype)
-    return Goodness(
-        deviance, pearson, df, *information_criteria(*resolve(model, data, fit.params), fit)
-    )
+    resolved, data = resolve(model, data, fit.params)
+    df = free - fit.rank.astype(free.dtype) + _dispersions(resolved, fit).astype(free.dtype)
+    return Goodness(deviance, pearson, df, *information_criteria(resolved, data, fit))
+
+
+def _dispersions(model: Model, fit: Fit) -> Any:
+    """How many of the free parameters leave the mean alone, and so cost no degree of freedom."""
+    family, marks = model.family.source, np.zeros(model.predictors.size, bool)
+    if model.predictors.blocks and not (model.categories or model.random) and family.writes("mean"):
+        scales = scale_names(family.parameters)
+        used = {scales.get(name, (None, name))[1] for name in arguments_of(type(family), "mean")}
+        for block, place in zip(model.predictors.blocks, model.predictors.places(), strict=True):
+            marks[place] = (
+                block.name != model.family.parameters[0] and not {block.name, "**"} & used
+            )
+    return (marks & (fit.cov.diagonal() != 0)).sum()
 
 
 def information_criteria(model: Model, data: Data, fit: Fit) -> tuple[Any, Any]:

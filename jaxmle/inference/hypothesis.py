@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxmle import storage
+from jaxmle.fitting.covariance import loglik_gain
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.equations import Constraint, is_text
-from jaxmle.fitting.estimation import Outcome, fit_traced
+from jaxmle.fitting.estimation import Outcome, fit_traced, has_supremum
 from jaxmle.fitting.failures.checks import Labels
 from jaxmle.fitting.failures.messages import cautions, warn
 from jaxmle.fitting.pages import Page
@@ -18,7 +19,7 @@ from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.numerics.distributions import f_tail, whole_chi_square_tail
+from jaxmle.numerics.distributions import f_tail, likelihood_ratio_tail, whole_chi_square_tail
 from jaxmle.numerics.loop import is_usable
 from jaxmle.solvers.method import Method
 from jaxmle.tracing.modes import array_module, is_direct, precision, to_host
@@ -75,7 +76,8 @@ def hypothesis_test(
     also be equations in the parameters' names, such as "mean = 65, a = b". The options are those
     of `fit`. `cov` also picks the information of the Wald and score tests. With "sandwich" only
     the Wald test holds, and the others are NaN. So is the score test if the observed information
-    is indefinite under the null. The chi-square law does not hold for a null value on a bound.
+    is indefinite under the null. Where the null puts one parameter on its bound, the
+    likelihood ratio is referred to an even mixture of two chi-squares (Self and Liang 1987).
 
     >>> import jaxmle as jm
     >>> data = jm.Data([3, 8], [[1, 0], [1, 1]], trials=[10, 12])
@@ -132,11 +134,16 @@ def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
     xp, df = array_module(best), best.df
 
     has_full, has_null = is_usable(full.status), is_usable(null.status) & (plan.cov != "sandwich")
-    gain = xp.maximum(2 * (best.loglik - restricted.loglik), 0.0)
-    exists = xp.stack([has_full & has_null, has_full, has_null]) & (df > 0)
+    gain = xp.maximum(2 * loglik_gain(best, restricted), 0.0)
+    exists = xp.stack(
+        [has_full & has_supremum(null) & (plan.cov != "sandwich"), has_full, has_null]
+    ) & (df > 0)
     values = xp.where(exists, xp.stack([gain, best.statistic, restricted.statistic]), xp.nan)
     if left is None:
         pvalues = whole_chi_square_tail(values, df, plan.predictors.size)
+        if plan.predictors.bounds() is not None:
+            lr = likelihood_ratio_tail(values[0], df, best.on_bounds, plan.predictors.size)
+            pvalues = xp.stack([lr, pvalues[1], pvalues[2]])
     else:  # each is a function of the F ratio of the same hypothesis in a linear model
         (lr, wald, score), count = values, left + full.rank.astype(df.dtype)
         ratios = xp.stack([left * xp.expm1(lr / count), wald, left * score / (count - score)])

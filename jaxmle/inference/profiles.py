@@ -5,7 +5,8 @@ trial reuses the program of the fit. Under a transformation it is compiled.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.fitting.coordinates import mask_weightless
-from jaxmle.fitting.covariance import TestStatistics
+from jaxmle.fitting.covariance import TestStatistics, loglik_gain
 from jaxmle.fitting.direct import run_padded
 from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Outcome, estimate, fit_traced
@@ -33,7 +34,7 @@ MAX_TRIALS = 100
 MAX_LINEARISATIONS = 50
 
 ConstrainedFit = Callable[[Any, Any], tuple[Any, Any, Any]]
-"""From a value and a start, to the best parameters given that value, their loglik and a status."""
+"""From a value and a start, to the best parameters given that value, their loss and a status."""
 
 
 class Maximum(NamedTuple):
@@ -41,7 +42,7 @@ class Maximum(NamedTuple):
 
     params: Any
     cov: Any
-    loglik: Any
+    statistics: TestStatistics
     is_sound: Any
     z: Any
 
@@ -91,8 +92,8 @@ def search(
         trial = state.trial
         start = state.anchor + state.direction * (trial - state.inside)
         value = xp.where((trial < room) | is_open, centre + sign * trial, bound)
-        params, loglik, ending = fit_at(value, start)
-        root = xp.sqrt(2 * xp.maximum(maximum.loglik - loglik, 0.0))
+        params, loss, ending = fit_at(value, start)
+        root = xp.sqrt(2 * xp.maximum(loss, 0.0))
         # Another parameter may run off to infinity, and the likelihood still reach its limit.
         sound = (is_usable(ending) | (ending == int(Status.UNBOUNDED))) & xp.isfinite(root)
         within = sound & (root < z)
@@ -138,8 +139,13 @@ def _pinned(inputs: Inputs, row: Any, value: Any) -> Inputs:
     return inputs._replace(constraint=joined)
 
 
-def _loglik(outcome: Outcome) -> Any:
-    return cast(TestStatistics, outcome.estimates.statistics).loglik
+def _statistics(outcome: Outcome) -> TestStatistics:
+    return cast(TestStatistics, outcome.estimates.statistics)
+
+
+def _loss(maximum: Maximum, outcome: Outcome) -> Any:
+    """How far a constrained fit's log-likelihood is below the maximum."""
+    return loglik_gain(maximum.statistics, _statistics(outcome))
 
 
 def _maximum(outcome: Outcome, estimate: Any, level: float) -> Maximum:
@@ -150,7 +156,7 @@ def _maximum(outcome: Outcome, estimate: Any, level: float) -> Maximum:
         z = xp.sqrt((df + outcome.rank.astype(df.dtype)) * xp.log1p(z**2 / df))
     slack = 1e-2 * xp.sqrt(xp.diagonal(cov)) + 100 * epsilon(params) * xp.abs(params)
     is_sound = is_usable(outcome.status) & ~xp.any(xp.abs(params - estimate) > slack)
-    return Maximum(params, cov, _loglik(outcome), is_sound, z)
+    return Maximum(params, cov, _statistics(outcome), is_sound, z)
 
 
 def _parameter_limit(
@@ -170,7 +176,7 @@ def _parameter_limit(
 
     def fit_at(value: Any, start: Any) -> tuple[Any, Any, Any]:
         found = fit(plan, _pinned(inputs._replace(start=xp.nan_to_num(start)), row, value))
-        return found.estimates.params, _loglik(found), found.status
+        return found.estimates.params, _loss(maximum, found), found.status
 
     bound = xp.where(sign > 0, marked(upper), marked(lower))
     covariances = xp.sum(xp.nan_to_num(maximum.cov) * row[None, :], axis=1)
@@ -206,8 +212,11 @@ def direct_limits(plan: Plan, inputs: Inputs, level: float) -> tuple[np.ndarray,
 
 def function_limits(
     plan: Plan, inputs: Inputs, level: float, linearised: Callable[[Any], tuple[Any, Any]]
-) -> list[float]:
-    """The limits for a function of the parameters, which `linearised` gives with its gradient."""
+) -> tuple[list[float], float | None]:
+    """The limits for a function of the parameters, which `linearised` gives with its gradient.
+
+    Also a value outside them that is not rejected either, if the confidence set is two rays.
+    """
     inputs, maximum = _direct_maximum(plan, inputs, level)
     centre, slopes = to_host(linearised(maximum.params))
     covariances = np.nan_to_num(maximum.cov) @ slopes
@@ -215,7 +224,7 @@ def function_limits(
 
     def fit_at(value: Any, start: Any) -> tuple[Any, Any, Any]:
         """Hold the function's tangent at the value, until the fit stays where that was taken."""
-        params, loglik = np.nan_to_num(start), np.nan
+        params, loss = np.nan_to_num(start), np.nan
         for _ in range(MAX_LINEARISATIONS):
             now, row = to_host(linearised(params))
             if not np.isfinite([now, *row]).all():
@@ -224,18 +233,37 @@ def function_limits(
                 plan, _pinned(inputs._replace(start=params), row, value - now + row @ params)
             )
             is_still = (
-                abs(_loglik(found) - loglik) < 1e-10 and abs(now - value) < 1e-7 * variance**0.5
+                abs(_loss(maximum, found) - loss) < 1e-10
+                and abs(now - value) < 1e-7 * variance**0.5
             )
-            params, loglik = found.estimates.params, _loglik(found)
+            params, loss = found.estimates.params, _loss(maximum, found)
             if is_still or not is_usable(found.status):
-                return params, loglik, found.status if is_still else int(Status.SINGULAR)
+                return params, loss, found.status if is_still else int(Status.SINGULAR)
         return params, np.nan, int(Status.MAX_STEPS)
 
     with np.errstate(all="ignore"):
-        return [
+        limits = [
             search(fit_at, maximum, s, centre, covariances, variance, s * np.inf)
             for s in (-1.0, 1.0)
         ]
+        if np.isfinite(limits).all():
+            return limits, None
+        # Beyond a pole, such as a ratio's, the function comes back from the other infinity.
+        for params in _points_around(maximum):
+            value = to_host(linearised(params))[0]
+            if (value < limits[0] or value > limits[1]) and fit_at(value, params)[
+                1
+            ] < maximum.z**2 / 2 - 1e-3:
+                return limits, float(value)
+    return limits, None
+
+
+def _points_around(maximum: Maximum) -> Iterator[np.ndarray]:
+    """Points along each parameter's profile under the normal approximation, from the outside in."""
+    cov = np.nan_to_num(maximum.cov)
+    directions = [row / row[i] ** 0.5 for i, row in enumerate(cov) if row[i] > 0]
+    for distance, direction in itertools.product([0.99, -0.99, 0.8, -0.8], directions):
+        yield maximum.params + distance * maximum.z * direction
 
 
 def _each_limit(function: Any, like: Array, *more: Array) -> Array:
@@ -262,9 +290,8 @@ def traced_limits(static: tuple[Plan, float], inputs: Inputs) -> Array:
 
     def implicit_estimate(row: Array, sign: Array, limit: Array) -> Array:
         def drop(value: Array) -> Array:
-            return (maximum.loglik - _loglik(fit_traced(plan, _pinned(inputs, row, value[0]))))[
-                None
-            ]
+            pinned = fit_traced(plan, _pinned(inputs, row, value[0]))
+            return (maximum.statistics.loglik - _statistics(pinned).loglik)[None]
 
         moved = implicit_root(drop, lambda value: -1 / jax.jacfwd(drop)(value), limit[None])[0]
         at_bound = jnp.any(

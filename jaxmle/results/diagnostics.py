@@ -99,7 +99,8 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
     model, data = fitted.model, fitted.data
     if data.y.ndim > 1:
         raise ValueError("quantile residuals need one response a row")
-    jitter = np.random.default_rng(0).random(len(data.y))
+    # With a common seed such as 0, the jitter would repeat the numbers that made simulated data.
+    jitter = np.random.default_rng(1996_05_236).random(len(data.y))
     if not model.family.offers("log_survival"):
         return _simulated_scores(fitted, jitter)
     from scipy import special

@@ -1,18 +1,20 @@
 """Fit a prepared regression, dropping any column that depends on earlier ones."""
 
+import copy
 import dataclasses
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.direct import Report, fit_directly
 from jaxmle.fitting.equations import Constraint, is_text
 from jaxmle.fitting.failures.checks import listed
-from jaxmle.fitting.failures.messages import cautions
+from jaxmle.fitting.failures.messages import cautions, raise_if_asked
 from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, flatten
@@ -21,11 +23,11 @@ from jaxmle.frames.right_sides import Matrices
 from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.mixed.quadrature import with_nodes
-from jaxmle.models.data import Data
+from jaxmle.models.data import Data, DataError
 from jaxmle.models.family import innermost, is_absorbed, outcome_of
 from jaxmle.numerics.loop import Status
 from jaxmle.results import stored
-from jaxmle.results.naming import Naming
+from jaxmle.results.naming import Naming, Term
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.tracing.modes import precision
 
@@ -53,7 +55,7 @@ class Fitted:
         self.prepared = prepared
         model, self.whole, self.naming, self.options = resolved(prepared, options)
         require_valid_rows(prepared, model, self.whole)
-        self.problems = frame_cautions(prepared, model, self.whole)
+        self.problems = frame_cautions(prepared, model, self.whole, self.options.get("cov"))
         with precision():
             report = self._fit(self.whole)
             dependent = np.asarray(report.outcome.diagnostics.dependent)
@@ -65,8 +67,10 @@ class Fitted:
                 dropped = listed(itertools.compress(self.naming.labels.parameters, dependent))
                 self.problems.append(f"dropped {dropped}, which can be made from earlier columns.")
                 report = self._fit(self._without(dependent))
+        raise_if_asked(self.plan, report.fit, report.trouble)
         self._factors = report.outcome.estimates.factors
         self.fit: Fit = dataclasses.replace(report.fit, names=self.naming.kept_names)
+        self.trouble = report.trouble
         self.problems += filter(None, [report.trouble])
 
     def as_state(self) -> dict[str, Any]:
@@ -200,6 +204,43 @@ class Fitted:
             estimable &= ~wrong.reshape(count, -1).any(axis=1)
         return estimable
 
+    def are_estimable(self, rows: np.ndarray) -> bool:
+        """Whether these combinations of the estimates are free of the choice of dropped columns."""
+        predictors, full = (
+            self.naming.predictors,
+            np.zeros((len(rows), self.naming.predictors.size)),
+        )
+        full[:, self.naming.estimated] = rows
+        for block, place in zip(predictors.designs, predictors.places(), strict=False):
+            own = full[:, place].reshape(-1, block.columns)
+            zeros = {name: np.zeros((len(own), X.shape[-1])) for name, X in self.matrices.items()}
+            if not self.is_estimable(zeros | {block.name: own}, len(own), 0.0).all():
+                return False
+        return True
+
+    def preferring_others(self, tested: Sequence[Term], absent: Sequence[Term]) -> "Fitted":
+        """The same model, which drops columns of these terms rather than any others."""
+        predictors, priority = self.naming.predictors, np.zeros(self.naming.predictors.size)
+        for rank, terms in enumerate((tested, absent), 1):
+            priority[[place for term in terms for place in term.all_places]] = rank
+        estimated, counted = self.naming.estimated.copy(), counted_rows(*self.view[:2])
+        for block, place in zip(predictors.designs, predictors.places(), strict=False):
+            if not estimated[place].all():
+                X = self.matrices[block.name][counted].reshape(-1, block.columns)
+                has_cuts = block.name == self.model.family.parameters[0] and bool(
+                    predictors.cut_points()
+                )
+                kept = _independent(
+                    X, np.argsort(priority[place][: block.columns], kind="stable"), has_cuts
+                )
+                estimated[place] = np.resize(kept, block.size)
+        other = copy.copy(self)
+        other.naming = dataclasses.replace(self.naming, estimated=estimated)
+        other.options = self.options | {"start": None}
+        with precision():
+            other._plan(other._kept_data())
+        return other
+
     def is_identified(self) -> np.ndarray:
         """The parameters that are the same whichever dependent columns are dropped."""
         predictors, identified = self.naming.predictors, self.naming.estimated.copy()
@@ -230,6 +271,20 @@ class Fitted:
             return fit_directly(self.plan, inputs, self.naming.labels)
 
 
+def _independent(X: np.ndarray, order: np.ndarray, has_constant: bool) -> np.ndarray:
+    """The columns that cannot be made from those before them in this order."""
+    varies = np.ptp(X, axis=0) > 0
+    if has_constant or (~varies & (X[0] != 0)).any():  # so that a large origin costs no digits
+        X = X - np.where(varies | has_constant, X.mean(axis=0), 0.0)
+    basis, kept = np.zeros((len(X), 0)), np.zeros(X.shape[1], bool)
+    for j in order:
+        rest = X[:, j] - basis @ (basis.T @ X[:, j])
+        rest -= basis @ (basis.T @ rest)
+        if (length := np.linalg.norm(rest)) > ESTIMABLE * np.linalg.norm(X[:, j]):
+            basis, kept[j] = np.column_stack([basis, rest / length]), True
+    return kept
+
+
 def _with_column(X: np.ndarray, value: float) -> np.ndarray:
     return np.concatenate([X, np.full_like(X[..., :1], value)], axis=-1)
 
@@ -245,6 +300,10 @@ def resolved(
     with precision():
         model, data = resolve(prepared.model, prepared.data, start)
     naming = Naming(prepared, model.predictors, np.ones(model.predictors.size, bool))
+    if model.predictors.blocks and isinstance(start, Mapping) and set(start) == set(naming.names):
+        options["start"] = np.reshape(
+            [start[name] for name in naming.names], model.predictors.shapes[0]
+        )
     if is_text(options.get("constraint")):
         options["constraint"] = naming.hypothesis(options["constraint"])
     return model, data, naming, options
@@ -252,12 +311,28 @@ def resolved(
 
 def require_valid_rows(prepared: Prepared, model: Model, data: Data) -> None:
     """`require_valid`, in the frame's own names and row numbers."""
-    require_valid(model, data, (), {"y": prepared.response, **prepared.roles}, prepared.numbers)
+    try:
+        require_valid(model, data, (), {"y": prepared.response, **prepared.roles}, prepared.numbers)
+    except DataError as error:
+        if (
+            model.family.kind is not Binomial
+            or data.trials is not None
+            or len(np.unique(data.y)) < 3
+        ):
+            raise
+        raise DataError(
+            f"{error}. The model is Binomial, which is the default; for counts or measurements "
+            "give another, such as Poisson() or Normal(), or --model"
+        ) from None
 
 
-def frame_cautions(prepared: Prepared, model: Model, data: Data) -> list[str]:
+def frame_cautions(prepared: Prepared, model: Model, data: Data, cov: str | None) -> list[str]:
     """The words for columns that may not do what the user meant."""
-    return [*_fractional_counts(prepared), *prepared.cautions, *cautions(model, data, "given")]
+    return [
+        *_fractional_counts(prepared),
+        *prepared.cautions,
+        *cautions(model, data, cov or "given"),
+    ]
 
 
 def _fractional_counts(prepared: Prepared) -> list[str]:
@@ -268,4 +343,7 @@ def _fractional_counts(prepared: Prepared) -> list[str]:
     counts = y if weights is None else y * weights
     if not np.any((np.abs(y - y.round()) > 1e-6) & (np.abs(counts - counts.round()) > 1e-6)):
         return []
-    return ["the response is not a whole count; if it is a proportion, give its total as weights=."]
+    return [
+        "the response is not a whole count; if it is a proportion, give its total as weights=, "
+        "and if it is a measurement, give another model such as Normal()."
+    ]

@@ -54,6 +54,8 @@ def variable_shifts(fitted: Fitted) -> Iterator[Shift]:
             first = at(name, levels[0])
             for level in levels[1:]:
                 yield Shift(f"{name}[T.{level}]", first, at(name, level), True)
+        elif set(table[name].unique()) == {0, 1}:
+            yield Shift(name, at(name, 0.0), at(name, 1.0), True)
         elif np.ptp(x := table[name].to_numpy(float)):
             step = RELATIVE_STEP * (np.minimum(x, np.ptp(x)) if x.min() > 0 else np.ptp(x))
             places = [np.clip(x + k * step, x.min(), x.max()) for k in range(-2, 3)]
@@ -118,13 +120,17 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray
 
 
 def margins(fitted: Fitted, by: str) -> pd.DataFrame:
-    """The `estimate` and `stderr` of each effect, for each class if there are classes."""
+    """The `estimate`, `stderr` and `kind` of each effect, for each class if there are classes."""
     if by not in ("variable", "column"):
         raise ValueError(f'by must be "variable" or "column", not {by!r}')
     rows: dict[Any, Any] = {}
     for shift in (variable_shifts if by == "variable" else column_shifts)(fitted):
         effects = np.transpose(average_effect(fitted, shift))
         labels = fitted.prepared.classes or range(len(effects))
+        kind = "difference" if shift.is_contrast else "slope"
         stems = [f"{label}:" for label in labels] if len(effects) > 1 else [""]
-        rows |= {stem + shift.name: effect for stem, effect in zip(stems, effects, strict=True)}
-    return pd.DataFrame.from_dict(rows, "index", float, ["estimate", "stderr"])
+        rows |= {
+            stem + shift.name: (*effect, kind) for stem, effect in zip(stems, effects, strict=True)
+        }
+    table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "stderr", "kind"])
+    return table.astype({"estimate": float, "stderr": float})

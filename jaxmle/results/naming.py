@@ -19,11 +19,15 @@ from jaxmle.models.family import Family
 
 
 class Term(NamedTuple):
-    """A term of one parameter's formula: its factors, and its places among the flat parameters."""
+    """A term of one parameter's formula: its factors, and its places among the flat parameters.
+
+    `places` leaves out any dropped column, unless they were all dropped.
+    """
 
     parameter: str
     factors: frozenset[str]
     places: list[int]
+    all_places: list[int]
 
     def contains(self, other: "Term") -> bool:
         """Whether this is an interaction of which the other is a part."""
@@ -87,7 +91,7 @@ class Naming:
                 block.size // block.columns
             )
         kept = list(itertools.compress(labels, self.estimated))
-        return Labels(kept, self.prepared.numbers, self.prepared.response)
+        return Labels(kept, self.prepared.numbers, self.prepared.response, self.prepared.classes)
 
     @property
     def kept_columns(self) -> dict[str, np.ndarray]:
@@ -111,7 +115,7 @@ class Naming:
                 if self.names[places[0]].endswith(f'Q("{term}")'):
                     name = self.names[places[0]]
                 terms[name] = Term(
-                    block.name, factors, [i for i in places if self.estimated[i]] or places
+                    block.name, factors, [i for i in places if self.estimated[i]] or places, places
                 )
         return terms
 
@@ -157,7 +161,7 @@ class Naming:
 
     def zeros(self, terms: Iterable[Term]) -> Constraint:
         """The constraint that these terms have no effect."""
-        places = [place for term in terms for place in term.places]
+        places = [place for term in terms for place in term.all_places]
         matrix = np.eye(self.predictors.size)[places][:, self.estimated]
         return Constraint(matrix, np.zeros(len(places)))
 

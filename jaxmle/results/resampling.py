@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxmle.fitting.equations import is_text
 from jaxmle.frames.prepare import as_people
 from jaxmle.models.data import LABELS, Data
@@ -21,6 +23,22 @@ from jaxmle.tracing.modes import precision
 def repeatable_options(fitted: Fitted) -> dict[str, Any]:
     """The options of `fit` that make this estimator."""
     return {name: value for name, value in fitted.options.items() if value is not None}
+
+
+def unmodelled_clusters(fitted: Fitted) -> str | None:
+    """The words for clusters whose correlation the fitted model cannot draw."""
+    data = fitted.data
+    if data.cluster is None:
+        return None
+    units = np.arange(len(data.y)) if data.group is None else data.group
+    if len(np.unique(data.cluster)) == len(np.unique(units)):
+        return None
+    name = fitted.prepared.roles["cluster"]
+    return (
+        f"the draws ignore the clusters of {name}, since cluster-robust errors do not say how rows "
+        f"are correlated, so the power may be overstated; to draw them, fit (1 | {name}), or "
+        "Donner() or Palmgren() with subject=."
+    )
 
 
 def with_names(study: Study, names: tuple[str, ...]) -> Study:

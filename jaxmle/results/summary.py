@@ -17,7 +17,7 @@ from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed, setting
 from jaxmle.numerics.distributions import chi_square_tail
 from jaxmle.numerics.loop import Status
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.tables import coefficients, ratio_name, test_terms
+from jaxmle.results.tables import coefficients, ratio_name, ratio_rows, test_terms
 
 _STYLES = {
     "estimate": ".7g",
@@ -39,9 +39,11 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     family, status = plan.model.family.source, Status(fit.status)
     link = plan.model.predictors.link or setting(family, "link")
     link = getattr(link, "name", link)
+    part = setting(family, "part")
     above = [
         f"{_title(plan.model.spec)}{f' ({link})' if link else ''}: {prepared.formula.text}",
-        f"Modelled: {_scale(plan.model)}{prepared.modelled}",
+        f"Modelled: {_scale(plan.model)}{prepared.modelled}"
+        + (f" (of the {part})" if part and not _scale(plan.model) else ""),
         _rows(fitted),
         *_groups(fitted),
         *(f"Problem: {problem}" for problem in fitted.problems),
@@ -56,6 +58,10 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     if fit.converged:
         below += [*_against_null(fitted), *_goodness(fitted)]
     below += [f"Note: {note}." for note in [setting(family, "note")] if note]
+    if part and (ratio := ratio_name(plan.model)):
+        below.append(
+            f"Note: the main formula's {ratio} ratios are of the {part}, not the overall mean."
+        )
     penalty = " with Firth's penalty" if isinstance(plan.penalty, Firth) else " with a penalty"
     method = type(plan.method).__name__ + ("" if plan.penalty is None else penalty)
     below.append(f"{method}: {status.name} after {fit.steps} steps")
@@ -64,7 +70,9 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     below.append(f"{_covariance(fitted)}; {100 * level:g}% {kind.capitalize()} intervals{ignored}")
     table = coefficients(fitted, level, kind)
     return Page(
-        above, _text_rows(table, ratio_name(plan.model), "z" if fit.df is None else "t"), below
+        above,
+        _text_rows(table, list(ratio_rows(plan.model)), "z" if fit.df is None else "t"),
+        below,
     )
 
 
@@ -77,8 +85,10 @@ def _title(spec: Any) -> str:
 def _scale(model: Model) -> str:
     if not isinstance(model.predictors.domain, Positive):
         return ""
-    name = model.predictors.blocks[0].name
-    return f"the log of the {'mean' if name == 'mu' else name} of "
+    name, part = model.predictors.blocks[0].name, setting(model.family.source, "part")
+    return f"the log of the {'mean' if name == 'mu' else name} of " + (
+        f"the {part} of " if part else ""
+    )
 
 
 def _rows(fitted: Fitted) -> str:
@@ -149,7 +159,7 @@ def _goodness(fitted: Fitted) -> list[str]:
         "degrees of freedom"
     ]
     is_rigid = len(model.predictors.blocks) == 1 and fitted.plan.cov != "sandwich"
-    if is_rigid and pearson > OVERDISPERSED * df > 0 and chi_square_tail(pearson, df) < 0.01:
+    if is_rigid and pearson > OVERDISPERSED * df > 0 and chi_square_tail(pearson, df) < 0.05:
         cure = "a random intercept" if model.categories else "NegativeBinomial()"
         lines.append(
             f"Caution: the counts are overdispersed, with {pearson / df:.3g} times the model's "
@@ -165,21 +175,22 @@ def _covariance(fitted: Fitted) -> str:
     if plan.cov != "sandwich":
         return f"Standard errors from the {plan.cov} information"
     if "cluster" not in roles:
-        return "Sandwich (HC0) standard errors"
+        weights = ", for sampling weights" if plan.has_sampling_weights else ""
+        return f"Sandwich (HC0) standard errors{weights}"
     clusters = len(np.unique(fitted.data.cluster))
     return f"Sandwich standard errors over {clusters} clusters of {roles['cluster']}"
 
 
-def _text_rows(table: pd.DataFrame, ratio: str | None, statistic: str) -> list[list[str]]:
+def _text_rows(table: pd.DataFrame, ratios: list[str], statistic: str) -> list[list[str]]:
     def text(value: float, style: str) -> str:
         return "" if math.isnan(value) else format(value, style)
 
     rows = [["", "estimate", "std. error", statistic, "p", "lower", "upper"]]
-    rows[0] += [f"{ratio} ratio"] if ratio else []
+    rows[0] += [f"{ratio} ratio" for ratio in ratios]
     for name, row in zip(table.index, table.to_dict("records"), strict=True):
         cells = [text(row[key], style) for key, style in _STYLES.items()]
         cells[:2] = [cell or "NaN" for cell in cells[:2]]
-        if ratio:
+        for ratio in ratios:
             value, lower, upper = (
                 text(row[f"{ratio}_{key}"], ".4g") for key in ("ratio", "lower", "upper")
             )

@@ -1,5 +1,6 @@
 """Tables of a regression's estimates, of its terms, and of several regressions."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -10,20 +11,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmle.fitting.covariance import TestStatistics
+from jaxmle.fitting.covariance import TestStatistics, loglik_gain
 from jaxmle.fitting.equations import read_expression
+from jaxmle.fitting.estimation import has_supremum
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.plan import Plan, default_method
 from jaxmle.fitting.result import flatten
-from jaxmle.inference.goodness import information_criteria
 from jaxmle.inference.hypothesis import Statistic
 from jaxmle.inference.intervals import PROFILE_IGNORES_CLUSTERS, confint, profile_directly
 from jaxmle.inference.profiles import function_limits
 from jaxmle.likelihood.model import Model, one_number
-from jaxmle.models.domains import Positive
+from jaxmle.likelihood.predictors import Predictors
+from jaxmle.models.domains import Positive, Probability
 from jaxmle.models.family import setting
 from jaxmle.numerics.distributions import (
-    chi_square_tail,
     critical_value,
     f_tail,
     require_level,
@@ -34,6 +35,11 @@ from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Term
 from jaxmle.solvers.method import Budget
 from jaxmle.tracing.modes import precision, to_host
+
+DEPENDS_ON_DROPPED = (
+    "this involves a coefficient that stands in for a dropped column, so it would change with the "
+    "order of the terms or the names of the levels; anova() allows for that."
+)
 
 
 def wald_table(estimates: pd.Series, errors: pd.Series, level: float, df: Any) -> pd.DataFrame:
@@ -56,7 +62,33 @@ def intervals(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
         limits = confint(
             spec, data, fitted.fit, level, kind, constraint=constraint, penalty=penalty
         )
-    return pd.DataFrame({side: fitted.naming.series(own) for side, own in limits._asdict().items()})
+    table = pd.DataFrame(
+        {side: fitted.naming.series(own) for side, own in limits._asdict().items()}
+    )
+    if kind != "wald":
+        return table
+    table["estimate"] = fitted.naming.series(fitted.fit.params)
+    return within_domains(table, fitted.naming.predictors, np.arange(len(table)))[
+        ["lower", "upper"]
+    ]
+
+
+def within_domains(table: pd.DataFrame, predictors: Predictors, places: np.ndarray) -> pd.DataFrame:
+    """Move the Wald limits of each positive or probability constant to the scale of its link."""
+    for block, place in zip(predictors.blocks, predictors.places(), strict=True):
+        if block.columns or not isinstance(block.domain, Positive | Probability):
+            continue
+        rows = (places >= place.start) & (places < place.stop)
+        value, upper = (table.loc[rows, name].to_numpy(float) for name in ("estimate", "upper"))
+        with np.errstate(all="ignore"):
+            if isinstance(block.domain, Positive):
+                ends = [value * np.exp(sign * (upper - value) / value) for sign in (-1, 1)]
+            else:
+                with precision():
+                    eta, reach = jax.jvp(block.domain.predictor, (value,), (upper - value,))
+                    ends = [np.asarray(block.domain.value(eta + sign * reach)) for sign in (-1, 1)]
+        table.loc[rows, ["lower", "upper"]] = np.transpose(ends)
+    return table
 
 
 def _climbing(fitted: Fitted) -> Plan:
@@ -97,13 +129,25 @@ def with_ratios(table: pd.DataFrame, model: Model, places: np.ndarray) -> pd.Dat
         table.loc[places >= predictors.coefficients, ["z", "p"]] = (
             np.nan
         )  # zero is no null value there
-    if (name := ratio_name(model)) is not None:
+    for name, rows in ratio_rows(model).items():
         with np.errstate(over="ignore"):
             for own, source in [("ratio", "estimate"), ("lower", "lower"), ("upper", "upper")]:
-                table[f"{name}_{own}"] = np.exp(table[source]).mask(
-                    places >= predictors.blocks[0].size
-                )
+                table[f"{name}_{own}"] = np.exp(table[source]).where(np.isin(places, rows))
     return table
+
+
+def ratio_rows(model: Model) -> dict[str, list[int]]:
+    """The flat places of each kind of ratio: the first design's, and any further odds."""
+    predictors, found = model.predictors, collections.defaultdict[str, list[int]](list)
+    for i, (block, place) in enumerate(zip(predictors.designs, predictors.places(), strict=False)):
+        domain = block.domain
+        has_odds = (domain.lower, domain.upper) == (0, 1) and getattr(
+            domain, "link", "logit"
+        ) == "logit"
+        name = ratio_name(model) if i == 0 and predictors.domain else "odds" if has_odds else None
+        if name is not None:
+            found[name] += range(place.start, place.stop)
+    return found
 
 
 def require_testable(fitted: Fitted) -> None:
@@ -116,19 +160,28 @@ def test_terms(
     fitted: Fitted, tested: Sequence[Term], absent: Sequence[Term] = ()
 ) -> tuple[Statistic, list[str]]:
     """Test terms in the model that lacks others: by likelihood ratio, or by Wald for a sandwich."""
-    by_wald, naming = fitted.plan.cov == "sandwich", fitted.naming
+    by_wald = fitted.plan.cov == "sandwich"
+    if not fitted.naming.estimated.all():  # a dropped column of another term must come back
+        fitted = fitted.preferring_others(tested, absent)
     wider, narrower = (
-        fitted.refit(naming.zeros(terms), not by_wald) for terms in (absent, [*absent, *tested])
+        fitted.refit(fitted.naming.zeros(terms), not by_wald)
+        for terms in (absent, [*absent, *tested])
     )
     first, second = (
         cast(TestStatistics, own.outcome.estimates.statistics) for own in (wider, narrower)
     )
-    gain = second.statistic - first.statistic if by_wald else 2 * (first.loglik - second.loglik)
+    gain = second.statistic - first.statistic if by_wald else 2 * loglik_gain(first, second)
+    failed = [
+        own
+        for own in (wider, narrower)
+        if not (
+            own.fit.converged
+            or (fitted.fit.converged and not by_wald and has_supremum(own.outcome))
+        )
+    ]
     df = int(second.df - first.df)
-    value = (
-        max(float(gain), 0.0) if df and wider.fit.converged and narrower.fit.converged else math.nan
-    )
-    troubles = [own.trouble for own in (wider, narrower) if own.trouble and not own.fit.converged]
+    value = float(np.maximum(gain, 0.0)) if df and not failed else math.nan
+    troubles = [own.trouble for own in failed if own.trouble]
     return Statistic(value, df, float(whole_chi_square_tail(value, df, df))), troubles
 
 
@@ -156,6 +209,8 @@ def estimate(fitted: Fitted, quantity: Any, level: float, kind: str) -> list[flo
     with precision():
         linearised = jax.jit(jax.value_and_grad(of_flat))
         value, slopes = to_host(linearised(fitted.flat))
+        if not fitted.are_estimable(slopes[None]):
+            warn(DEPENDS_ON_DROPPED)
         is_held = np.any((slopes != 0) & np.isnan(flatten(fitted.fit.stderr)))
         error = math.nan if is_held else float(fitted.errors(slopes))
         reach = critical_value(level, fitted.fit.df) * error
@@ -168,72 +223,11 @@ def estimate(fitted: Fitted, quantity: Any, level: float, kind: str) -> list[flo
         if fitted.data.cluster is not None:
             warn(PROFILE_IGNORES_CLUSTERS)
         inputs = fitted.inputs._replace(start=fitted.flat)
-        return [value, error, *function_limits(_climbing(fitted), inputs, level, linearised)]
-
-
-def compare(fits: Sequence[Fitted]) -> tuple[pd.DataFrame, list[str]]:
-    """Measures of fit, and each fit's likelihood ratio against the one before; and any troubles."""
-    rows, troubles = [], []
-    for i, fitted in enumerate(fits):
-        _require_same_rows(fits[0], fitted, i)
-        fit, statistic, p = fitted.fit, math.nan, math.nan
-        if i and (trouble := _why_not_tested(fits[i - 1], fitted)):
-            troubles.append(f"fit {i} is not tested against fit {i - 1}: {trouble}.")
-        elif i and (df := int(fit.rank - fits[i - 1].fit.rank)):
-            statistic = max(2 * np.sign(df) * (fit.loglik - fits[i - 1].fit.loglik), 0.0)
-            p = chi_square_tail(statistic, abs(df))
-        criteria = information_criteria(fitted.model, fitted.data, fit)
-        rows.append(
-            [
-                fit.loglik,
-                int(fit.rank) + fitted.model.combination.has_variance,
-                *criteria,
-                statistic,
-                p,
-            ]
+        limits, stray = function_limits(_climbing(fitted), inputs, level, linearised)
+    if stray is not None:
+        warn(
+            f"the confidence set is two rays, and not an interval: {stray:.4g} is not rejected "
+            "either, as when a ratio's denominator could be 0. The limits shown are those of the "
+            "estimate's ray."
         )
-    labels = [f"{fitted.model.name}: {fitted.prepared.formula.text}" for fitted in fits]
-    labels = [f"{name} ({i})" if labels.count(name) > 1 else name for i, name in enumerate(labels)]
-    return pd.DataFrame(rows, labels, ["loglik", "df", "aic", "bic", "statistic", "p"]), troubles
-
-
-def _require_same_rows(first: Fitted, other: Fitted, number: int) -> None:
-    columns = [
-        [getattr(f.data, n) for n in ("y", "trials", "weights", "event")] for f in (first, other)
-    ]
-    if not (
-        first.prepared.index.equals(other.prepared.index) and all(map(np.array_equal, *columns))
-    ):
-        raise ValueError(
-            f"fits 0 and {number} are to different rows or responses ({len(first.data.y)} and "
-            f"{len(other.data.y)} rows), so their likelihoods cannot be compared; if one dropped "
-            "missing values, drop those rows from the frame first"
-        )
-
-
-def _why_not_tested(*pair: Fitted) -> str | None:
-    small, big = sorted(pair, key=lambda fitted: int(fitted.fit.rank))
-    if small.fit.rank == big.fit.rank:
-        return None
-    if not all(f.fit.converged and f.is_maximum and f.plan.penalty is None for f in pair):
-        return "both must be maximum-likelihood estimates, with no penalty"
-    if any(fitted.plan.cov == "sandwich" for fitted in pair):
-        return "a likelihood ratio does not hold where a sandwich is needed; use test()"
-    if big.fit.loglik < small.fit.loglik - 1e-6 or not _is_nested(small, big):
-        return "the smaller is not nested in the larger, so compare their AIC"
-    return None
-
-
-def _is_nested(small: Fitted, big: Fitted) -> bool:
-    """Whether the larger fit's designs, with a constant, can make the smaller one's."""
-    for name, X in small.matrices.items() if small.inputs.constraint is None else ():
-        if name not in getattr(big.model.spec, "parameters", [name]):
-            continue
-        pair = X, big.matrices.get(name, np.zeros_like(X))
-        inner, outer = (M.reshape(-1, M.shape[-1]) for M in pair)
-        inner, outer = inner - inner.mean(axis=0), outer - outer.mean(axis=0)
-        outer = outer / np.where(outer.any(axis=0), np.abs(outer).max(axis=0), 1.0)
-        left = inner - outer @ np.linalg.lstsq(outer, inner)[0]
-        if np.any(np.abs(left) > 1e-6 * np.ptp(inner, axis=0) + 1e-12):
-            return False
-    return True
+    return [value, error, *limits]
