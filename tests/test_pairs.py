@@ -36,7 +36,10 @@ FEATURES = {
     "penalty": [None, "ridge"],
 }
 REFUSED = {
-    (("family", "weibull"), ("wrapper", "zero-inflated")): "ZeroInflated does not use event",
+    (
+        ("family", "weibull"),
+        ("wrapper", "zero-inflated"),
+    ): "ZeroInflated does not use event|y must be a positive time",
 }
 # A family, its twin, and the true values of its constants.
 FAMILIES = {

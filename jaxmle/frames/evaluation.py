@@ -145,7 +145,7 @@ def _evaluating() -> Iterator[None]:
                 "requires ndarray or scalar|valid JAX type|as an abstract array", str(error)
             ):
                 hint = "; a formula's columns are pandas Series, so write np in place of jnp"
-            elif "could not convert string to float" in str(error):
+            elif re.search("could not convert string to float|string multiply", str(error)):
                 hint = "; put a function that gives labels inside C(...), as in C(np.where(...))"
             raise DataError(f"cannot evaluate the formula: {error}{hint}") from None
 

@@ -72,7 +72,7 @@ class LogLikelihood:
 
     def kernel(self, flat: Array) -> Array:
         """The log-likelihood without its constant."""
-        return self.total(lambda row, *at: self.terms(row, *at).varying(*at), flat)
+        return self.total(self._row_kernel, flat)
 
     def constant(self, roughly: bool = False) -> Array:
         """The rest of the log-likelihood. If `roughly`, only whether it is finite is right."""
@@ -95,8 +95,20 @@ class LogLikelihood:
         if self.predictors.blocks:
             return self.expand_rows(self.model.log_prob, flat, information=information)
         if information is None:
-            return expand(self.kernel, flat)
+            return self.rows.reduce(functools.partial(self._expand_block, flat))
         return Expansion(*jax.value_and_grad(self.kernel)(flat), self.matrix(information, flat))
+
+    def _expand_block(self, flat: Array, data: Data) -> Expansion:
+        """Differentiating outside the loop over blocks would lose a user's derivative rules."""
+
+        def kernel(flat: Array) -> Array:
+            values = self.model.by_row(self._row_kernel, data, flat)
+            return row_sum(weighted(data, values))
+
+        return expand(kernel, flat)
+
+    def _row_kernel(self, row: Data, *arguments: Any) -> Array:
+        return self.terms(row, *arguments).varying(*arguments)
 
     def expand_rows(
         self,

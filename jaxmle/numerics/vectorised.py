@@ -81,6 +81,10 @@ def log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     fraction = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
+    # JAX can lose a custom rule inside a loop that it differentiates twice, so the bits need a
+    # slope.
+    slope = jax.lax.bitcast_convert_type((1023 - jnp.minimum(exponent, 1022)) << 52, x.dtype)
+    fraction += (x - jax.lax.stop_gradient(x)) * slope
     value = log1p_near(fraction - 1, 0.42) + exponent.astype(jnp.int32).astype(x.dtype) * _LOG_2
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, special)

@@ -70,6 +70,7 @@ def test_an_empty_class_ends_its_fit_soon_and_is_named():
     frame.loc[(frame.s == "c") & (frame.o == 1), "o"] = 2
     with pytest.warns(jm.FitWarning, match="In s c, UNBOUNDED.*class 1 is empty"):
         result = jm.regress("o ~ x", frame, jm.Ordinal(), by="s")
+    with pytest.warns(jm.FitWarning, match="class 1 is empty"):
         assert result["c"].fit.steps < 20
     assert result.converged.tolist() == [True, True, False, True]
 
@@ -98,7 +99,7 @@ def test_each_group_gets_what_it_would_get_alone():
     assert result.groups.status.tolist() == ["INVALID_DATA"] * 3 + ["CONVERGED"] * 3
     close(result.params[3:], [BASE_LOGIT] * 3)
     with pytest.raises(jm.DataError, match="must not be negative"):
-        jm.regress("y ~ x", frame.assign(y=-1), by="site")
+        jm.regress("y ~ x", frame.assign(y=-1, x=frame.index), by="site")
 
 
 def test_many_fits_get_the_second_attempt():

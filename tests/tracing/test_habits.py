@@ -13,7 +13,6 @@ from jax.scipy import stats
 
 import jaxmle as jm
 from jaxmle.studies.batches import Sizes, batch_shape
-from tests import users
 from tests.cases import *
 from tests.test_conformance import MODELS, subject_named
 
@@ -178,15 +177,18 @@ def test_keys_are_inputs(make_key, x64):
 
 def test_a_start_by_name():
     data = jm.Data([0.0, 0.1, 0.2, 50.0, 55.0, 55.1, 55.3])
-    cauchy = users.Student()
-    low, high = (
-        jm.fit(cauchy, data, start={"mu": mu, "sigma": 0.2, "df": 0.3}) for mu in (0.1, 55.0)
-    )
+
+    class Cauchy(jm.Family):
+        parameters = {"mu": jm.Real()}
+
+        def log_prob(self, y, mu):
+            return -jnp.log1p((y - mu) ** 2)
+
+    cauchy = Cauchy()
+    low, high = (jm.fit(cauchy, data, start={"mu": mu}) for mu in (0.1, 55.0))
     assert low.params[0] < 1 < 54 < high.params[0]
     close(
-        jm.regress(
-            "y ~ 1", {"y": data.y}, cauchy, start={"mu": 55, "sigma": 0.2, "df": 0.3}
-        ).params,
+        jm.regress("y ~ 1", {"y": data.y}, cauchy, start={"mu": 55}).params,
         high.params,
     )
     with pytest.raises(ValueError, match="start names 'mean'"):
@@ -233,3 +235,28 @@ def test_a_failure_may_be_nan_or_an_error(x64):
         slope(SEPARATED.y, on_failure="raise")
     with pytest.raises(Exception, match="failed as UNBOUNDED"):
         strict(SEPARATED.y).block_until_ready()
+
+
+@jax.custom_jvp
+def opaque_exp(x):
+    return jnp.exp(jax.lax.stop_gradient(x))
+
+
+opaque_exp.defjvps(lambda tangent, value, x: tangent * value)
+
+
+class OpaqueCounts(jm.Family):
+    parameters = {"eta": jm.Real()}
+
+    def log_prob(self, y, eta):
+        return y * eta - opaque_exp(eta)
+
+
+@pytest.mark.parametrize("rows", [60, 20_000, 1_000_002])
+def test_a_derivative_rule_holds_inside_every_loop(rows):
+    y, group = np.arange(rows) % 5, np.arange(rows) // 3
+    free = jm.Likelihood(lambda p, y, x: y * p - opaque_exp(p))
+    close(jm.hessian(free, 0.5, jm.Data(y)), -rows * np.exp(0.5))
+    data = jm.Data(y, np.ones(rows), group=group)
+    own, built_in = (jm.RandomIntercept(family, 3) for family in (OpaqueCounts(), jm.Poisson()))
+    close(jm.hessian(own, [0.5, 0.7], data), jm.hessian(built_in, [0.5, 0.7], data))

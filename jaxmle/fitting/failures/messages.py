@@ -51,8 +51,7 @@ def cautions(model: Model, data: Data, cov: str | None) -> list[str]:
     elif cov == "sandwich" and data.cluster is None and _has_fractions(data.weights):
         found.append(
             "the sandwich counts a weight as copies of a row, but these are not whole; for survey "
-            "or "
-            'inverse-probability weights, use cov="sampling".'
+            'or inverse-probability weights, use cov="sampling".'
         )
     if isinstance(model.predictors.domain, Positive) and _looks_unlogged(data):
         found.append(
@@ -181,6 +180,9 @@ def _running_off(model: Model, data: Data, outcome: Outcome) -> np.ndarray:
         gap = np.abs(np.where(newton_step > 0, bounds.upper, bounds.lower) - params)
         if (to_bound := (decrements > 0) & (np.abs(newton_step) > 0.1 * gap) & (gap > 0)).any():
             return to_bound
+        is_near = np.minimum(params - bounds.lower, bounds.upper - params) < 1e-8
+        if (bounds.open & is_near).any():
+            return np.asarray(bounds.open & is_near)
     # As a spread goes to 0, rounding gives the parameters that stay put as large a decrement.
     decrements = np.where(np.abs(newton_step) > 1e-6 * np.abs(params), decrements, 0.0)
     counted = np.asarray(counted_rows(model, data))
