@@ -61,6 +61,7 @@ from jaxmle.studies.many import fit_many
 from jaxmle.studies.sampling import sample
 from jaxmle.studies.simulate import simulate
 from jaxmle.studies.study import Study
+from jaxmle.sweeps import sample_size, sweep
 from jaxmle.tracing.disk_cache import cache_programs
 
 __all__ = [
@@ -135,9 +136,11 @@ __all__ = [
     "probit_lines",
     "regress",
     "sample",
+    "sample_size",
     "score",
     "simulate",
     "special",
+    "sweep",
 ]
 
 

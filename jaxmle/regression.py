@@ -27,11 +27,11 @@ from jaxmle.results.resampling import (
     named_study,
     repeatable_options,
     unmodelled_clusters,
-    with_names,
 )
 from jaxmle.results.summary import summarise_regression
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import bootstrap
+from jaxmle.studies.methods import read_methods
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
 
@@ -249,6 +249,8 @@ class Regression:
         frame: Any = None,
         hypothesis: Any = None,
         methods: Any = None,
+        censor: str | None = None,
+        estimands: Mapping[str, Any] | None = None,
         batch_size: int | None = None,
         mesh: Any = None,
         progress: bool | None = None,
@@ -256,29 +258,44 @@ class Regression:
         """A study of this model, at the estimate but for the values that `truth` gives by name.
 
         The covariates are those that were fitted, or a new `frame`'s. `hypothesis` is written as in
-        `test`. Each data set is fitted as this one was, unless `methods` are given.
+        `test`. Each data set is fitted as this one was, unless `methods` are given. Those
+        are as in `jaxmle.simulate`, and one may also be another result, whose formula and model are
+        fitted. `censor` names the column of `frame` with the last time at which each row is seen.
         """
         running = Running(batch_size, mesh, progress)
         warn(unmodelled_clusters(self._fitted))
+        listed = methods if isinstance(methods, list | tuple) else [methods]
+        if any(isinstance(method, Regression) for method in listed):
+            methods = {_method_name(method): method for method in listed}
+        if isinstance(methods, Mapping):
+            methods = {k: m._fitted if isinstance(m, Regression) else m for k, m in methods.items()}
         return named_study(
-            self._fitted, key, replications, truth, frame, hypothesis, methods, running
-        )
+            self._fitted, key, replications, truth, frame, censor, hypothesis, methods, estimands,
+            running,
+        )  # fmt: skip
 
     def bootstrap(self, key: Any, *, replications: int, **options: Any) -> Study:
         """`jaxmle.bootstrap` of this fit, with its own options and the parameters' names."""
         options = repeatable_options(self._fitted) | options
         if is_text(options.get("hypothesis")):
             options["hypothesis"] = self._fitted.naming.hypothesis(options["hypothesis"])
-        study = bootstrap(
+        return bootstrap(
             key, self._fitted.model.spec, self.data, self.fit, replications=replications, **options
         )
-        return with_names(study, self.fit.names)
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _method_name(method: Any) -> str:
+    if not isinstance(method, Regression):
+        return next(iter(read_methods([method])))
+    fitted = method._fitted
+    kind = f", {fitted.plan.cov}" if fitted.plan.has_wald_only else ""
+    return f"{fitted.model.name}: {fitted.prepared.formula.text}{kind}"
 
 
 storage.register(Regression)

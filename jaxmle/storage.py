@@ -18,6 +18,8 @@ _HOMES = {
     "ManyFits": "studies.many",
     "Regression": "regression",
     "Regressions": "regressions",
+    "SampleSize": "sweeps",
+    "Sweep": "sweeps",
     "Statistic": "inference.hypothesis",
     "Tests": "inference.hypothesis",
 }

@@ -3,8 +3,10 @@
 import dataclasses
 import gc
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmle.fitting.coordinates import mask_weightless
@@ -52,9 +54,13 @@ def _standard_rows(data: Data, pad: bool) -> Data:
 def padded(data: Data, size: int) -> Data:
     """The data, and then weightless copies of the first row."""
     count = len(data.y)
+    weights: Any
     index, weights = np.zeros(size, np.intp), np.zeros(size)
     index[:count] = np.arange(count)
-    weights[:count] = 1.0 if data.weights is None else data.weights
+    if array_module(data.weights) is np:
+        weights[:count] = 1.0 if data.weights is None else data.weights
+    else:
+        weights = jnp.pad(data.weights, (0, size - count))
     longer = jax.tree.map(lambda column: column.take(index, axis=0), data.replace(weights=None))
     return longer.replace(weights=weights)
 

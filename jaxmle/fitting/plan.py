@@ -95,6 +95,20 @@ class Plan:
             method.pads for method in methods
         )
 
+    @property
+    def has_tests(self) -> bool:
+        """Whether hypotheses can be tested against the fit."""
+        return isinstance(self.method, Maximiser)
+
+    def require_tests(self) -> None:
+        """Raise unless they can."""
+        require_maximiser(self.method, "a hypothesis test")
+
+    @property
+    def has_wald_only(self) -> bool:
+        """Whether the likelihood-ratio and score tests do not hold."""
+        return self.cov == "sandwich"
+
     def requirements(self, data: Data) -> Any:
         """The methods' conditions on the data."""
         for method in (self.method, self.starter):

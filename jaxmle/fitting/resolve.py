@@ -54,7 +54,7 @@ def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data
     is the widest among the data and the params.
     """
     require_model(spec)
-    full = _full_columns(data, params, not isinstance(spec, Family))
+    full = full_columns(data, params, not isinstance(spec, Family))
     if not isinstance(spec, Family):
         return _free_form_model(spec, full, params), full
     model = _family_model(spec, full, data.group)
@@ -63,11 +63,11 @@ def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data
 
 def conformed(model: Model, data: Data, params: Any) -> Data:
     """Other data of the kind that the model was resolved for, as it reads them."""
-    data = _full_columns(data, params, not model.predictors.blocks)
+    data = full_columns(data, params, not model.predictors.blocks)
     return _arranged(model.predictors, data) if model.predictors.blocks else data
 
 
-def _full_columns(data: Data, params: Any, is_free_form: bool) -> Data:
+def full_columns(data: Data, params: Any, is_free_form: bool) -> Data:
     if not isinstance(data, Data):
         raise TypeError(f"data must be a jaxmle.Data, not {type(data).__name__}")
     if data.y is None or np.ndim(data.y) == 0 or len(data.y) == 0:

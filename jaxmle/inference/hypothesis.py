@@ -16,7 +16,7 @@ from jaxmle.fitting.failures.checks import Labels
 from jaxmle.fitting.failures.messages import cautions, warn
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Penalty
-from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_maximiser
+from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.distributions import f_tail, likelihood_ratio_tail, whole_chi_square_tail
@@ -88,7 +88,7 @@ def hypothesis_test(
         plan, inputs = make_plan(
             model, data, method=method, start=start, penalty=penalty, cov=cov, max_steps=max_steps
         )
-        require_maximiser(plan.method, "a hypothesis test")
+        plan.require_tests()
         if is_text(C) and d is not None:
             raise ValueError("equations by name hold their own right sides, so leave d out")
         given = C if is_text(C) else Constraint(C, d)
@@ -133,10 +133,10 @@ def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
     assert best is not None and restricted is not None
     xp, df = array_module(best), best.df
 
-    has_full, has_null = is_usable(full.status), is_usable(null.status) & (plan.cov != "sandwich")
+    has_full, has_null = is_usable(full.status), is_usable(null.status) & (not plan.has_wald_only)
     gain = xp.maximum(2 * loglik_gain(best, restricted), 0.0)
     exists = xp.stack(
-        [has_full & has_supremum(null) & (plan.cov != "sandwich"), has_full, has_null]
+        [has_full & has_supremum(null) & (not plan.has_wald_only), has_full, has_null]
     ) & (df > 0)
     values = xp.where(exists, xp.stack([gain, best.statistic, restricted.statistic]), xp.nan)
     if left is None:

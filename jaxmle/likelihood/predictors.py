@@ -308,7 +308,7 @@ class PytreeParameters(Predictors):
         """The shapes of a user's parameters. A list of plain numbers is one array."""
         if params is None:
             raise ValueError("this model needs start=, which also gives the parameters' shape")
-        leaves, structure = jax.tree.flatten(_with_fixed_functions(params), _is_list_of_numbers)
+        leaves, structure = jax.tree.flatten(_with_fixed_functions(params), is_list_of_numbers)
         if not sum(np.size(leaf) for leaf in leaves):
             raise ValueError("the model has no parameters")
         free = cls(structure, tuple(np.shape(leaf) for leaf in leaves), (), None)
@@ -418,7 +418,7 @@ def _scalar_if_single(array: Any) -> Any:
     return array[()] if type(array) is np.ndarray else array
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(
-        isinstance(item, int | float) or _is_list_of_numbers(item) for item in node
+        isinstance(item, int | float) or is_list_of_numbers(item) for item in node
     )

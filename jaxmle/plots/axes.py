@@ -21,3 +21,13 @@ def axes(ax: Any) -> Any:
 def plain(label: Any) -> str:
     """A user's label as text: matplotlib reads $ as mathematics, and hides a leading underscore."""
     return re.sub("^_", "\u200a_", str(label).replace("$", r"\$"))
+
+
+def with_legend(figure: Any) -> Any:
+    """The figure, with one legend for all its panels, clear of what they show."""
+    entries: dict[str, Any] = {}
+    for ax in figure.axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)
+    return figure

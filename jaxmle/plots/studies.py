@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmle.fitting.result import Fit, flatten
-from jaxmle.plots.axes import axes, plain, pyplot
+from jaxmle.plots.axes import axes, plain, pyplot, with_legend
 from jaxmle.studies.study import Study
 
 
@@ -35,26 +35,33 @@ def plot_history(fits: Fit | Mapping[str, Fit], ax: Any = None) -> Any:
 
 def plot_study(study: Study, bins: int = 50) -> Any:
     """Draw each parameter's histogram by method, over the middle 99% of the estimates."""
-    names, truth = next(iter(study.fits.values())).names, flatten(study.truth)
+    names = list(dict.fromkeys(name for fit in study.fits.values() for name in fit.names))
     across = min(len(names), 3)
     down = -(-len(names) // across)
     figure = pyplot().figure(figsize=(3.6 * across, 3 * down), layout="constrained")
     usable = {method: flatten(fit.params, 1)[fit.converged] for method, fit in study.fits.items()}
     for j, name in enumerate(names):
         ax = figure.add_subplot(down, across, j + 1)
-        pooled = np.concatenate([values[:, j] for values in usable.values()])
+        estimates = {
+            method: usable[method][:, fit.names.index(name)]
+            for method, fit in study.fits.items()
+            if name in fit.names
+        }
+        pooled = np.concatenate(list(estimates.values()))
         low, high = np.quantile(pooled, [0.005, 0.995]) if len(pooled) else (0, 1)
         edges = np.histogram_bin_edges(pooled, bins, (low, high))
-        for method, values in usable.items():
+        for method, values in estimates.items():
             failed = study.replications - len(values)
-            shares = np.histogram(values[:, j], edges)[0] / max(len(values), 1) / np.diff(edges)
+            shares = np.histogram(values, edges)[0] / max(len(values), 1) / np.diff(edges)
             ax.stairs(
-                shares, edges, label=plain(f"{method} ({failed} failed)" if failed else method)
+                shares,
+                edges,
+                color=f"C{list(usable).index(method)}",
+                label=plain(f"{method} ({failed} failed)" if failed else method),
             )
-        ax.axvline(truth[j], color="black", linestyle=":", label="truth")
+        ax.axvline(study.truth_of(name), color="black", linestyle=":", label="truth")
         ax.set(xlabel=plain(name), ylabel="" if j % across else "density")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    return figure
+    return with_legend(figure)
 
 
 def plot_power(studies: Mapping[float, Study], size: float = 0.05, ax: Any = None) -> Any:
@@ -64,6 +71,8 @@ def plot_power(studies: Mapping[float, Study], size: float = 0.05, ax: Any = Non
     ax, places = axes(ax), sorted(studies)
     rates = [studies[place].summary(1 - size).tests for place in places]
     for test, label in [("lr", "likelihood ratio"), ("wald", "Wald"), ("score", "score")]:
+        if not all(test in rate for rate in rates):
+            continue
         errors = [2 * rate[test]["rejected_mcse"] for rate in rates]
         ax.errorbar(
             places, [rate[test]["rejected"] for rate in rates], errors, marker=".", label=label
@@ -73,3 +82,32 @@ def plot_power(studies: Mapping[float, Study], size: float = 0.05, ax: Any = Non
     ax.set(xlabel="scenario", ylabel=f"share rejected at {100 * size:g}%", ylim=(0, 1.02))
     ax.legend()
     return ax
+
+
+def plot_measure(
+    table: Any, measure: str, error: str, x: str, panels: list[str], reference: float | None
+) -> Any:
+    """A line for each value of the index, with two Monte Carlo errors, in a panel a scenario."""
+    split = table[panels].astype(str).agg(tuple, axis=1) if panels else [()] * len(table)
+    keys = list(dict.fromkeys(split))
+    across = min(len(keys), 3)
+    down = -(-len(keys) // across)
+    figure = pyplot().figure(figsize=(1.6 + 3 * across, 0.6 + 2.8 * down), layout="constrained")
+    lines, first = list(dict.fromkeys(table.index)), None
+    is_number = table[x].dtype.kind in "iuf"
+    for i, key in enumerate(keys):
+        ax = figure.add_subplot(down, across, i + 1, sharey=first)
+        first, part = first or ax, table[[own == key for own in split]]
+        for j, line in enumerate(lines):
+            rows = part[[own == line for own in part.index]]
+            rows = rows.sort_values(x) if is_number else rows.astype({x: str})
+            style = {"color": f"C{j}", "marker": "osD^vP"[j % 6], "markersize": 4}
+            ax.errorbar(
+                rows[x], rows[measure], 2 * rows[error], label=plain(", ".join(line)), **style
+            )
+        if reference is not None:
+            ax.axhline(reference, color="black", linestyle=":", linewidth=1)
+        title = ", ".join(f"{name} = {value}" for name, value in zip(panels, key, strict=True))
+        ax.set_title(plain(title), fontsize="medium")
+        ax.set(xlabel=plain(x), ylabel="" if i % across else measure)
+    return with_legend(figure)

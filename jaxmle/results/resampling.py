@@ -1,21 +1,22 @@
 """Studies of a regression, in the names of its parameters."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxmle.fitting.equations import is_text
+from jaxmle.frames.columns import as_floats, as_frame, column_names, require_columns, take_columns
 from jaxmle.frames.prepare import as_people
-from jaxmle.models.data import LABELS, Data
+from jaxmle.models.data import LABELS, Data, row_count
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Naming
 from jaxmle.results.prediction import new_rows
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
-from jaxmle.studies.sampling import model_source
-from jaxmle.studies.simulate import named_options, run_study
+from jaxmle.studies.methods import Fitting, read_methods
+from jaxmle.studies.sampling import expanded, model_source
+from jaxmle.studies.simulate import run_study
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
 
@@ -41,42 +42,73 @@ def unmodelled_clusters(fitted: Fitted) -> str | None:
     )
 
 
-def with_names(study: Study, names: tuple[str, ...]) -> Study:
-    """The study, with these names for the parameters."""
-    fits = {method: dataclasses.replace(fit, names=names) for method, fit in study.fits.items()}
-    return dataclasses.replace(study, fits=fits)
-
-
 def named_study(
     fitted: Fitted,
     key: Any,
     replications: int,
     truth: Mapping[str, float] | None,
     frame: Any,
+    censor: str | None,
     hypothesis: Any,
     methods: Any,
+    estimands: Mapping[str, Any] | None,
     running: Running,
 ) -> Study:
-    """Draw from the fitted model, and fit each data set."""
+    """Draw from the fitted model, and fit each data set. A method may be another `Fitted`."""
     require_direct("simulate")
     model, flat, names = fitted.model, fitted.flat.copy(), fitted.naming.kept_names
     if not fitted.fit.converged:
         raise ValueError("simulate needs a fit that converged")
     for name, value in (truth or {}).items():
         flat[_place(fitted.naming, name)] = value
+    own, design = repeatable_options(fitted), _design(fitted, frame, censor)
+    if methods is None:
+        methods = {"mle" if fitted.is_maximum else type(fitted.plan.method).__name__: own}
+
+    def as_method(method: Any) -> Any:
+        if not isinstance(method, Fitted):
+            return method
+        return _rival(method, fitted, design, _design(method, frame, censor), hypothesis)
+
+    if isinstance(methods, Mapping):
+        methods = {name: as_method(method) for name, method in methods.items()}
+    named = read_methods(methods)
     if is_text(hypothesis):
-        hypothesis = fitted.naming.hypothesis(hypothesis)
-    own = repeatable_options(fitted)
-    label = "mle" if fitted.is_maximum else type(fitted.plan.method).__name__
-    options = {label: own} if methods is None else named_options(methods)
+        try:
+            hypothesis = fitted.naming.hypothesis(hypothesis)
+        except ValueError:
+            if not all(getattr(method, "design", None) is not None for method in named.values()):
+                raise
     testing: dict[str, Any] = {name: own[name] for name in ("penalty", "cov") if name in own}
     with precision():
         params = model.predictors.unflatten(flat)
-        source, arrays = model_source(model.spec, params, _design(fitted, frame))
-        study = run_study(
-            key, params, source, arrays, options, replications, running, hypothesis, testing
+        source, arrays = model_source(model.spec, params, design)
+        return run_study(
+            key, params, source, arrays, named, replications, running, hypothesis, estimands,
+            names, testing,
+        )  # fmt: skip
+
+
+def _rival(other: Fitted, fitted: Fitted, drawn: Data, design: Data, hypothesis: Any) -> Fitting:
+    """Another regression as a method: its formula, model and options, on the same rows."""
+    ours, theirs = fitted.prepared, other.prepared
+    is_same = ours.response == theirs.response and row_count(design) == row_count(drawn)
+    if not is_same or (drawn is fitted.data and not ours.index.equals(theirs.index)):
+        raise ValueError(
+            f"{theirs.formula.text!r} cannot be a method here, since it is not fitted to the same "
+            f"rows and response as {ours.formula.text!r}"
         )
-    return with_names(study, names)
+    if hypothesis is not None and not is_text(hypothesis):
+        raise ValueError("with another result as a method, write the hypothesis by name")
+    try:
+        hypothesis = None if hypothesis is None else other.naming.hypothesis(hypothesis)
+    except ValueError:  # it lacks the term, so the test does not apply
+        hypothesis = None
+    design = design.replace(y=None, event=None, weights=drawn.weights)
+    if design.weights is not None:
+        design = expanded(design, row_count(design))
+    options, names = repeatable_options(other), other.naming.kept_names
+    return Fitting(other.model.spec, options, design, names, hypothesis)
 
 
 def _place(naming: Naming, name: str) -> int:
@@ -88,15 +120,26 @@ def _place(naming: Naming, name: str) -> int:
     return naming.kept_names.index(name)
 
 
-def _design(fitted: Fitted, frame: Any) -> Data:
+def _design(fitted: Fitted, frame: Any, censor: str | None) -> Data:
+    if censor is not None and (frame is None or not fitted.model.family.offers("log_survival")):
+        raise ValueError("censor names a column of frame=, for a family that can be censored")
     if frame is None:
         return fitted.data
     prepared, roles = fitted.prepared, ["weights", "precision", *LABELS, *(fitted.data.named or ())]
     is_table = fitted.data.y.ndim > 1 and fitted.model.family.outcome != "organ pair"
-    if fitted.data.event is not None or is_table:
-        raise ValueError("a new frame cannot give the censoring, or a table's totals")
+    if is_table:
+        raise ValueError("a new frame cannot give a table's totals")
+    if fitted.data.event is not None and censor is None:
+        raise ValueError(
+            "a new frame needs its censoring: name the column of each row's last time as censor="
+        )
     by_organ = "subject" in prepared.roles
     rows = new_rows(fitted, frame, roles if by_organ else [*roles, "trials"])
     if not rows.estimable.all():
         raise ValueError("the frame has a combination of covariates of which the fit says nothing")
-    return (as_people(prepared, frame, rows.data) if by_organ else rows.data).replace(y=None)
+    design = as_people(prepared, frame, rows.data) if by_organ else rows.data
+    if censor is None:
+        return design.replace(y=None)
+    require_columns([censor], column_names(frame := as_frame(frame)), ", which censor names")
+    last = np.minimum(as_floats(take_columns(frame, [censor])[censor]), np.finfo(float).max)
+    return design.replace(y=last, event=np.zeros(len(last)))

@@ -134,7 +134,7 @@ def _against_null(fitted: Fitted) -> list[str]:
     tested = [term for term in terms.values() if term.parameter == first and term.factors]
     if not tested or math.isnan((test := test_terms(fitted, tested)[0]).statistic):
         return []
-    name = "Wald statistic" if fitted.plan.cov == "sandwich" else "likelihood ratio"
+    name = "Wald statistic" if fitted.plan.has_wald_only else "likelihood ratio"
     return [
         f"Against the null model: {name} {test.statistic:.4f} on {test.df} df, "
         f"p = {test.pvalue:.3g}"

@@ -160,7 +160,7 @@ def test_terms(
     fitted: Fitted, tested: Sequence[Term], absent: Sequence[Term] = ()
 ) -> tuple[Statistic, list[str]]:
     """Test terms in the model that lacks others: by likelihood ratio, or by Wald for a sandwich."""
-    by_wald = fitted.plan.cov == "sandwich"
+    by_wald = fitted.plan.has_wald_only
     if not fitted.naming.estimated.all():  # a dropped column of another term must come back
         fitted = fitted.preferring_others(tested, absent)
     wider, narrower = (

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,15 +15,16 @@ from jaxmle.fitting.plan import (
     Plan,
     as_constraint,
     make_plan,
-    require_maximiser,
     require_options,
 )
+from jaxmle.fitting.resolve import conformed
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, both_fits, compare
 from jaxmle.likelihood.model import with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.batches import Sizes
+from jaxmle.studies.methods import Selection, with_responses
 from jaxmle.tracing.modes import is_direct
 
 GROUPED_COLUMNS = 64
@@ -32,59 +33,69 @@ GROUPED_COLUMNS = 64
 
 @dataclass(frozen=True)
 class Analysis:
-    """The static part. Its arrays are each plan's `Inputs` with no data, the test's last.
+    """The static part of one method's work on a data set. Its arrays are the plan's `Inputs`.
 
-    Attributes:
-        shared: Which of the plans is the full fit of the test, if one is.
+    Their data are the method's own design, if it has one. If it `is_tested`, their constraint is
+    the hypothesis.
     """
 
-    plans: tuple[Plan, ...]
-    testing: Plan | None
-    shared: int | None
+    plan: Plan
+    selection: Selection
+    is_tested: bool = False
 
-    def __call__(self, data: Data, options: Any) -> tuple[list[Fit], Tests | None]:
-        inputs, tests, outcomes = [own._replace(data=data) for own in options], None, {}
-        if self.testing is not None:
-            full, null = both_fits(fit_unchecked, self.testing, inputs[-1])
-            tests, outcomes[self.shared] = compare(self.testing, full, null), full
-        return [
-            as_fit(plan, outcomes.get(i) or fit_unchecked(plan, inputs[i]))
-            for i, plan in enumerate(self.plans)
-        ], tests
+    def __call__(self, data: Data, inputs: Inputs) -> tuple[Fit, Tests | None]:
+        plan = self.plan
+        data = self.selection(data) if inputs.data is None else with_responses(inputs.data, data)
+        inputs = inputs._replace(data=conformed(plan.model, data, np.zeros(())))
+        if not self.is_tested:
+            return as_fit(plan, fit_unchecked(plan, inputs)), None
+        full, null = both_fits(fit_unchecked, plan, inputs)
+        return as_fit(plan, full), compare(plan, full, null)
+
+    @property
+    def tests(self) -> tuple[str, ...]:
+        """The names of the tests that hold for this method."""
+        return ("wald",) if self.plan.has_wald_only else Tests._fields
+
+
+class Planned(NamedTuple):
+    """An analysis and its arrays."""
+
+    analysis: Analysis
+    inputs: Inputs
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether it maximises a likelihood, under no constraint."""
+        return self.analysis.plan.has_tests and self.inputs.constraint is None
+
+    def testing(self, hypothesis: Any) -> "Planned":
+        """The same, with a hypothesis to test."""
+        plan = self.analysis.plan
+        plan.require_tests()
+        if self.inputs.constraint is not None:
+            raise ValueError("a hypothesis cannot be tested on fits that have a constraint")
+        constraint = as_constraint(hypothesis, plan.predictors, float)
+        return Planned(
+            dataclasses.replace(self.analysis, is_tested=True),
+            self.inputs._replace(constraint=constraint),
+        )
 
 
 def plan_analysis(
     spec: AnyModel,
     example: Data,
-    options: Sequence[dict[str, Any]],
-    hypothesis: Any,
-    test_options: dict[str, Any],
+    options: dict[str, Any],
     groups_vary: bool,
-) -> tuple[Analysis, list[Inputs]]:
-    """Check some options of `fit`, and those of the test, against one data set."""
-
-    def planned(own: dict[str, Any]) -> tuple[Plan, Inputs]:
-        require_options(own)
-        plan, inputs = make_plan(spec, example, **own)
-        model = with_any_groups(plan.model, example) if groups_vary else plan.model
-        return dataclasses.replace(plan, model=model), inputs._replace(data=Data(None))
-
-    plans, inputs = (list(part) for part in zip(*map(planned, options), strict=True))
-    if hypothesis is None:
-        return Analysis(tuple(plans), None, None), inputs
-    testing, own = planned(test_options)
-    require_maximiser(testing.method, "a hypothesis test")
-    if own.constraint is not None:
-        raise ValueError("a hypothesis cannot be tested on fits that have a constraint")
-    same = [
-        plan == testing
-        and other.constraint is None
-        and np.array_equal(other.start, own.start)
-        and other.levels is own.levels
-        for plan, other in zip(plans, inputs, strict=True)
-    ]
-    own = own._replace(constraint=as_constraint(hypothesis, testing.predictors, float))
-    return Analysis(tuple(plans), testing, same.index(True) if any(same) else None), [*inputs, own]
+    selection: Selection | None = None,
+) -> Planned:
+    """Check some options of `fit` against one data set."""
+    require_options(options)
+    selection = selection or Selection()
+    plan, inputs = make_plan(spec, selection(example), **options)
+    if groups_vary:
+        plan = dataclasses.replace(plan, model=with_any_groups(plan.model, example))
+    return Planned(Analysis(plan, selection), inputs._replace(data=cast(Data, None)))
 
 
 def task_sizes(plans: Sequence[Plan], data: Data) -> Sizes:
@@ -117,9 +128,12 @@ def warn_if_interrupted(done: int, count: int) -> None:
 
 def makes_groups(make: Callable[[Any], Any], argument: Any) -> bool:
     """Whether a function's data have group labels that depend on its argument."""
-    found = []
+    found: list[bool] = []
     jax.eval_shape(
-        lambda x: found.append(isinstance(getattr(make(x), "group", None), jax.core.Tracer)),
+        lambda x: found.extend(
+            isinstance(labels, jax.core.Tracer)
+            for labels in jax.tree.leaves(getattr(make(x), "group", None))
+        ),
         argument,
     )
-    return found[0]
+    return any(found)

@@ -3,8 +3,6 @@
 import collections
 import math
 import os
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -18,6 +16,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmle.fitting.plan import whole_number
+from jaxmle.fitting.progress import progress_bar
 from jaxmle.tracing.batching import batch_size_for
 from jaxmle.tracing.modes import default_platform
 from jaxmle.tracing.options import Tier
@@ -123,12 +122,21 @@ def batch_shape(
 
 
 def run_in_batches(
-    piece: Piece, sliced: Any, arrays: Any, count: int, sizes: Sizes, running: Running
+    piece: Piece,
+    sliced: Any,
+    arrays: Any,
+    count: int,
+    sizes: Sizes,
+    running: Running,
+    then: tuple[Piece, Any] | None = None,
 ) -> tuple[Any, int]:
     """Stack the results of tasks 0 to `count - 1`, as NumPy arrays.
 
     Task r gets row r of each array in `sliced`. Also returns how many finished, which is fewer than
     `count` after an interrupt.
+
+    `then` is a second piece, with its arrays, that is compiled apart so that other jobs can share
+    it. The first gives a pair, whose second part is its slices and is replaced by its results.
     """
     batch_size, mesh, progress = running
     if batch_size is not None:
@@ -147,17 +155,37 @@ def run_in_batches(
         rows = np.minimum(np.arange(first, first + room), count - 1)
         return jax.tree.map(lambda values: np.asarray(values[rows]), sliced)
 
-    with settings():
+    def handed_on(rows: Any, pieces: int) -> Any:
+        """A batch's results as slices. Only those of the pieces that ran are read."""
+
+        def as_slices(leaf: Any) -> np.ndarray:
+            ran = np.asarray(leaf)[:, : pieces or None].reshape(-1, *leaf.shape[3:])
+            return ran if len(ran) == room else np.resize(ran, (room, *ran.shape[1:]))
+
+        return jax.tree.map(as_slices, rows)
+
+    def compile_once(piece: Piece, slices: Any, arrays: Any) -> tuple[Any, Callable[..., Any]]:
+        """An empty batch compiles the program for all the threads."""
         arrays = jax.tree.map(np.asarray, arrays)  # which suit any mesh
-        # An empty batch compiles the program once for all the threads.
         batch, zero = _Batch(piece, width, most_pieces, mesh), np.uint32(0)
-        empty, program = _run_batch.first_call(batch, zero, zero, slices(0), arrays)
+        empty, program = _run_batch.first_call(batch, zero, zero, slices, arrays)
+        return _on_host(empty), lambda first, pieces, slices: _on_host(
+            program(np.uint32(first), np.uint32(pieces), slices, arrays)
+        )
+
+    with settings():
+        empty, program = compile_once(piece, slices(0), arrays)
+        if then is not None:
+            later, second = compile_once(then[0], handed_on(empty[1], 0), then[1])
+            empty = empty[0], later
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), empty)
 
     def run(first: int, pieces: int) -> Any:
         with settings():
-            rows = program(np.uint32(first), np.uint32(pieces), slices(first), arrays)
-            return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
+            rows = program(first, pieces, slices(first))
+            if then is None:
+                return rows
+            return rows[0], second(first, pieces, handed_on(rows[1], pieces))
 
     def fill(first: int) -> int:
         last = min(first + stride, count)
@@ -167,8 +195,12 @@ def run_in_batches(
             whole[first:last] = part[:, :needed].reshape(-1, *whole.shape[1:])[: last - first]
         return last
 
-    done = _in_order(fill, range(0, count, stride), threads, _progress_bar(count, progress))
+    done = _in_order(fill, range(0, count, stride), threads, progress_bar(count, progress))
     return jax.tree.map(lambda leaf: leaf[:done], results), done
+
+
+def _on_host(rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
 
 
 def _callers_settings() -> Callable[[], AbstractContextManager[None]]:
@@ -207,13 +239,3 @@ def _in_order(task: Callable[[int], int], firsts: range, threads: int, bar: Any)
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _progress_bar(total: int, progress: bool | None) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets a text bar
-        from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (watched and jax.process_index() == 0) if progress is None else progress
-    return tqdm(total=total, unit=" fits", disable=not shown, delay=0 if progress else 2)

@@ -25,8 +25,9 @@ from jaxmle.numerics.loop import Status
 from jaxmle.solvers.method import Method
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
+from jaxmle.studies.methods import Fitting, read_methods
 from jaxmle.studies.sampling import Source, model_source, whole_counts
-from jaxmle.studies.simulate import named_options, run_study
+from jaxmle.studies.simulate import run_study
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
 
@@ -73,18 +74,23 @@ def bootstrap(
             source, arrays = model_source(model, fit.params, data)
         else:
             source, arrays = _case_source(resolved, without_weightless(data))
-        named = {name: {**own, **options} for name, own in named_options(method).items()}
-        running = Running(batch_size, mesh, progress)
+        methods = {
+            name: dataclasses.replace(own, options=own.options | options)
+            if isinstance(own, Fitting)
+            else own
+            for name, own in read_methods(method).items()
+        }
         study = run_study(
             key,
             fit.params,
             source,
             arrays,
-            named,
+            methods,
             replications,
-            running,
+            Running(batch_size, mesh, progress),
             hypothesis,
-            {k: v for k, v in options.items() if k in ("penalty", "cov")},
+            names=fit.names or None,
+            test_options={k: v for k, v in options.items() if k in ("penalty", "cov")},
         )
     if kind == "cases" and np.count_nonzero(arrays[1]) <= max(fit.rank, 1) and _never_varies(study):
         warn("there are too few independent units, rows or clusters, to resample.")

@@ -15,7 +15,7 @@ from jaxmle import storage
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.failures.messages import cautions, raise_if_asked, warn
 from jaxmle.fitting.plan import make_plan
-from jaxmle.fitting.resolve import conformed, resolve
+from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Tests
 from jaxmle.models.data import Data, as_numbers
@@ -80,16 +80,9 @@ class _Slices:
     analysis: Analysis
     key_kinds: tuple[str | None, ...]
 
-    def __call__(self, numbers: Array, slices: Any, options: Any) -> Any:
-        model = self.analysis.plans[0].model
-        like = model.predictors.unflatten(
-            jnp.zeros(model.predictors.size)
-        )  # which also asks for float64
-
+    def __call__(self, numbers: Array, slices: Any, inputs: Any) -> Any:
         def analyse(one: Any) -> Any:
-            return self.analysis(
-                conformed(model, self.make_data(_restored(one, self.key_kinds)), like), options
-            )
+            return self.analysis(self.make_data(_restored(one, self.key_kinds)), inputs)
 
         return jax.vmap(analyse)(slices)
 
@@ -187,15 +180,16 @@ def run_many(
         groups_vary = getattr(example, "group", None) is not None and makes_groups(
             lambda one: make_data(_restored(one, kinds)), first
         )
-        analysis, own = plan_analysis(model, example, [options], hypothesis, options, groups_vary)
-        predictors = analysis.plans[0].predictors
+        planned = plan_analysis(model, example, options, groups_vary)
+        analysis, own = planned if hypothesis is None else planned.testing(hypothesis)
+        predictors = analysis.plan.predictors
         resolved, example = resolve(model, example, predictors.unflatten(np.zeros(predictors.size)))
-        sizes = task_sizes(analysis.plans, example)
+        sizes = task_sizes([analysis.plan], example)
         piece = _Slices(make_data, analysis, kinds)
-        ((fits,), tests), done = run_in_batches(piece, inputs, own, count, sizes, running)
-        if hypothesis is None and not analysis.plans[0].budget.history:
+        (fits, tests), done = run_in_batches(piece, inputs, own, count, sizes, running)
+        if hypothesis is None and not analysis.plan.budget.history:
             _try_again(fits, model, lambda one: make_data(_restored(one, kinds)), inputs, options)
-    raise_if_asked(analysis.plans[0], fits, None)
+    raise_if_asked(analysis.plan, fits, None)
     warn_if_interrupted(done, count)
     return ManyFits(fits, tests), cautions(resolved, example, options.get("cov"))
 

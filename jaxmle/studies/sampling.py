@@ -1,8 +1,9 @@
 """Draw data from a model."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,40 +12,46 @@ from jax import Array
 
 from jaxmle.fitting.padding import padded
 from jaxmle.fitting.plan import whole_number
-from jaxmle.fitting.resolve import conformed, require_model, resolve, with_stand_in
+from jaxmle.fitting.resolve import conformed, full_columns, require_model, resolve, with_stand_in
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import Requirement, is_valid, require_valid
 from jaxmle.likelihood.draws import ignores_later_rows
-from jaxmle.likelihood.model import Model, nodes_of, with_any_groups
+from jaxmle.likelihood.model import Model, with_any_groups
+from jaxmle.likelihood.predictors import is_list_of_numbers
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data, DataError, row_count
 from jaxmle.models.free_form import AnyModel
-from jaxmle.numerics import sizes
 from jaxmle.studies.analysis import makes_groups
+from jaxmle.studies.methods import Selection, is_function
 from jaxmle.tracing.modes import array_module, deliver, is_direct, precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 from jaxmle.tracing.statics import TRACED
 
 Design = Data | Callable[[Array], Data] | int
+Generator = Callable[[Array, Any, Any], Data]
 
-MOST_WASTED_ROWS = 20_000_000
-"""The weightless rows, over all the replications, that take about as long as compiling does."""
+DISCARDED_Y = (
+    "the design function returns a y, which is discarded and drawn again from the model; return "
+    "Data(None, ...), or to keep that y pass a generator (key, truth, design) -> Data as the model"
+)
 
 
-def sample(key: Array | int, model: AnyModel, params: Any, design: Design) -> Data:
+def sample(key: Array | int, model: AnyModel | Generator, params: Any, design: Any) -> Data:
     """The design with a y drawn from the model.
 
     `design` is a `Data`, a function from a key to one, or a number of rows. If it has a y, a
     table keeps its row totals and censored times keep their censoring scheme. A row of weight 3
     becomes three rows with draws of their own, so weights must be whole and not traced.
 
+    In place of a model, a generator is any JAX function `(key, params, design) -> Data`.
+
     >>> import jaxmle as jm
     >>> sample(0, jm.Binomial(), [0.0], jm.Data(None, trials=[10, 10, 10])).y.shape
     (3,)
     """
     with precision():
-        source, arrays = model_source(model, params, design)
+        source, arrays = any_source(model, params, design)
         return draw_one(source, as_key(key), arrays)
 
 
@@ -62,11 +69,20 @@ def as_key(key: Any) -> Array:
 class Source:
     """Where a study's data sets come from. It is static, and its arrays are passed to it."""
 
-    model: Model
+    model: Model | None
 
-    def padded(self, arrays: Any, replications: int) -> Any:
-        """The arrays with weightless rows added, if that changes no draw and may save compiling."""
-        return arrays
+    def padded(self, arrays: Any, rows: int) -> Any:
+        """The arrays for this many rows, the new ones weightless; None if a draw would change."""
+        return None
+
+    @property
+    def makes_design(self) -> bool:
+        """Whether each data set has columns of its own beside y."""
+        return False
+
+    def has_new_groups(self, arrays: Any) -> bool:
+        """Whether the group labels differ between the data sets."""
+        return False
 
     def draw(self, key: Array, arrays: Any) -> Data:
         """One data set."""
@@ -81,7 +97,7 @@ def _draw(source: Source, key: Array, arrays: Any) -> Data:
 def draw_one(source: Source, key: Array, arrays: Any) -> Data:
     """One data set, which in a direct call is known to hold numbers."""
     data = deliver(_draw(source, key, arrays))
-    if is_direct() and np.isnan(data.y).any():
+    if is_direct() and source.model is not None and np.isnan(data.y).any():
         raise ValueError(
             "the model drew NaN at these parameters; the probabilities of a support must sum to 1"
         )
@@ -92,23 +108,24 @@ def draw_one(source: Source, key: Array, arrays: Any) -> Data:
 class ModelSource(Source):
     """Draws from a model. Its arrays are the flat parameters and any fixed design."""
 
+    model: Model
     has_y: bool
     fresh: Callable[[Array], Data] | None = field(metadata=TRACED)
 
-    def padded(self, arrays: Any, replications: int) -> Any:
+    def padded(self, arrays: Any, rows: int) -> Any:
         flat, design = arrays
         if design is None or array_module(design) is not np or not ignores_later_rows(self.model):
-            return arrays
-        count = len(design.y)
-        size = sizes.padded_size(count, sizes.STUDY_ROWS)
-        is_cheap = (size - count) * replications * nodes_of(self.model) <= MOST_WASTED_ROWS
+            return None
         # Only the partitionable generator gives a longer array the same first elements.
-        is_worth_it = (
-            is_cheap
-            and count > sizes.STUDY_ROWS[0] // 2
-            and jax.config.values["jax_threefry_partitionable"]
-        )
-        return (flat, padded(design, size)) if is_worth_it else arrays
+        is_stable = jax.config.values["jax_threefry_partitionable"]
+        return (flat, padded(design, rows)) if is_stable else None
+
+    @property
+    def makes_design(self) -> bool:
+        return self.fresh is not None or self.model.family.has_event
+
+    def has_new_groups(self, arrays: Any) -> bool:
+        return self.fresh is not None and makes_groups(self.fresh, jax.random.key(0))
 
     def draw(self, key: Array, arrays: Any) -> Data:
         flat, design = arrays
@@ -127,23 +144,92 @@ class ModelSource(Source):
         )
 
 
-def model_source(spec: AnyModel, params: Any, design: Design) -> tuple[ModelSource, Any]:
-    """Check the parameters and the design, and split them into a source and its arrays."""
+@dataclass(frozen=True)
+class GeneratorSource(Source):
+    """Calls a user's function of a key. The numbers that it captures are a program's arguments."""
+
+    generate: Callable[[Array], Data] = field(metadata=TRACED)
+
+    @property
+    def makes_design(self) -> bool:
+        return True
+
+    def has_new_groups(self, arrays: Any) -> bool:
+        return makes_groups(self.generate, jax.random.key(0))
+
+    def draw(self, key: Array, arrays: Any) -> Data:
+        return self.generate(key)
+
+
+def as_truth(params: Any) -> Any:
+    """A generator's parameters. Lists of numbers stand for arrays, as they do for a model."""
+    params = params.params if isinstance(params, Fit) else params
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, list) else leaf,
+        params,
+        is_leaf=is_list_of_numbers,
+    )
+
+
+def any_source(
+    model: AnyModel | Generator, params: Any, design: Any, keeps_all: bool = False
+) -> tuple[Source, Any]:
+    """The source for a model or for a generator."""
+    if not is_function(model):
+        return model_source(cast(AnyModel, model), params, design, keeps_all)
+
+    def generate(key: Array) -> Data:
+        truth = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf,
+            as_truth(params),
+        )
+        own = design
+        if callable(design):
+            design_key, key = jax.random.split(key)
+            own = design(design_key)
+        data = cast(Generator, model)(key, truth, own)
+        if not isinstance(data, Data) or data.y is None:
+            found = "one with no y" if isinstance(data, Data) else type(data).__name__
+            raise TypeError(f"a generator must return a jaxmle.Data with a y, not {found}")
+        return full_columns(data, np.zeros(()), True)
+
+    return GeneratorSource(None, generate), None
+
+
+def model_source(
+    spec: AnyModel, params: Any, design: Design, keeps_all: bool = False
+) -> tuple[ModelSource, Any]:
+    """Check the parameters and the design, and split them into a source and its arrays.
+
+    With `keeps_all`, the design may have groups and columns that only some method reads.
+    """
     fresh = design if callable(design) else None
     example = design(jax.random.key(0)) if callable(design) else design
     params = params.params if isinstance(params, Fit) else params
     require_model(spec)
     filled = _filled(getattr(spec, "support", None), getattr(spec, "whole", False) is True, example)
-    model, data = resolve(spec, filled, params)
+    model, data = resolve(spec, Selection.of(spec, filled)(filled) if keeps_all else filled, params)
+    data = conformed(model, filled, params) if keeps_all else data
     if fresh and model.random and makes_groups(fresh, jax.random.key(0)):
         model = with_any_groups(model, data)
     flat = model.predictors.flatten(params, data.y.dtype)
     has_y = isinstance(example, Data) and example.y is not None
+    if fresh and has_y and not _reads_y(model, data):
+        warnings.warn(DISCARDED_Y, stacklevel=4)
     if is_direct():
         require_valid(model, data, _whole_counts(data), has_y=has_y)
         if not model.predictors.is_admissible(flat):
             raise ValueError(f"the parameters {flat} are outside the range of {spec}")
     return ModelSource(model, has_y, fresh), (flat, None if fresh else data)
+
+
+def _reads_y(model: Model, design: Data) -> bool:
+    """Whether a design's y gives totals, censoring, a variance or a shape to the draws."""
+    family = model.family
+    has_shape = design.y.ndim > 1 and family.support is None
+    has_variance = model.combination.has_variance and family.sigma is None
+    is_whole = not model.combination.has_independent_rows
+    return family.is_table or family.has_event or has_shape or has_variance or is_whole
 
 
 def _filled(support: Any, is_whole: bool, design: Data | int) -> Data:
@@ -160,11 +246,11 @@ def _filled(support: Any, is_whole: bool, design: Data | int) -> Data:
             )
         design = with_stand_in(support, design, count)
     if design.weights is not None and not is_whole:
-        design = _expanded(design, count)
+        design = expanded(design, count)
     return design
 
 
-def _expanded(design: Data, count: int) -> Data:
+def expanded(design: Data, count: int) -> Data:
     if isinstance(design.weights, jax.core.Tracer):
         raise DataError("a design's weights cannot be traced, since they set its number of rows")
     copies = whole_counts(np.broadcast_to(design.weights, (count,)), "weights")

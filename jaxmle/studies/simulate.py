@@ -1,7 +1,9 @@
 """Draw, fit and test many data sets in compiled code."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -9,55 +11,67 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmle.fitting.penalty import Firth
+from jaxmle.fitting.padding import padded
 from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit
-from jaxmle.inference.hypothesis import Tests
-from jaxmle.likelihood.checks import require_met
-from jaxmle.likelihood.model import with_any_groups
+from jaxmle.likelihood.model import Model, nodes_of
+from jaxmle.likelihood.predictors import Block
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.solvers.method import Method
+from jaxmle.numerics import sizes
 from jaxmle.studies.analysis import (
     Analysis,
-    plan_analysis,
+    Planned,
     require_direct,
     task_sizes,
     warn_if_interrupted,
 )
 from jaxmle.studies.batches import Running, run_in_batches
-from jaxmle.studies.sampling import Design, Source, as_key, draw_one, model_source
+from jaxmle.studies.methods import Estimator, Fitting, Methods, read_methods
+from jaxmle.studies.planner import Planner
+from jaxmle.studies.sampling import Generator, Source, any_source, as_key, as_truth, draw_one
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
+from jaxmle.tracing.statics import TRACED
+
+MOST_WASTED_ROWS = 20_000_000
+"""The weightless rows, over all the replications, that take about as long as compiling does."""
 
 
 def simulate(
     key: Array | int,
-    model: AnyModel,
+    model: AnyModel | Generator,
     truth: Any,
-    design: Design,
+    design: Any,
     *,
     replications: int,
     methods: Any = None,
     hypothesis: Any = None,
+    estimands: Mapping[str, Any] | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Fit many data sets drawn from the model, in float64 and on all cores.
+    """Draw many data sets and analyse each by every method, in float64 and on all cores.
 
     Replication r is `sample(jax.random.fold_in(key, r), model, truth, design)`, however the work
     is divided. An interrupt returns the replications that have finished, with a warning.
 
     Args:
         key: A JAX key or an integer.
-        model: What to draw from, and to fit. One that needs a start gets the truth.
+        model: What to draw from, and by default to fit. One that needs a start gets the truth. Or
+            a generator, which is any JAX function `(key, truth, design) -> Data`.
         truth: The true parameters.
         design: A `Data`, a function from a key to one, or a number of rows.
         replications: How many data sets.
-        methods: A method, a list of them, or a dict of them by name. In place of a method, None
-            is the default one, named "mle", and a dict holds any options of `fit`.
-        hypothesis: `C`, `(C, d)` or equations by name, to test on every data set.
+        methods: A method, a list of them, or a dict of them by name. Each is None for the default
+            fit, named "mle"; a method of `fit`; a model; a dict of options of `fit`, with any
+            "model"; or a JAX function of the `Data`. A function returns a `Fit`, or a dict from a
+            name to an estimate or to (estimate, stderr), in which NaN is a failure.
+        hypothesis: `C`, `(C, d)` or equations by name. Each method that maximises a likelihood,
+            and has those parameters, tests it on every data set.
+        estimands: True values by name. Otherwise a parameter's is that of the one with the same
+            name in `truth`, or NaN.
         batch_size: The most replications that one call of the program holds.
         mesh: Devices to spread the replications over. Every process gets all the results.
         progress: Whether to show a bar. By default long runs do, in a terminal or a notebook.
@@ -68,49 +82,61 @@ def simulate(
     500 fits: 500 CONVERGED
     """
     require_direct("simulate")
+    named, running = read_methods(methods), Running(batch_size, mesh, progress)
+    has_others = any(isinstance(m, Estimator) or m.model is not None for m in named.values())
     with precision():
-        source, arrays = model_source(model, truth, design)
-        truth = source.model.predictors.unflatten(np.asarray(arrays[0]))
-        running, options = Running(batch_size, mesh, progress), named_options(methods)
-        return run_study(key, truth, source, arrays, options, replications, running, hypothesis)
+        source, arrays = any_source(model, truth, design, has_others)
+        if source.model is None:
+            truth = as_truth(truth)
+        else:
+            truth = source.model.predictors.unflatten(np.asarray(arrays[0]))
+        return run_study(
+            key, truth, source, arrays, named, replications, running, hypothesis, estimands
+        )
 
 
-def named_options(methods: Any) -> dict[str, dict[str, Any]]:
-    """The options of `fit` under each name."""
-    if not isinstance(methods, Mapping):
-        listed = list(methods) if isinstance(methods, list | tuple) else [methods]
-        kinds = [type(method) for method in listed]
-        methods = {
-            "mle" if m is None else type(m).__name__ if kinds.count(type(m)) == 1 else repr(m): m
-            for m in listed
-        }
-    if not methods:
-        raise ValueError("methods is empty; leave it out for the default")
-    return {
-        name: dict(m)
-        if isinstance(m, Mapping)
-        else {"penalty" if isinstance(m, Firth) else "method": m}
-        for name, m in methods.items()
-    }
+@dataclass(frozen=True)
+class _Analyses:
+    """Every fit of the data sets that it is given."""
+
+    analyses: tuple[Analysis, ...]
+
+    def of_one(self, data: Data, inputs: Any) -> list[Any]:
+        return [run(data, own) for run, own in zip(self.analyses, inputs, strict=True)]
+
+    def __call__(self, numbers: Array, sets: Data, inputs: Any) -> Any:
+        return jax.vmap(self.of_one, (0, None))(sets, inputs)
 
 
 @dataclass(frozen=True)
 class _Replications:
-    source: Source
-    analysis: Analysis
-    key_kind: str
+    """Draws data sets, and runs the users' functions on them.
 
-    def __call__(self, numbers: Array, _: None, arrays: Any) -> tuple[list[Fit], Tests | None]:
-        key_data, drawn_from, options = arrays
+    Then it fits them; or, if `fits` is a number of rows, pads them to that for another program.
+    """
+
+    source: Source
+    key_kind: str
+    functions: tuple[Callable[[Data], Fit], ...] = field(metadata=TRACED)
+    fits: _Analyses | int
+
+    def __call__(self, numbers: Array, _: None, arrays: Any) -> Any:
+        key_data, drawn_from, inputs = arrays
         key = jax.random.wrap_key_data(key_data, impl=self.key_kind)
 
         def draw(number: Array) -> Data:
             return self.source.draw(jax.random.fold_in(key, number), drawn_from)
 
+        def analyse(data: Data) -> tuple[list[Fit], Any]:
+            own = [function(data) for function in self.functions]
+            if isinstance(self.fits, int):
+                return own, padded(data, self.fits)
+            return own, self.fits.of_one(data, inputs)
+
         if self.key_kind == "threefry2x32":
-            return jax.vmap(lambda number: self.analysis(draw(number), options))(numbers)
+            return jax.vmap(lambda number: analyse(draw(number)))(numbers)
         # Under vmap other generators draw a whole batch from its first key.
-        return jax.vmap(self.analysis, (0, None))(jax.lax.map(draw, numbers), options)
+        return jax.vmap(analyse)(jax.lax.map(draw, numbers))
 
 
 def run_study(
@@ -118,33 +144,118 @@ def run_study(
     truth: Any,
     source: Source,
     arrays: Any,
-    options: dict[str, dict[str, Any]],
+    methods: Methods,
     replications: int,
     running: Running,
     hypothesis: Any = None,
+    estimands: Mapping[str, Any] | None = None,
+    names: tuple[str, ...] | None = None,
     test_options: dict[str, Any] | None = None,
 ) -> Study:
-    """Check the methods against one data set, and run the replications."""
-    count, key, model = whole_number(replications, "replications", 1), as_key(key), source.model
-    is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
-    methods = [own.get(name) for own in options.values() for name in ("method", "start")]
-    if is_threefry and all(method.pads for method in methods if isinstance(method, Method)):
-        arrays = source.padded(arrays, count)
+    """Check the methods against one data set, and run the replications.
+
+    `names` replace those of the source's parameters. If no method has tests, the default fit with
+    `test_options` gives them.
+    """
+    count, key = whole_number(replications, "replications", 1), as_key(key)
     example = draw_one(source, key, arrays)
-    start = {"start": truth} if model.predictors.needs_start else {}
-    analysis, inputs = plan_analysis(
-        model.spec,
-        example,
-        [start | own for own in options.values()],
-        hypothesis,
-        start | (test_options or {}),
-        model == with_any_groups(model, example),
-    )
-    for plan in analysis.plans:
-        require_met(plan.requirements(example), example)
-    piece = _Replications(source, analysis, str(jax.random.key_impl(key)))
+    fittings = {name: own for name, own in methods.items() if isinstance(own, Fitting)}
+    functions = {name: own for name, own in methods.items() if isinstance(own, Estimator)}
+    planner = Planner(source, truth, example, source.has_new_groups(arrays))
+    planned = {name: planner.plan(name, own) for name, own in fittings.items()}
+    if hypothesis is not None:
+        planned = planner.with_tests(planned, fittings, hypothesis, test_options or {})
+    analyses = _Analyses(tuple(own.analysis for own in planned.values()))
+    inputs, plans = [own.inputs for own in planned.values()], [a.plan for a in analyses.analyses]
+
+    # Studies of several sizes share their fits' program, if the data are padded to one size.
+    kind, rows, then = str(jax.random.key_impl(key)), _padded_rows(planned, example, count), None
+    longer = source.padded(arrays, rows) if rows and kind == "threefry2x32" else None
+    piece = _Replications(source, kind, tuple(functions.values()), analyses)
+    if longer is not None and not functions:
+        arrays, example = longer, padded(example, rows)
+    elif rows and (functions or source.makes_design):
+        piece, then = dataclasses.replace(piece, fits=rows), (analyses, inputs)
+        example = padded(example, rows)
+    needs = task_sizes(plans, example)
+    if then is not None:
+        needs = needs._replace(held=needs.held + sum(x.size for x in jax.tree.leaves(example)))
     arrays = np.asarray(jax.random.key_data(key)), arrays, inputs
-    sizes = task_sizes(analysis.plans, example)
-    (fits, tests), done = run_in_batches(piece, None, arrays, count, sizes, running)
+    true_values = _true_values(source.model, truth, names) | _by_entry(estimands or {})
+    (own, fitted), done = run_in_batches(piece, None, arrays, count, needs, running, then)
     warn_if_interrupted(done, count)
-    return Study(dict(zip(options, fits, strict=True)), tests, truth, done, count)
+
+    results = dict(zip(planned, fitted, strict=True))
+    fits = dict(zip(functions, own, strict=True))
+    renamed = (
+        dict(zip(source.model.predictors.names(), names, strict=True))
+        if names and source.model
+        else {}
+    )
+    for name, fitting in fittings.items():
+        fit = results[name][0]
+        labels = fitting.names or tuple(renamed.get(label, label) for label in fit.names)
+        fits[name] = dataclasses.replace(fit, names=labels)
+    _warn_if_unestimated(estimands or {}, fits)
+    tested = [name for name in planned if planned[name].analysis.is_tested]
+    first = min(
+        tested, key=lambda name: planned[name].analysis.plan.penalty is not None, default=None
+    )
+    return Study(
+        {name: fits[name] for name in methods},
+        None if first is None else results[first][1],
+        truth,
+        done,
+        count,
+        {
+            name: {test: getattr(results[name][1], test) for test in planned[name].analysis.tests}
+            for name in tested
+        },
+        true_values,
+    )
+
+
+def _padded_rows(planned: Mapping[str, Planned], example: Data, replications: int) -> int:
+    """The number of rows to pad to, or 0 where padding is not possible or costs too much."""
+    count, plans = len(example.y), [own.analysis.plan for own in planned.values()]
+    is_possible = all(plan.pads for plan in plans) and all(
+        own.inputs.data is None for own in planned.values()
+    )
+    if not (plans and is_possible and sizes.STUDY_ROWS[0] // 2 < count <= sizes.STUDY_ROWS[-1]):
+        return 0
+    rows = sizes.padded_size(count, sizes.STUDY_ROWS)
+    work = replications * max(nodes_of(plan.model) for plan in plans)
+    return rows if (rows - count) * work <= MOST_WASTED_ROWS else 0
+
+
+def _true_values(
+    model: Model | None, truth: Any, names: tuple[str, ...] | None
+) -> dict[str, float]:
+    if model is not None:
+        flat = model.predictors.flatten(truth, float).tolist()
+        return dict(zip(names or model.predictors.names(), flat, strict=True))
+    named = truth if isinstance(truth, Mapping) else {"params": truth}
+    return _by_entry(
+        {
+            k: v
+            for k, v in named.items()
+            if isinstance(v, int | float | np.number | np.ndarray | Array)
+        }
+    )
+
+
+def _by_entry(values: Mapping[str, Any]) -> dict[str, float]:
+    """Numbers and arrays by name, as numbers by the names of their entries."""
+    return {
+        entry: float(number)
+        for name, value in values.items()
+        for entry, number in zip(
+            Block(str(name), np.shape(value)).entries(), np.ravel(value), strict=True
+        )
+    }
+
+
+def _warn_if_unestimated(estimands: Mapping[str, Any], fits: Mapping[str, Fit]) -> None:
+    known = list(dict.fromkeys(name for fit in fits.values() for name in fit.names))
+    for name in [name for name in _by_entry(estimands) if name not in known][:1]:
+        warnings.warn(f"no method estimates {name!r}; they estimate {known}", stacklevel=4)

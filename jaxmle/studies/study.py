@@ -1,18 +1,22 @@
 """The results of a simulation or a bootstrap."""
 
+import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxmle.fitting.failures.messages import FitWarning
-from jaxmle.fitting.result import Fit, count_statuses
-from jaxmle.inference.hypothesis import Tests
+from jaxmle.fitting.result import Fit, count_statuses, flatten
+from jaxmle.inference.hypothesis import Statistic, Tests
 from jaxmle.inference.intervals import Interval
 from jaxmle.numerics.distributions import require_level
-from jaxmle.studies.summary import Summary, summarise
+from jaxmle.studies.summary import Summary, rejection_rates, summarise
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -21,10 +25,13 @@ class Study:
 
     Attributes:
         fits: A batched `Fit` for each method, by name. Failed fits keep their places.
-        tests: The batched result of `hypothesis_test`, if there was a hypothesis.
+        tests: The batched result of `hypothesis_test` for the first maximum-likelihood method,
+            or else for the first penalised one, if there was a hypothesis.
         truth: The true parameters; for a bootstrap, the original estimate.
         replications: How many finished.
         requested: How many were asked for, which is more only after an interrupt.
+        method_tests: By method and then by test, each batched `Statistic` that holds.
+        true_values: The truth by the names of the parameters and the estimands.
     """
 
     fits: dict[str, Fit]
@@ -32,10 +39,50 @@ class Study:
     truth: Any
     replications: int
     requested: int
+    method_tests: dict[str, dict[str, Statistic]] | None = None
+    true_values: dict[str, float] | None = None
+
+    def truth_of(self, name: str) -> float:
+        """The true value of a parameter, or NaN if it has none."""
+        if self.true_values is not None:
+            return self.true_values.get(name, math.nan)
+        names = next(iter(self.fits.values())).names
+        return float(flatten(self.truth)[names.index(name)])
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """The summary's measures, indexed by method and parameter."""
+        return self.summary(level).to_frame()
+
+    def power(self, level: float = 0.05) -> "pd.DataFrame":
+        """By method and test, the `power` at this significance level and its `mc_error`.
+
+        It is the share rejected among the replications that were `used`. The others `failed`.
+        """
+        import pandas as pd
+
+        if self.tests is None:
+            raise ValueError("power needs a study that was made with hypothesis=")
+        rates = rejection_rates(self._tests(), require_level(level))
+        frame = pd.DataFrame.from_dict(rates, orient="index").rename_axis(["method", "test"])
+        return frame.rename(columns={"rejected": "power", "rejected_mcse": "mc_error"})
+
+    def _tests(self) -> dict[str, dict[str, Statistic]]:
+        if self.method_tests is None and self.tests is not None:  # a study of an earlier release
+            return {"mle": self.tests._asdict()}
+        return self.method_tests or {}
 
     def summary(self, level: float = 0.95) -> Summary:
         """How each method performed, with Wald intervals at `level` and tests at 1 - `level`."""
-        return summarise(self.fits, self.tests, self.truth, require_level(level), self._title())
+        level, tests = require_level(level), self._tests()
+        first = next(
+            (
+                name
+                for name, own in tests.items()
+                if self.tests and np.array_equal(own["wald"].pvalue, self.tests.wald.pvalue, True)
+            ),
+            None,
+        )
+        return summarise(self.fits, tests, first, self.truth_of, level, self._title())
 
     def intervals(self, level: float = 0.95, method: str | None = None) -> Interval:
         """Percentile intervals from the fits that converged, shaped like the parameters."""

@@ -1,15 +1,15 @@
 """Monte Carlo summaries, with the standard errors of Morris, White and Crowther (2019)."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.result import Fit, count_statuses, flatten
-from jaxmle.inference.hypothesis import Tests
+from jaxmle.inference.hypothesis import Statistic
 from jaxmle.numerics.distributions import critical_value
 
 if TYPE_CHECKING:
@@ -28,8 +28,10 @@ class Summary:
         estimates: By method and parameter, the measures over the fits that converged. `used`
             and `failed` count fits. `intervals` counts those with a standard error, over which
             the mean standard error, the coverage and the width are taken.
-        tests: By test, the `rejected` share of the `used` replications in which it exists.
+        tests: By test, the `rejected` share of the `used` replications in which it exists. They
+            are those of `Study.tests`.
         statuses: By method, how its fits ended.
+        method_tests: The same rates by method and test.
     """
 
     estimates: dict[tuple[str, str], dict[str, float]]
@@ -37,6 +39,7 @@ class Summary:
     statuses: dict[str, str]
     level: float
     title: str
+    method_tests: dict[tuple[str, str], dict[str, float]] = field(default_factory=dict)
 
     def to_frame(self, part: str = "estimates") -> "pd.DataFrame":
         """The "estimates" or the "tests" as a pandas data frame."""
@@ -65,12 +68,14 @@ class Summary:
         if any(figures["failed"] for figures in self.estimates.values()):
             lines.append("Failed fits are left out of the figures, which can flatter a method.")
         yield Page([title], rows, lines, labels=2, spaced=False)
-        if self.tests:
-            rows = [["test", f"rejected at {100 * (1 - self.level):g}%", "used", "failed"]]
-            for name, test in self.tests.items():
+        if self.method_tests:
+            rows = [
+                ["method", "test", f"rejected at {100 * (1 - self.level):g}%", "used", "failed"]
+            ]
+            for labels, test in self.method_tests.items():
                 rate = f"{test['rejected']:.4f} ({test['rejected_mcse']:.2g})"
-                rows.append([name, rate, str(test["used"]), str(test["failed"])])
-            yield Page([], rows, [])
+                rows.append([*labels, rate, str(test["used"]), str(test["failed"])])
+            yield Page([], rows, [], labels=2)
 
 
 def _text(value: float, style: str, frame: str = "{}") -> str:
@@ -78,23 +83,39 @@ def _text(value: float, style: str, frame: str = "{}") -> str:
 
 
 def summarise(
-    fits: dict[str, Fit], tests: Tests | None, truth: Any, level: float, title: str
+    fits: dict[str, Fit],
+    tests: dict[str, dict[str, Statistic]],
+    first: str | None,
+    truth_of: Callable[[str], float],
+    level: float,
+    title: str,
 ) -> Summary:
-    """Summarise batched fits and tests."""
-    estimates, rates = {}, {}
+    """Summarise batched fits and tests. `first` is the method whose tests stand for the study."""
+    estimates = {}
     for method, fit in fits.items():
         params, stderr, usable = flatten(fit.params, 1), flatten(fit.stderr, 1), fit.converged
         z = np.broadcast_to(critical_value(level, fit.df), usable.shape)[usable]
-        for j, (name, true) in enumerate(zip(fit.names, flatten(truth), strict=True)):
-            figures = _performance(params[usable, j], stderr[usable, j], float(true), z)
+        for j, name in enumerate(fit.names):
+            figures = _performance(params[usable, j], stderr[usable, j], truth_of(name), z)
             estimates[method, name] = {**figures, "failed": int(np.sum(~usable))}
-    for name, test in tests._asdict().items() if tests else ():
-        pvalues = test.pvalue[~np.isnan(test.pvalue)]
-        rate, error = _mean(pvalues < 1 - level)
-        counts = {"used": len(pvalues), "failed": len(test.pvalue) - len(pvalues)}
-        rates[name] = {"rejected": rate, "rejected_mcse": error, **counts}
+    rates = rejection_rates(tests, 1 - level)
+    own = {test: figures for (method, test), figures in rates.items() if method == first}
     statuses = {method: count_statuses(fit.status) for method, fit in fits.items()}
-    return Summary(estimates, rates, statuses, level, title)
+    return Summary(estimates, own, statuses, level, title, rates)
+
+
+def rejection_rates(
+    tests: dict[str, dict[str, Statistic]], size: float
+) -> dict[tuple[str, str], dict[str, float]]:
+    """By method and test, the share rejected at this level, of the replications that have it."""
+    rates = {}
+    for method, own in tests.items():
+        for name, test in own.items():
+            pvalues = test.pvalue[~np.isnan(test.pvalue)]
+            rate, error = _mean(pvalues < size)
+            counts = {"used": len(pvalues), "failed": len(test.pvalue) - len(pvalues)}
+            rates[method, name] = {"rejected": rate, "rejected_mcse": error, **counts}
+    return rates
 
 
 def _performance(
@@ -105,11 +126,11 @@ def _performance(
     measures = [
         mean,
         *_quartiles(values),
-        (mean[0] - truth, mean[1]),
+        _UNKNOWN if math.isnan(truth) else (mean[0] - truth, mean[1]),
         _deviation(values),
         _mean((values - truth) ** 2),
         mean_stderr,
-        _mean((np.abs(values - truth) <= z * errors)[known]),
+        _UNKNOWN if math.isnan(truth) else _mean((np.abs(values - truth) <= z * errors)[known]),
         _mean((2 * z * errors)[known]),
     ]
     figures = {"truth": truth}
