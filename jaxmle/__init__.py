@@ -47,6 +47,7 @@ from jaxmle.inference.pair_tables import (
 )
 from jaxmle.likelihood.consistency import check
 from jaxmle.mixed.random_intercept import RandomIntercept
+from jaxmle.mixed.terms import Mixed
 from jaxmle.numerics.loop import Status
 from jaxmle.plots.studies import plot_history, plot_power, plot_study
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
@@ -90,6 +91,7 @@ __all__ = [
     "Link",
     "LogisticDistribution",
     "MinChiSquare",
+    "Mixed",
     "Moments",
     "Multinomial",
     "NegativeBinomial",

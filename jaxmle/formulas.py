@@ -33,6 +33,7 @@ def regress(
     subject: str | None = None,
     precision: str | None = None,
     by: str | None = None,
+    reml: bool = False,
     **fit_options: Any,
 ) -> Any:
     """Fit a formula to a pandas or polars frame, or a dict of columns.
@@ -42,6 +43,9 @@ def regress(
     in `Regression.test`. `cluster` makes the sandwich the default covariance.
     `subject` pairs rows that hold one organ each, for `Donner`. Rows with a missing value are
     dropped, and so is a column that depends on earlier ones.
+
+    Random terms are written as in lme4, such as `(1 + x | g)`, and act on the first parameter.
+    `reml` fits a normal family by REML, with t and F tests on Satterthwaite's degrees of freedom.
 
     The result is a `Regression`. With `by`, each group of rows gets its own fit, as in `fit_many`,
     and the result is a `Regressions`.
@@ -71,7 +75,7 @@ def regress(
         "precision": precision,
         "by": by,
     }
-    prepared = prepare(Request(formula, model, roles, formulas, scope), frame)
+    prepared = prepare(Request(formula, model, roles, formulas, scope, reml), frame)
     if "penalty" in fit_options:
         fit_options["penalty"] = snapshot(fit_options["penalty"])
     result: Regression | Regressions

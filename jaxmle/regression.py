@@ -17,10 +17,11 @@ from jaxmle.likelihood.checks import counted_rows
 from jaxmle.plots.axes import axes
 from jaxmle.plots.checks import plot_residuals, plot_survival
 from jaxmle.plots.curve import plot_curve
+from jaxmle.plots.effects import plot_effects
 from jaxmle.results import tables
 from jaxmle.results.diagnostics import influence, residuals
+from jaxmle.results.effects import random_effects
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.intercepts import intercepts
 from jaxmle.results.margins import margins
 from jaxmle.results.prediction import by_row, prediction_table
 from jaxmle.results.resampling import (
@@ -111,7 +112,7 @@ class Regression:
     def test(self, hypothesis: str | Sequence[str]) -> Tests:
         """The three tests of equations such as "a = b, c = 1", or of a whole term by its name.
 
-        With a sandwich covariance only the Wald test holds, and the others are NaN.
+        With a sandwich covariance or REML only the Wald test holds, and the others are NaN.
         """
         fitted = self._fitted
         tables.require_testable(fitted)
@@ -127,7 +128,8 @@ class Regression:
     def anova(self) -> pd.DataFrame:
         """Each term's `statistic`, `df` and `p`, less the interactions that contain it (type II).
 
-        The statistic is the likelihood ratio, or Wald's with a sandwich covariance.
+        The statistic is the likelihood ratio, or Wald's with a sandwich covariance. Under REML or
+        with `cov="quasi"` it is F, and a last column holds its `denominator_df`.
         """
         table, troubles = tables.anova(self._fitted)
         warn(*troubles)
@@ -167,8 +169,8 @@ class Regression:
         failed, by default a half. `interval` adds `stderr`, and `lower` and `upper` confidence
         limits. A row with a missing value gives NaN.
 
-        With a random intercept, `group` is "known" for each row's own group, "typical" for an
-        intercept of 0, or "average" for the mean over all groups. The default is "known" if the
+        With random terms, `group` is "known" for each row's own groups, "typical" for
+        effects of 0, or "average" for the mean over all groups. The default is "known" if the
         frame has the group's column, and otherwise "typical".
         """
         level_asked = level if interval else None
@@ -183,13 +185,16 @@ class Regression:
         By "variable", a number's effect is a derivative through all its terms, and a level's is
         the difference from the first level. A number that is only ever 0 or 1 counts as two levels.
         By "column", each column of the design is moved alone, as in statsmodels. The last column,
-        `kind`, says whether a row is a "slope" or a "difference". With a random intercept the
+        `kind`, says whether a row is a "slope" or a "difference". With random terms the
         response is the average over all groups.
         """
         effects = margins(self._fitted, by)
         if self.converged and effects["estimate"].isna().any():
             warn(NOT_ESTIMABLE)
-        table = tables.wald_table(effects["estimate"], effects["stderr"], level, self.fit.df)
+        df = None if self.fit.df is None else effects["df"].to_numpy()
+        table = tables.wald_table(
+            effects["estimate"], effects["stderr"], level, df, np.ndim(self.fit.df) > 0
+        )
         return table.assign(kind=effects["kind"])
 
     def residuals(self, kind: str = "deviance") -> Any:
@@ -198,11 +203,11 @@ class Regression:
         return by_row(self._fitted, residuals(self._fitted, kind), index)
 
     def random_effects(self) -> pd.DataFrame:
-        """By group, the intercept's mode as `estimate`, and its `stderr` given the parameters."""
-        modes, _, variances = intercepts(self._fitted)
-        return pd.DataFrame(
-            {"estimate": modes, "stderr": variances**0.5}, self._fitted.prepared.groups
-        )
+        """Each effect's mode as `estimate`, and its `stderr` given the parameters.
+
+        The index is the group; or, unless there is only a random intercept, the term and the group.
+        """
+        return random_effects(self._fitted)
 
     def influence(self) -> pd.DataFrame:
         """Each row's `leverage`, and its Cook's distance as `cooks`."""
@@ -223,6 +228,7 @@ class Regression:
         is the survival curve over Kaplan-Meier's, and the default for times with no covariates.
         Either has a curve for each level of `by`, and says where the other variables are held.
         "residuals" sets the quantile residuals against the normal distribution's quantiles.
+        "effects" shows the random effects, with a panel for each.
         """
         fitted = self._fitted
         has_variables = len(fitted.prepared.design.table.columns) > 0
@@ -238,7 +244,11 @@ class Regression:
             return plot_survival(fitted, by or x, level, axes(ax))
         if kind == "residuals":
             return plot_residuals(fitted, level, axes(ax))
-        raise ValueError(f'kind must be "response", "survival" or "residuals", not {kind!r}')
+        if kind == "effects":
+            return plot_effects(fitted, level, ax)
+        raise ValueError(
+            f'kind must be "response", "survival", "residuals" or "effects", not {kind!r}'
+        )
 
     def simulate(
         self,

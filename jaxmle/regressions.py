@@ -56,16 +56,20 @@ class Regressions:
         if not any(self._is_valid(data, rows) for rows in self._rows if len(rows)):
             require_valid_rows(prepared, model, data)
         params, stderr = (np.full((count, model.predictors.size), np.nan) for _ in range(2))
-        loglik, df = np.full(count, np.nan), np.full(count, np.nan)
+        loglik, df = np.full(count, np.nan), np.full_like(params, np.nan)
         sizes = np.array([len(rows) for rows in self._rows])
         status = np.where(sizes > 0, INTERRUPTED, Status.INVALID_DATA)
-        for groups in _similar_sizes(sizes):
+        # A batch would need room for a group a row in every factor.
+        is_batched = not any(term.factor for term in model.random)
+        if not is_batched:
+            status[sizes > 0] = Status.SINGULAR
+        for groups in _similar_sizes(sizes * is_batched):
             stacked = self._stacked(data, groups)
             fits = run_many(model.spec, _itself, stacked, None, running, fit_options)[0].fits
             done = groups[: len(fits.status)]
             params[done], stderr[done] = flatten(fits.params, 1), flatten(fits.stderr, 1)
             loglik[done], status[done] = fits.loglik, fits.status
-            df[done] = np.nan if fits.df is None else fits.df
+            df[done] = np.nan if fits.df is None else fits.df.reshape(len(done), -1)
             if len(done) < len(groups):
                 break
 
@@ -90,6 +94,8 @@ class Regressions:
                 own.naming.series(v) * hidden for v in (own.fit.params, own.fit.stderr)
             )
             loglik[i], status[i] = own.fit.loglik, own.fit.status
+            if own.fit.df is not None:
+                df[i] = own.naming.series(np.broadcast_to(own.fit.df, own.flat.shape))
             if own.trouble and len(reasons) < MOST_EXPLAINED:
                 reasons[i] = own.trouble
 
@@ -109,7 +115,7 @@ class Regressions:
             },
             self._labels,
         )
-        self._df = df if model.combination.has_variance else None
+        self._df = None if np.isnan(df).all() else df
         lines = [f"In {self._labels.name} {self._labels[i]}, {text}" for i, text in reasons.items()]
         if (failed := ~usable & (status != INTERRUPTED)).any():
             counts = count_statuses(status[failed])
@@ -195,9 +201,10 @@ class Regressions:
             pd.Series(frame.to_numpy().ravel(), index) for frame in (self.params, self.stderr)
         )
         size = len(self._naming.names)
-        table = wald_table(
-            estimates, errors, level, None if self._df is None else self._df.repeat(size)
-        )
+        df = self._df
+        if df is not None:  # a result of an earlier release has one for each group
+            df = np.broadcast_to(df.reshape(len(df), -1), self.params.shape).ravel()
+        table = wald_table(estimates, errors, level, df, self._model.is_restricted)
         places = np.arange(len(table)) % size
         table = with_ratios(
             within_domains(table, self._model.predictors, places), self._model, places

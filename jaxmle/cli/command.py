@@ -81,7 +81,9 @@ def _prepared(content: bytes, options: argparse.Namespace) -> Any:
     model, further = chosen_model(options), further_formulas(options)
     roles = {role: getattr(options, role) for role in ROLES}
     frame = read_frame(content, options, further, [name for name in roles.values() if name])
-    return prepare(Request(options.formula, model, roles, further), frame, frame.index)
+    return prepare(
+        Request(options.formula, model, roles, further, reml=options.reml), frame, frame.index
+    )
 
 
 def _fit_options(options: argparse.Namespace) -> dict[str, Any]:

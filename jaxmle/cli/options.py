@@ -99,7 +99,8 @@ def make_parser() -> argparse.ArgumentParser:
         help="a column's reference level; by default the first in alphabetical order",
     )
     fit.add_argument("--order", metavar="A,B,C", help="an ordinal response's labels, lowest first")
-    fit.add_argument("--cov", choices=["expected", "observed", "sandwich", "sampling"])
+    fit.add_argument("--cov", choices=["expected", "observed", "sandwich", "sampling", "quasi"])
+    fit.add_argument("--reml", action="store_true", help="fit the normal model by REML")
     fit.add_argument("--firth", action="store_true", help="use Firth's penalty")
     fit.add_argument("--intervals", choices=["wald", "profile"], default="wald")
     fit.add_argument("--level", type=float, default=0.95, help="the intervals' confidence level")

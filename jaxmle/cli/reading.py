@@ -25,7 +25,7 @@ def read_frame(
 ) -> pd.DataFrame:
     """The columns that the formulas and the options use, indexed by their rows in the file."""
     formula = parse(options.formula, (), further)
-    wanted = [*formula.left_names, *formula.names, *filter(None, [formula.group]), *named]
+    wanted = [*formula.left_names, *formula.names, *formula.grouping_columns, *named]
     kind, notes = kind_of(content), list[str]()
 
     def choose(names: list[str]) -> list[str]:
@@ -41,7 +41,7 @@ def read_frame(
             sheet = read_workbook(content, wanted, choose, options.sheet)
         else:
             sheet = read_delimited(as_utf8(content, options.encoding, notes), wanted, choose, notes)
-        identifiers = {options.subject, options.cluster, options.by, formula.group}
+        identifiers = {options.subject, options.cluster, options.by, *formula.grouping_columns}
         identifiers -= {*formula.left_names, *formula.names}
         missing = MISSING if options.missing is None else _listed(options.missing)
         frame = _checked(

@@ -15,11 +15,13 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Bounds, PytreeParameters
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, first_row, keep_rows
+from jaxmle.mixed.laplace import Laplace
 from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.elimination import Affine, eliminate
 from jaxmle.numerics.linalg import apply, diagonal, inverse_root, invert_upper, matmul, row_sum
 from jaxmle.numerics.tolerances import epsilon
+from jaxmle.solvers.charted import Charted, free_of_bounds
 from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.problem import Problem
 from jaxmle.tracing.batching import select, where_needed
@@ -203,6 +205,8 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
         rebased = dataclasses.replace(cast(PytreeParameters, model.predictors), basis=inputs.basis)
         model = dataclasses.replace(model, predictors=rebased)
     likelihood = model.bind(Rows(source, axes.shift, axes.whitener))
+    if isinstance(likelihood, Laplace):
+        likelihood = likelihood.for_fitting(_constrained(inputs), 4 if differentiable else 2)
 
     if (bounds := model.predictors.bounds()) is not None:
         bounds = Bounds(
@@ -223,6 +227,8 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
     kind: type[Problem] = (
         LeastSquares if model.combination.has_variance and penalty is None else Problem
     )
+    if charts := getattr(likelihood, "charts", None):
+        kind, bounds = Charted, free_of_bounds(cast(Bounds, bounds), charts.values())
     problem = kind(
         likelihood=likelihood,
         data=data,
@@ -237,6 +243,14 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
         unit=1.0 if data.weights is None else jnp.minimum(jnp.max(data.weights), 1.0),
     )
     return Setup(problem, dependent, hypothesis)
+
+
+def _constrained(inputs: Inputs) -> Array | None:
+    """The flat parameters in a constraint that holds, and is not only tested."""
+    if inputs.constraint is None:
+        return None
+    holds = True if inputs.under_null is None else inputs.under_null
+    return jnp.any(inputs.constraint.matrix != 0, axis=0) & holds
 
 
 def mask_weightless(plan: Plan, inputs: Inputs) -> Inputs:

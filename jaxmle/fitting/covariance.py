@@ -1,7 +1,7 @@
 """The covariance of an estimate."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxmle.fitting.coordinates import Setup
 from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.fitting.small_samples import Dispersion
 from jaxmle.likelihood.derivatives import Kind
+from jaxmle.likelihood.predictors import Bounds
 from jaxmle.likelihood.rows import weighted
 from jaxmle.models.data import row_weights
 from jaxmle.numerics import tolerances
@@ -103,6 +105,7 @@ class TestStatistics(NamedTuple):
         on_bounds: How many parameters the hypothesis puts on a bound.
         w: The estimate, with the `gradient` and the `curvature` of the objective there.
         noise: The error in `loglik` that the rounding of w may cause.
+        denominator_df: Under REML, that of the F test.
     """
 
     loglik: Array
@@ -113,6 +116,8 @@ class TestStatistics(NamedTuple):
     gradient: Array
     curvature: Array
     noise: Array
+    dispersion: Dispersion | None = None
+    denominator_df: Array | None = None
 
 
 def loglik_gain(wider: TestStatistics, narrower: TestStatistics) -> Any:
@@ -135,6 +140,16 @@ def loglik_gain(wider: TestStatistics, narrower: TestStatistics) -> Any:
         xp.where(is_better, rule_error, direct_error),
     )
     return xp.where(error + wider.noise > 0.2 * xp.maximum(gain, 1.0), xp.nan, gain)
+
+
+def scaled_gain(wider: TestStatistics, narrower: TestStatistics, full: TestStatistics) -> Any:
+    """`loglik_gain`, over the dispersion of the full fit if the likelihood is a quasi one."""
+    if full.dispersion is None or wider.dispersion is None or narrower.dispersion is None:
+        return loglik_gain(wider, narrower)
+    if full.dispersion.deviance is None:
+        return loglik_gain(wider, narrower) / full.dispersion.pearson
+    gain = (narrower.dispersion.deviance - wider.dispersion.deviance) / 2
+    return gain * full.dispersion.scale / full.dispersion.pearson
 
 
 def hypothesis_statistics(plan: Plan, inputs: Inputs, setup: Setup, point: Point) -> TestStatistics:
@@ -162,14 +177,17 @@ def hypothesis_statistics(plan: Plan, inputs: Inputs, setup: Setup, point: Point
     root, pivots = positive_inverse(matrix, is_rare=True)
     statistic = jnp.sum(apply(root.T, vector) ** 2)
     is_held = ~inputs.under_null & jnp.any(problem.on_bound(w) & tested)
+    is_held |= jnp.any(problem.is_nonlinear(w) & tested)
     exists = jnp.all(pivots > tolerances.SINGULAR_PIVOT(w)) & ~is_held
     loglik = point.value if problem.in_covariance else problem.value(point.x)
-    on_bounds = jnp.zeros((), w.dtype)
+    on_bounds, counted = jnp.zeros((), w.dtype), solved
     if problem.bounds is not None:
-        lower, upper, is_open = problem.bounds
+        lower, upper, is_open = cast(Bounds, problem.model.predictors.bounds())
+        lower, upper = jnp.asarray(lower, w.dtype), jnp.asarray(upper, w.dtype)
         is_pinned = solved & jnp.all(basis == 0, axis=1) & ~is_open
         on_bounds = jnp.sum(is_pinned & ((origin == lower) | (origin == upper)), dtype=w.dtype)
-    statistic, df = jnp.where(exists, statistic, jnp.nan), jnp.sum(solved, dtype=w.dtype)
+        counted |= problem.meaningless(is_pinned & (origin == 0))
+    statistic, df = jnp.where(exists, statistic, jnp.nan), jnp.sum(counted, dtype=w.dtype)
     noise = jnp.zeros_like(df) if isinstance(problem, LeastSquares) else point.noise
     gradient, curvature = (
         jnp.where(jnp.isfinite(part), part, 0.0) for part in (gradient, curvature)

@@ -21,6 +21,7 @@ from jaxmle.fitting.evaluate import differentiable_rows
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.result import Fit, History
+from jaxmle.fitting.small_samples import Satterthwaite, with_dispersion, with_restricted_errors
 from jaxmle.likelihood.checks import is_valid, mistakes
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
@@ -67,6 +68,7 @@ class Estimates(NamedTuple):
     df: Array | None
     statistics: TestStatistics | None
     factors: tuple[Array, Array] | None
+    satterthwaite: Satterthwaite | None = None
 
 
 class Outcome(NamedTuple):
@@ -127,7 +129,7 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         jnp.max(jnp.where(is_coefficient, point.variance, 0.0)) * problem.likelihood.observations(),
         point.pivot,
         dependent,
-        apply(problem.jacobian(), last.step),
+        apply(problem.jacobian(found.x), last.step),
         jnp.abs(last.gradient * last.step),
     )
     rank = jnp.sum(problem.movable(found.x), dtype=jnp.int32)
@@ -145,7 +147,7 @@ def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
 
     if inputs.start is None:
         return None if plan.starter is None and inputs.levels is None else default()
-    given = apply(problem.from_params, inputs.start)
+    given = problem.starting_at(inputs.start)
     if inputs.under_null is None or plan.predictors.needs_start:
         return problem.project(given)
     is_missing, likelihood = jnp.isnan(inputs.start[0]), problem.likelihood
@@ -175,6 +177,7 @@ def _history(problem: Problem, path: Array, steps: Array) -> tuple[Array, Array]
 def _reusable_point(plan: Plan, inputs: Inputs, problem: Problem, found: Solution) -> Point | None:
     """The method's last point, if it holds all the information that the summary needs."""
     is_enough = problem.in_covariance and inputs.under_null is None
+    is_enough &= plan.cov != "quasi" and not plan.model.is_restricted
     if not (is_enough and isinstance(plan.method, Maximiser)):
         return None
     same = plan.method.curvature == information_kind(problem, plan.cov)
@@ -186,23 +189,31 @@ def _summarise(
 ) -> tuple[Estimates, Point]:
     """The estimates at an estimate, and the point that examines it."""
     problem, statistics, factors = setup.problem, None, None
-    if inputs.under_null is not None:
-        known = problem.likelihood.expand(problem.lift(x), information_kind(problem, plan.cov))
+    kind, dispersion, satterthwaite = information_kind(problem, plan.cov), None, None
+    if plan.model.is_restricted:
+        problem, satterthwaite = with_restricted_errors(problem, x)
+    elif plan.cov == "quasi":
+        problem, dispersion = with_dispersion(problem, x, kind)
+    elif inputs.under_null is not None:
+        known = problem.likelihood.expand(problem.lift(x), kind)
         problem = dataclasses.replace(problem, known=known)
-    point, jacobian = point or examine_for_covariance(problem, x, plan.cov), problem.jacobian()
+    point, jacobian = point or examine_for_covariance(problem, x, plan.cov), problem.jacobian(x)
     cov = covariance(problem, point, plan, jacobian)
     if inputs.under_null is not None:
         statistics = hypothesis_statistics(plan, inputs, setup._replace(problem=problem), point)
+        statistics = statistics._replace(dispersion=dispersion)
+        if satterthwaite is not None and inputs.constraint is not None:
+            below = satterthwaite.joint_df(inputs.constraint.matrix, statistics.df)
+            statistics = statistics._replace(denominator_df=below)
         factors = jacobian, covariance(problem, point, plan, jnp.eye(len(x), dtype=x.dtype))
     if problem.bounds is not None:
-        held = jnp.any((jacobian != 0) & problem.on_bound(x)[None, :], axis=1)
+        held = problem.held(x)
         cov = jnp.where(held[:, None] | held[None, :], jnp.nan, cov)
     if not plan.method.has_covariance:
         cov = jnp.full_like(cov, jnp.nan)
     kernel = point.value if problem.penalty is None else problem.likelihood.kernel(problem.lift(x))
-    return Estimates(
-        problem.params(x), cov, kernel, residual_df(problem, x), statistics, factors
-    ), point
+    df = residual_df(problem, x) if dispersion is None else dispersion.df
+    return Estimates(problem.params(x), cov, kernel, df, statistics, factors, satterthwaite), point
 
 
 def completed(plan: Plan, data: Data, outcome: Outcome) -> Outcome:
@@ -266,5 +277,7 @@ def as_fit(plan: Plan, outcome: Outcome) -> Fit:
         history and History(predictors.unflatten(history[0]), history[1]),
         predictors.names(),
         isinstance(plan.penalty, Firth),
-        estimates.df,
+        estimates.df
+        if estimates.satterthwaite is None
+        else estimates.satterthwaite.df(xp.eye(predictors.size, dtype=variance.dtype)),
     )

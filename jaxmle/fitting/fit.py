@@ -62,7 +62,8 @@ def fit(
             equations in the parameters' names, such as "mean = 65, a = b".
         penalty: `Firth()`, or a smooth function of the parameters to subtract.
         cov: "expected" (the default where the model has it), "observed", "sandwich", or "sampling"
-            for a sandwich whose weights are survey or inverse-probability weights.
+            for a sandwich whose weights are survey or inverse-probability weights. "quasi" scales
+            by Pearson's dispersion, with t and F tests.
         max_steps: The most steps to take. Each method has its own default.
         history: Whether to keep the iterates.
         on_failure: What a fit with no usable estimate gives. "keep" is its last iterate, with

@@ -13,6 +13,7 @@ from jaxmle.fitting.coordinates import mask_weightless
 from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Diagnostics, Outcome
 from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.fitting.small_samples import Satterthwaite
 from jaxmle.likelihood.predictors import with_columns
 from jaxmle.likelihood.rows import WHOLE_ROWS
 from jaxmle.models.data import Data
@@ -76,6 +77,8 @@ def pad_columns(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
     size, real = predictors.size, np.ones(predictors.size, bool)
     is_small = len(data.y) <= WHOLE_ROWS and array_module(data) is np
     is_plain = plan.penalty is None and plan.starter is None and isinstance(plan.method, FullStep)
+    # With several factors, each parameter costs products of large matrices.
+    is_plain &= not any(term.factor for term in plan.model.random)
     if predictors.designs and is_small and is_plain and wider.size <= MOST_PADDED_PARAMETERS:
         pairs = list(zip(predictors.blocks, blocks, strict=True))
         real = np.concatenate(
@@ -128,6 +131,9 @@ def drop_padding(outcome: Outcome, real: np.ndarray) -> Outcome:
         cov=estimates.cov[square],
         factors=(estimates.factors[0][square], estimates.factors[1][square]),
     )
+    if (own := estimates.satterthwaite) is not None:
+        own = Satterthwaite(own.transform[square], own.cov[square], own.slopes[:, *square])
+        estimates = estimates._replace(satterthwaite=own)
     return outcome._replace(
         estimates=estimates,
         diagnostics=Diagnostics(max_scaled_variance, pivot, *(vector[real] for vector in vectors)),

@@ -18,7 +18,9 @@ from jaxmle.fitting.evaluate import resolve_kind
 from jaxmle.fitting.penalty import Firth, Penalty
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
+from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.per_row import has_measure
 from jaxmle.likelihood.predictors import Predictors
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
@@ -49,6 +51,9 @@ METHODS: tuple[Method, ...] = (
     Moments(),
     ProbabilityPlot(),
 )
+
+
+COVARIANCES = ("expected", "observed", "sandwich", "sampling", "quasi")
 
 
 def default_method(model: Model) -> Method:
@@ -107,13 +112,16 @@ class Plan:
     @property
     def has_wald_only(self) -> bool:
         """Whether the likelihood-ratio and score tests do not hold."""
-        return self.cov == "sandwich"
+        return self.cov == "sandwich" or self.model.is_restricted
 
     def requirements(self, data: Data) -> Any:
         """The methods' conditions on the data."""
         for method in (self.method, self.starter):
             if method is not None:
                 yield from method.requirements(self.model, data)
+        if array_module(data) is np:
+            for part, words in self.model.combination.unidentified(self.model, data):
+                yield Requirement(part, np.False_, words)
 
 
 class Inputs(NamedTuple):
@@ -167,17 +175,16 @@ def make_plan(
         resolve_kind(model, "expected")
     elif penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
         raise TypeError(f"penalty must be Firth() or a function of the parameters, not {penalty!r}")
-    if cov not in (None, "expected", "observed", "sandwich", "sampling"):
-        raise ValueError(
-            f'cov must be "expected", "observed", "sandwich" or "sampling", not {cov!r}'
-        )
-    if (is_sampled := cov == "sampling") and model.random:
-        raise ValueError(
-            'cov="sampling" cannot go with random effects, in whose groups a weight counts rows'
-        )
+    _require_covariance(model, cov)
+    if model.is_restricted and penalty is not None:
+        raise ValueError("reml cannot go with a penalty")
+    is_sampled = cov == "sampling"
     if on_failure not in ("keep", "nan", "raise"):
         raise ValueError(f'on_failure must be "keep", "nan" or "raise", not {on_failure!r}')
-    cov = "sandwich" if cov in ("sandwich", "sampling") else resolve_kind(model, cov)
+    if cov in ("sandwich", "sampling"):
+        cov = "sandwich"
+    elif cov != "quasi" or model.combination.has_variance:
+        cov = resolve_kind(model, None if cov == "quasi" else cov)
     steps = method.max_steps if max_steps is None else whole_number(max_steps, "max_steps", 0)
 
     predictors, dtype = model.predictors, data.y.dtype
@@ -194,6 +201,26 @@ def make_plan(
         model, method, starter, penalty, cov, Budget(steps, bool(history)), is_sampled, on_failure
     )
     return plan, Inputs(data, start, constraint, levels=levels)
+
+
+def _require_covariance(model: Model, cov: str | None) -> None:
+    if cov not in (None, *COVARIANCES):
+        raise ValueError(f"cov must be one of {list(COVARIANCES)}, not {cov!r}")
+    if cov == "sampling" and model.random:
+        raise ValueError(
+            'cov="sampling" cannot go with random effects, in whose groups a weight counts rows'
+        )
+    if cov in ("sandwich", "sampling") and not model.has_separate_groups:
+        raise ValueError(
+            "a sandwich cannot go with reml, or with random effects of several factors"
+        )
+    if cov == "quasi" and (model.random or model.is_restricted):
+        raise ValueError('cov="quasi" cannot go with random effects or reml')
+    if cov == "quasi" and not has_measure(model, "pearson"):
+        raise ValueError(
+            f'cov="quasi" needs Pearson residuals, which {model.name} has only with the members '
+            "`mean` and `variance` and with no censoring"
+        )
 
 
 def _starting_levels(given: Mapping[str, Any], model: Model, dtype: Any) -> dict[str, Any]:

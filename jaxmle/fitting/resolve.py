@@ -8,16 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmle.likelihood.checks import NOT_NORMAL
 from jaxmle.likelihood.distribution import Distribution, read_family
 from jaxmle.likelihood.least_squares import SumOfSquares
 from jaxmle.likelihood.loglikelihood import LogLikelihood
-from jaxmle.likelihood.model import Model, RandomTerm
+from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Block, LinearPredictors, Predictors, PytreeParameters
 from jaxmle.likelihood.whole_columns import WholeColumns
+from jaxmle.mixed.laplace import Laplace, Restricted
 from jaxmle.mixed.quadrature import Quadrature
-from jaxmle.mixed.random_intercept import DEFAULT_NODES, RandomIntercept
+from jaxmle.mixed.random_intercept import RandomIntercept
+from jaxmle.mixed.terms import Mixed, is_lone_intercept, read_terms
 from jaxmle.models.data import LABELS, Data, DataError, require_shape, row_count
-from jaxmle.models.domains import Domain, Increasing
+from jaxmle.models.domains import Domain, Increasing, Real
 from jaxmle.models.family import (
     FAMILY_COLUMNS,
     Family,
@@ -34,7 +37,6 @@ from jaxmle.models.free_form import (
     RowFunctionFamily,
     UnitVarianceFamily,
 )
-from jaxmle.numerics import sizes
 from jaxmle.tracing.modes import array_module, is_direct
 
 _ALWAYS = ("y", "X", "weights", "cluster")
@@ -57,7 +59,7 @@ def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data
     full = full_columns(data, params, not isinstance(spec, Family))
     if not isinstance(spec, Family):
         return _free_form_model(spec, full, params), full
-    model = _family_model(spec, full, data.group)
+    model = _family_model(spec, full, data)
     return model, _arranged(model.predictors, full)
 
 
@@ -99,7 +101,7 @@ def _column(name: str, values: Any, count: int, dtype: np.dtype | None) -> Any:
         values = np.asarray(values, dtype)
     else:
         values = jnp.asarray(values, dtype)
-    if values.ndim == 0 and name not in ("X", *LABELS):
+    if values.ndim == 0 and name not in ("X", "Z", *LABELS):
         return array_module(values).broadcast_to(values, (count,))
     if values.ndim == 0 or len(values) != count:
         raise DataError(f"y has {count} rows, but {name} has shape {values.shape}")
@@ -132,34 +134,34 @@ def _free_form_model(spec: Likelihood | Nonlinear, data: Data, params: Any) -> M
     return Model(family, PytreeParameters.of(params, spec._bounds), combination, (), spec)
 
 
-def _family_model(spec: Family, data: Data, labels: Any) -> Model:
+def _family_model(spec: Family, data: Data, given: Data) -> Model:
     inner = innermost(spec)
-    family, is_mixed = read_family(inner), isinstance(spec, RandomIntercept)
-    if is_mixed != (data.group is not None):
-        raise DataError("RandomIntercept and group go together: give both, or neither")
-    _require_columns(family, data, ["group", "copies"] if is_mixed else [])
+    family, is_mixed = read_family(inner), inner is not spec
+    if data.group is not None and not is_mixed:
+        raise DataError("Mixed or RandomIntercept and group go together: give both, or neither")
+    _require_columns(family, data, ["group", "Z", "copies"] if is_mixed else [])
     family = dataclasses.replace(
         family, is_table=_is_table(family, data.y), has_event=data.event is not None
     )
-    domains, absorbs = spec.parameters, is_absorbed(inner)
+    domains, absorbs = inner.parameters, is_absorbed(inner)
+    if is_mixed and isinstance(data.X, dict) and "sd" in data.X:
+        raise DataError("the sd of a random intercept cannot have a design")
     first, designs = family.parameters[0], _designs(list(domains), data)
     if first not in designs and (setting(inner, "intercept") or (is_mixed and not absorbs)):
         designs[first] = np.ones((1, 1))
     if data.offset is not None and first not in designs:
         raise DataError("an offset needs X, if only a column of ones")
     blocks = [_block(name, domain, designs.get(name)) for name, domain in domains.items()]
-    predictors = LinearPredictors.of(
-        first, blocks[1:] if absorbs and first not in designs else blocks
-    )
-    if not isinstance(spec, RandomIntercept):
-        return Model(family, predictors, LogLikelihood, (), spec)
-    if "sd" in designs:
-        raise DataError("the sd of a random intercept cannot have a design")
-    groups = len(data.y)
-    if not isinstance(labels, jax.core.Tracer):
-        groups = sizes.padded_size(len(np.unique(labels)), sizes.GROUPS)
-    term = RandomTerm(groups, spec.nodes or DEFAULT_NODES, spec.nodes is None)
-    return Model(family, predictors, Quadrature, (term,), spec)
+    blocks = blocks[1:] if absorbs and first not in designs else blocks
+    if not isinstance(spec, Mixed | RandomIntercept):
+        return Model(family, LinearPredictors.of(first, blocks), LogLikelihood, (), spec)
+    terms, variances = read_terms(spec, data, given)
+    combination: type[LogLikelihood] = Quadrature if is_lone_intercept(data) else Laplace
+    if getattr(spec, "reml", False):
+        if family.has_event or family.discrete or blocks[0].domain != Real() or absorbs:
+            raise ValueError(f"{NOT_NORMAL}, with no censoring")
+        combination = Restricted
+    return Model(family, LinearPredictors.of(first, blocks + variances), combination, terms, spec)
 
 
 def _require_columns(family: Distribution, data: Data, others: list[str]) -> None:

@@ -40,7 +40,8 @@ class Fit:
         rank: The number of parameters that the constraint, if any, leaves free.
         history: The iterates, if they were asked for.
         names: A label for each flattened parameter.
-        df: For `Nonlinear`, the residual degrees of freedom of its t and F laws. Otherwise None.
+        df: The degrees of freedom of t and F, or None where z applies. For `Nonlinear` and
+            `cov="quasi"` it is one number, and under REML there is one for each parameter.
     """
 
     params: Any
@@ -104,9 +105,10 @@ def count_statuses(statuses: Any) -> str:
 
 def _text_rows(names: Sequence[str], estimates: Any, errors: Any, df: Any) -> list[list[str]]:
     rows = [["", "estimate", "std. error", "z" if df is None else "t", "p"]]
-    for name, estimate, error in zip(names, estimates, errors, strict=True):
+    each = np.broadcast_to(df, len(names))
+    for name, estimate, error, own in zip(names, estimates, errors, each, strict=True):
         ratio = estimate / error if error > 0 else math.nan
-        p = two_sided_pvalue(ratio, df)
+        p = two_sided_pvalue(ratio, own)
         rows.append([name, f"{estimate:.7g}", f"{error:.6g}", f"{ratio:.2f}", f"{p:.2g}"])
     return rows
 

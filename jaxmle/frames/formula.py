@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import itertools
 import keyword
 import re
 from collections.abc import Container, Iterable, Iterator, Mapping
@@ -24,7 +25,8 @@ class Formula:
         names: Every name that the right sides read: columns, and the caller's own values.
         left_names: Likewise for the left side.
         categorical: The names inside C(...).
-        group: The column in `(1 | column)`, if there is one.
+        group: The column in a lone `(1 | column)`, if that is the only random term.
+        random: Otherwise, each random term's grouping columns and its terms.
     """
 
     text: str
@@ -35,18 +37,24 @@ class Formula:
     left_names: list[str]
     categorical: set[str]
     group: str | None
+    random: tuple[tuple[tuple[str, ...], Any], ...] = ()
+
+    @property
+    def grouping_columns(self) -> list[str]:
+        """The columns that hold the groups of the random terms."""
+        names = [self.group] if self.group else [n for own, _ in self.random for n in own]
+        return list(dict.fromkeys(names))
 
     def columns(self, available: Container[str]) -> list[str]:
         """The columns that the formula needs, whether or not they are all available."""
         read = [name for name in (*self.left_names, *self.names) if name in available]
-        return list(dict.fromkeys([*self.bare, *read, *filter(None, [self.group])]))
+        return list(dict.fromkeys([*self.bare, *read, *self.grouping_columns]))
 
     @property
     def factors(self) -> list[Any]:
         """Every factor, on any side."""
-        right = [
-            factor for terms in self.terms.values() for term in terms for factor in term.factors
-        ]
+        sides = [*self.terms.values(), *(terms for _, terms in self.random)]
+        right = [factor for terms in sides for term in terms for factor in term.factors]
         return [*self.responses, *right]
 
 
@@ -57,8 +65,9 @@ def parse(
     if not isinstance(text, str):
         raise TypeError(f'the formula comes first, as in "y ~ x", not {type(text).__name__}')
     available = list(available)
-    rest, group = _without_group(text)
-    parsed = _parsed(rest, [name for name in available if name != group])
+    rest, random = _split_random(text)
+    grouping = {name for names, _ in random for name in names}
+    parsed = _parsed(rest, [name for name in available if name not in grouping])
     if not hasattr(parsed, "lhs") or not all(
         hasattr(t, "factors") for t in (*parsed.lhs, *parsed.rhs)
     ):
@@ -68,13 +77,15 @@ def parse(
     terms: dict[str | None, Any] = {None: parsed.rhs}
     left = rest[: _tilde(rest)]
     for name, own in (further or {}).items():
-        if not isinstance(own, str) or _without_group(own)[1] is not None:
+        if not isinstance(own, str) or _split_random(own)[1]:
             raise ValueError(
                 f'the formula for {name} must be fixed terms, such as "x + g", not {own!r}'
             )
         right = re.sub(rf"^\s*({re.escape(str(name))}\s*)?~", "", own)
         terms[name] = _parsed(f"{left} ~ {right}", available).rhs
-    factors = [factor for right in terms.values() for term in right for factor in term.factors]
+    sides = [*terms.values(), *(own for _, own in random)]
+    factors = [factor for right in sides for term in right for factor in term.factors]
+    is_lone = [(len(names), [t.degree for t in own]) for names, own in random] == [(1, [0])]
 
     def unique(factors: Iterable[Any]) -> list[str]:
         return list(dict.fromkeys(name for factor in factors for name in names_in(factor)))
@@ -90,7 +101,8 @@ def parse(
         unique(factors),
         unique(responses),
         set(unique(factor for factor in every if re.search(r"\bC\(", factor.expr))),
-        group,
+        random[0][0][0] if is_lone else None,
+        () if is_lone else tuple(random),
     )
 
 
@@ -125,31 +137,50 @@ def _tilde(text: str) -> int:
     return int(_operators(_tokens(text), "~")[0].source_start)
 
 
-def _without_group(text: str) -> tuple[str, str | None]:
-    """The formula less its `(1 | column)`, and that column."""
-    bars = _operators(_tokens(text), "|")
-    if len(bars) > 1:
-        raise ValueError(f"{text!r} has a second grouping, but only one random intercept is fitted")
-    if not bars:
-        return text, None
-    before, after = text[: bars[0].source_start], text[bars[0].source_start + 1 :]
-    opening, closing = (
-        re.search(r"\(\s*1\s*$", before),
-        re.match(r"\s*(`[^`]+`|[\w.]+)\s*\)", after),
-    )
-    if before.count("(") == before.count(")"):
+def _split_random(text: str) -> tuple[str, list[tuple[tuple[str, ...], Any]]]:
+    """The formula less its random terms, and each of those as its grouping and its terms."""
+    random: list[tuple[tuple[str, ...], Any]] = []
+    rest = text
+    while bars := _operators(_tokens(rest), "|"):
+        bar, plain = bars[0].source_start, re.sub(r"`[^`]*`", lambda m: "x" * len(m[0]), rest)
+        depths = list(itertools.accumulate((c == "(") - (c == ")") for c in plain))
+        if depths[bar] < 1:
+            raise ValueError(
+                f"a bar in {text!r} does not start a second part; give that part's terms as in "
+                'formulas={"zero": "z"}, or write a random term as (1 | column)'
+            )
+        opening = max(i for i in range(bar) if plain[i] == "(" and depths[i] == depths[bar])
+        closing = next((i for i in range(bar, len(rest)) if depths[i] < depths[bar]), len(rest))
+        before, after = rest[:opening].rstrip(), rest[closing + 1 :]
+        is_added = before.endswith(("+", "~")) or not before
+        if not is_added or after.strip()[:1] not in ("", "+", "-") or closing == len(rest):
+            raise ValueError(
+                f"a random term must be added as a term of its own, unlike in {text!r}"
+            )
+        is_split = rest[bar : bar + 2] == "||"
+        terms = list(_parsed(f"~ {rest[opening + 1 : bar]}", []))
+        if not terms:
+            raise ValueError(f"a random term in {text!r} has no effects")
+        for names in _groupings(rest[bar + 1 + is_split : closing]):
+            random += [(names, own) for own in ([[t] for t in terms] if is_split else [terms])]
+        rest = (before[:-1] if before.endswith("+") else before + " 1") + after
+    return rest, random
+
+
+def _groupings(text: str) -> list[tuple[str, ...]]:
+    """The columns of each grouping: `a:b` is one of two columns, and `a/b` is `a` and `a:b`."""
+    name = r"`[^`]+`|[\w.]+"
+    if not re.fullmatch(rf"\s*({name})(\s*[:/]\s*({name}))*\s*", text):
         raise ValueError(
-            f"a bar in {text!r} does not start a second part; give that part's terms as in "
-            'formulas={"zero": "z"}, or write a random intercept as (1 | column)'
+            f"the groups of a random term must be columns, joined by : or /, not {text.strip()!r}; "
+            "for crossed ones write (1 | a) + (1 | b)"
         )
-    if opening is None or bars[0].token != "|":
-        raise ValueError(f"random slopes are not fitted; only (1 | column) is, unlike in {text!r}")
-    if closing is None:
-        raise ValueError(f"{text!r} nests or crosses groupings, but (1 | column) takes one column")
-    before, after = before[: opening.start()].rstrip(), after[closing.end() :]
-    if not (before.endswith(("+", "~")) or not before) or after.strip()[:1] not in ("", "+", "-"):
-        raise ValueError(f"(1 | column) must be added as a term of its own, unlike in {text!r}")
-    return (before[:-1] if before.endswith("+") else before + " 1") + after, closing[1].strip("`")
+    parts = [*re.findall(rf"{name}|/", text), "/"]
+    return [
+        tuple(part.strip("`") for part in parts[:i] if part != "/")
+        for i, sign in enumerate(parts)
+        if sign == "/"
+    ]
 
 
 def _require_plain_left(text: str, terms: Any) -> None:

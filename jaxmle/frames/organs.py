@@ -28,6 +28,7 @@ def pair_rows(
 ) -> np.ndarray:
     """The places of each person's rows, once they agree in what belongs to the person."""
     sides = [terms for name, terms in formula.terms.items() if shares_all or name is not None]
+    sides += [terms for _, terms in formula.random]
     shared = [
         name
         for terms in sides
@@ -37,6 +38,7 @@ def pair_rows(
         if name in table
     ]
     shared += [name for role, name in roles.items() if shares_all or role != "offset"]
+    shared += formula.grouping_columns
     reason = "it describes the person"
     if shares_all:
         reason = "Donner's model gives both one probability; Palmgren() lets each have its own"

@@ -2,10 +2,11 @@
 
 import copy
 import dataclasses
+import operator
 import types
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -24,9 +25,11 @@ from jaxmle.frames.columns import (
 from jaxmle.frames.evaluation import Context, evaluate_response
 from jaxmle.frames.formula import Formula, parse
 from jaxmle.frames.organs import Organs, both_organs, pair_rows, stacked
+from jaxmle.frames.random_terms import RandomSides
 from jaxmle.frames.response import Response, indicator, read_response
 from jaxmle.frames.right_sides import Matrices, RightSides
 from jaxmle.mixed.random_intercept import RandomIntercept
+from jaxmle.mixed.terms import Mixed
 from jaxmle.models.data import COLUMNS, LABELS, Data, DataError
 from jaxmle.models.family import (
     FAMILY_COLUMNS,
@@ -60,6 +63,7 @@ class Prepared:
         organs: The rows as they came, where each is an organ with its own covariates. The design's
             table is then of those rows too.
         groups: The labels of a random intercept's groups, by their numbers.
+        random: The random terms, unless there is only a lone intercept.
         by: Each row's label, if each label is to have a fit of its own.
         by_labels: All those labels in order, with any that has no complete row.
         cautions: The words for columns that may not do what the user meant.
@@ -82,6 +86,14 @@ class Prepared:
     by: pd.Series | None = None
     cautions: tuple[str, ...] = ()
     by_labels: pd.Index | None = None
+    random: RandomSides | None = None
+
+    @property
+    def groupings(self) -> list[pd.Index]:
+        """The labels of each random term's groups, in an index that is named by its columns."""
+        if self.random is not None:
+            return list(self.random.groups.values())
+        return [] if self.groups is None else [self.groups]
 
     @property
     def matrices(self) -> Matrices:
@@ -97,15 +109,14 @@ class Prepared:
             own = np.flatnonzero(np.isin(organs.people, rows))
             taken = jax.tree.map(lambda column: column[own], organs.data)
             organs = Organs(taken, organs.index[own], np.searchsorted(rows, organs.people[own]))
+        random = self.random and self.random.part(own, data.group)
         if groups is not None:
-            kept = np.unique(data.group)
-            data, groups = (
-                data.replace(group=np.searchsorted(kept, data.group)),
-                groups[kept.astype(int)],
-            )
-            organs = organs and organs._replace(
-                data=organs.data.replace(group=data.group[organs.people])
-            )
+            groups = groups[np.unique(data.group).astype(int)]
+        numbers = jax.tree.map(lambda codes: np.unique(codes, return_inverse=True)[1], data.group)
+        data = data.replace(group=numbers)
+        if organs is not None:
+            by_organ = jax.tree.map(operator.itemgetter(organs.people), numbers)
+            organs = organs._replace(data=organs.data.replace(group=by_organ))
         design = dataclasses.replace(self.design, table=self.design.table.iloc[own])
         return dataclasses.replace(
             self,
@@ -118,6 +129,7 @@ class Prepared:
             groups=groups,
             by=None,
             by_labels=None,
+            random=random,
         )
 
 
@@ -129,6 +141,7 @@ class Request(NamedTuple):
     roles: Mapping[str, str | None]
     formulas: Mapping[str, str] | None = None
     scope: Mapping[str, Any] = types.MappingProxyType({})
+    reml: bool = False
 
 
 def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
@@ -138,10 +151,9 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     roles |= {name: name for name in named_columns(model, available)}
     unnamed = [name for name in available if isinstance(name, str) and name not in roles.values()]
     formula = parse(request.formula, unnamed, request.formulas)
+    model = _with_random_terms(model, formula, request.reml)
     if formula.group is not None:
-        model, roles = _with_random_intercept(model), roles | {"group": formula.group}
-    elif innermost(model) is not model:
-        raise ValueError("RandomIntercept needs its groups in the formula, as in (1 | column)")
+        roles |= {"group": formula.group}
     used = list(dict.fromkeys([*formula.columns(available), *roles.values()]))
     require_columns(used, available)
     table = take_columns(frame, used, rows)
@@ -176,12 +188,18 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     design, matrices = _learn(model, formula, table[covariates], context)
     if "by" not in roles:  # or else a bad value costs only its own group
         design.checked(matrices, table)
-    columns = {
+    columns: dict[str, Any] = {
         role: read_role(role, table[name])
         for role, name in roles.items()
         if role not in ("subject", "by")
     }
     X = (matrices or None) if isinstance(model, Family) else matrices[FREE_FORM]
+    random = None
+    if formula.random:
+        random, columns["group"], columns["Z"] = RandomSides.learn(
+            formula, table, table[covariates], context
+        )
+        model = dataclasses.replace(cast(Mixed, model), _labels=random.labels())
     data = _as_trials(model, data_of(response.y, X, {"trials": response.trials, **columns}))
     index, organs = labels[numbers.get_indexer(table.index)], None
     cited, groups = table.index, None
@@ -202,7 +220,7 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         formula, model, data, design, roles, written, modelled, response.classes,
         index, cited, numbers[~complete].tolist(), organs, groups,
         table[roles["by"]].loc[cited] if "by" in roles else None,
-        _unread_columns(model, available), by_labels,
+        _unread_columns(model, available), by_labels, random,
     )  # fmt: skip
 
 
@@ -265,21 +283,33 @@ def snapshot(value: Any) -> Any:
 
 def data_of(y: np.ndarray, X: Any, columns: Mapping[str, Any]) -> Data:
     """A `Data` from columns of any names."""
-    own = {name: values for name, values in columns.items() if name in COLUMNS}
-    named = {n: v for n, v in columns.items() if n not in COLUMNS and v is not None}
+    own = {name: values for name, values in columns.items() if name in (*COLUMNS, "Z")}
+    named = {n: v for n, v in columns.items() if n not in own and v is not None}
     return Data(y, X, **own, columns=named)
 
 
-def _with_random_intercept(model: AnyModel) -> AnyModel:
-    if not isinstance(model, Family):
-        raise ValueError(f"(1 | column) needs a Family, not a {type(model).__name__}")
-    return RandomIntercept(model) if innermost(model) is model else model
+def _with_random_terms(model: AnyModel, formula: Formula, reml: bool) -> AnyModel:
+    family, reml = innermost(model), reml or (isinstance(model, Mixed) and model.reml)
+    if not (formula.grouping_columns or reml):
+        if family is not model:
+            raise ValueError(
+                f"{type(model).__name__} needs its groups in the formula, as in (1 | column)"
+            )
+        return model
+    if not isinstance(family, Family):
+        raise ValueError(f"(1 | column) and reml need a Family, not a {type(model).__name__}")
+    nodes = None if family is model else cast(Mixed, model).nodes
+    if formula.random or reml or isinstance(model, Mixed):
+        return Mixed(family, reml, nodes=nodes)
+    return RandomIntercept(family, nodes)
 
 
 def as_people(prepared: Prepared, frame: Any, organs: Data) -> Data:
     """A new design with one row an organ, as one with a row a person."""
     frame, roles = as_frame(frame), prepared.roles
-    used = list(dict.fromkeys([*prepared.design.table, *roles.values()]))
+    used = list(
+        dict.fromkeys([*prepared.design.table, *roles.values(), *prepared.formula.grouping_columns])
+    )
     require_columns(used, column_names(frame))
     table, blank = take_columns(frame, used), Response(prepared.model, organs.y, "")
     if (missing := table[roles["subject"]].isna()).any():
@@ -316,13 +346,13 @@ def _learn(
         return RightSides.learn({FREE_FORM: formula.terms[None]}, table, context, (), None)
     require_family(model)
     first, *others = model.parameters
+    if "sd" in further and innermost(model) is not model:
+        raise ValueError("the sd of a random intercept cannot have a formula")
     if unknown := [name for name in further if name not in others]:
         raise ValueError(
             f"there is a formula for {unknown[0]!r}, but the further parameters of "
             f"{type(model).__name__} are {others}"
         )
-    if "sd" in further and innermost(model) is not model:
-        raise ValueError("the sd of a random intercept cannot have a formula")
     is_plain = setting(model, "intercept") is False and all(
         term.degree == 0 for term in formula.terms[None]
     )
@@ -346,7 +376,7 @@ def _as_trials(model: AnyModel, data: Data) -> Data:
     return data.replace(y=counts.round(), trials=data.weights, weights=None)
 
 
-def read_role(role: str, column: pd.Series) -> np.ndarray:
+def read_role(role: str, column: Any) -> np.ndarray:
     """A column as the numbers that its role takes."""
     if role in LABELS:
         return pd.factorize(column, sort=role == "group")[0]

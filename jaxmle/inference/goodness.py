@@ -3,21 +3,18 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmle.fitting.evaluate import evaluate
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
-from jaxmle.likelihood import categories, per_row
+from jaxmle.fitting.small_samples import free_responses
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data, row_weights
-from jaxmle.models.family import arguments_of
+from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.models.scales import scale_names
 from jaxmle.tracing.modes import array_module
 
 
@@ -44,21 +41,9 @@ def goodness(model: AnyModel, data: Data, fit: Fit) -> Goodness:
     """
     deviance, pearson, free = evaluate(_sums, model, fit.params, data)
     resolved, data = resolve(model, data, fit.params)
-    df = free - fit.rank.astype(free.dtype) + _dispersions(resolved, fit).astype(free.dtype)
+    dispersions = (resolved.marks_dispersions() & (fit.cov.diagonal() != 0)).sum()
+    df = free - fit.rank.astype(free.dtype) + dispersions.astype(free.dtype)
     return Goodness(deviance, pearson, df, *information_criteria(resolved, data, fit))
-
-
-def _dispersions(model: Model, fit: Fit) -> Any:
-    """How many of the free parameters leave the mean alone, and so cost no degree of freedom."""
-    family, marks = model.family.source, np.zeros(model.predictors.size, bool)
-    if model.predictors.blocks and not (model.categories or model.random) and family.writes("mean"):
-        scales = scale_names(family.parameters)
-        used = {scales.get(name, (None, name))[1] for name in arguments_of(type(family), "mean")}
-        for block, place in zip(model.predictors.blocks, model.predictors.places(), strict=True):
-            marks[place] = (
-                block.name != model.family.parameters[0] and not {block.name, "**"} & used
-            )
-    return (marks & (fit.cov.diagonal() != 0)).sum()
 
 
 def information_criteria(model: Model, data: Data, fit: Fit) -> tuple[Any, Any]:
@@ -81,12 +66,9 @@ def _sums(likelihood: LogLikelihood, flat: Array) -> tuple[Array, ...]:
             else jnp.nan * flat[0]
         )
 
-    rows = jnp.where(model.family.size(data) > 0, row_weights(data), 0.0)
-    of_row = functools.partial(categories.degrees_of_freedom, model)
-    df = jnp.sum(rows * jax.vmap(of_row)(data) if model.categories else rows)
-    sums = total("deviance"), total("pearson"), df
+    sums = total("deviance"), total("pearson"), free_responses(model, data)
     if data.trials is None and data.weights is not None and model.family.outcome == "successes":
         # Weights that are the totals of proportions do not count rows.
-        is_share = jnp.any((rows > 0) & (data.y > 0) & (data.y < 1))
+        is_share = jnp.any((data.weights > 0) & (data.y > 0) & (data.y < 1))
         return tuple(jnp.where(is_share, jnp.nan, value) for value in sums)
     return sums

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmle import storage
-from jaxmle.fitting.covariance import loglik_gain
+from jaxmle.fitting.covariance import scaled_gain
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.equations import Constraint, is_text
 from jaxmle.fitting.estimation import Outcome, fit_traced, has_supremum
@@ -27,7 +27,10 @@ from jaxmle.tracing.programs import Compiled
 
 
 class Statistic(NamedTuple):
-    """A statistic, its degrees of freedom and its p-value: by chi-square, or F for `Nonlinear`."""
+    """A statistic in its chi-square form, its degrees of freedom and its p-value.
+
+    For `Nonlinear`, REML and a quasi-likelihood the p-value is that of the matching F test.
+    """
 
     statistic: Any
     df: Any
@@ -134,12 +137,19 @@ def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
     xp, df = array_module(best), best.df
 
     has_full, has_null = is_usable(full.status), is_usable(null.status) & (not plan.has_wald_only)
-    gain = xp.maximum(2 * loglik_gain(best, restricted), 0.0)
+    gain = xp.maximum(2 * scaled_gain(best, restricted, best), 0.0)
+    score = restricted.statistic
+    if (ours := best.dispersion) is not None and (theirs := restricted.dispersion) is not None:
+        score = score * ours.scale / (theirs.scale * theirs.pearson * ours.pearson)
     exists = xp.stack(
         [has_full & has_supremum(null) & (not plan.has_wald_only), has_full, has_null]
     ) & (df > 0)
-    values = xp.where(exists, xp.stack([gain, best.statistic, restricted.statistic]), xp.nan)
-    if left is None:
+    values = xp.where(exists, xp.stack([gain, best.statistic, score]), xp.nan)
+    if best.denominator_df is not None or best.dispersion is not None:
+        pvalues = f_tail(
+            values / df, df, left if best.denominator_df is None else best.denominator_df
+        )
+    elif left is None:
         pvalues = whole_chi_square_tail(values, df, plan.predictors.size)
         if plan.predictors.bounds() is not None:
             lr = likelihood_ratio_tail(values[0], df, best.on_bounds, plan.predictors.size)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.fitting.coordinates import mask_weightless
-from jaxmle.fitting.covariance import TestStatistics, loglik_gain
+from jaxmle.fitting.covariance import TestStatistics, scaled_gain
 from jaxmle.fitting.direct import run_padded
 from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Outcome, estimate, fit_traced
@@ -145,14 +145,15 @@ def _statistics(outcome: Outcome) -> TestStatistics:
 
 def _loss(maximum: Maximum, outcome: Outcome) -> Any:
     """How far a constrained fit's log-likelihood is below the maximum."""
-    return loglik_gain(maximum.statistics, _statistics(outcome))
+    return scaled_gain(maximum.statistics, _statistics(outcome), maximum.statistics)
 
 
 def _maximum(outcome: Outcome, estimate: Any, level: float) -> Maximum:
     """The maximum, which is sound if `estimate` was there already."""
     params, cov, _, df, *_ = outcome.estimates
     xp, z = array_module(params), critical_value(level, df)
-    if df is not None:  # the likelihood ratio at which the t test rejects, as in R's nls
+    if df is not None and _statistics(outcome).dispersion is None:
+        # The likelihood ratio at which the t test rejects, as in R's nls.
         z = xp.sqrt((df + outcome.rank.astype(df.dtype)) * xp.log1p(z**2 / df))
     slack = 1e-2 * xp.sqrt(xp.diagonal(cov)) + 100 * epsilon(params) * xp.abs(params)
     is_sound = is_usable(outcome.status) & ~xp.any(xp.abs(params - estimate) > slack)

@@ -1,5 +1,6 @@
 """Check data against a model: an error if the values are known, a flag if they are traced."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -11,9 +12,11 @@ from jax import Array
 
 from jaxmle.likelihood.distribution import TOTAL_ERROR
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data, DataError, row_count
+from jaxmle.models.data import Data, DataError, row_count, term_columns
 from jaxmle.tracing.indexing import STRAY_INDEX, stray_index
 from jaxmle.tracing.modes import array_module
+
+NOT_NORMAL = "reml needs a family that is normal about its first linear predictor, such as Normal()"
 
 
 class Requirement(NamedTuple):
@@ -56,9 +59,10 @@ def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
         coded = (data.event == 0) | (data.event == 1)
         yield Requirement("event", coded, "must be 1 for a failure or 0 for a censored time")
     if model.random and data.cluster is not None and xp is np:
-        _, first, number = np.unique(data.group, return_index=True, return_inverse=True)
-        is_shared = data.cluster == data.cluster[first[number]]
-        yield Requirement("cluster", is_shared, "must not split a group")
+        for _, labels, _ in term_columns(data):
+            _, first, number = np.unique(labels, return_index=True, return_inverse=True)
+            is_shared = data.cluster == data.cluster[first[number]]
+            yield Requirement("cluster", is_shared, "must not split a group")
 
 
 def _in_support(y: Any, support: tuple[Any, ...], is_exact: bool) -> Requirement:
@@ -85,6 +89,8 @@ def mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
         else:
             strays = stray_index(lambda *given: model.member("log_prob", *given), data, params)
         return {} if strays is None else {STRAY_INDEX: strays}
+    if model.is_restricted:
+        return {NOT_NORMAL: jax.vmap(functools.partial(_departure_from_normal, model))(data)}
     if not model.family.offers(TOTAL_ERROR) or model.family.takes_event:
         return {}
     arguments = model.predictors.typical_arguments(data.y.dtype)
@@ -95,11 +101,21 @@ def mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
     }
 
 
+def _departure_from_normal(model: Model, row: Data) -> Array:
+    """1 if the curvature in the first linear predictor changes with that predictor."""
+    _, *others = model.predictors.typical_arguments(row.y.dtype)
+    curvature = jax.grad(jax.grad(lambda eta: model.log_prob(row, eta, *others)))
+    near, far = jax.vmap(curvature)(jnp.array([0.3, 1.7], row.y.dtype))
+    return jnp.where(jnp.abs(near - far) <= 1e-4 * jnp.abs(near), 0.0, 1.0)
+
+
 def _labelled(data: Data) -> dict[str, Any]:
-    """The columns by name, with those in a pytree X apart."""
-    columns = data.replace(X=None).columns()
-    leaves = jax.tree.leaves_with_path(data.X)
-    return columns | {"X" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+    """The columns by name, with those in a pytree apart."""
+    return {
+        name + jax.tree_util.keystr(path): leaf
+        for name, tree in data.columns().items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
 def _applying(

@@ -39,6 +39,8 @@ class Distribution:
         takes_event: Whether `log_prob` deals with censoring itself.
         splits_key: Whether half of a key is set aside for censoring times.
         has_own_sampler: Whether `sample` is written out, and not derived from the support.
+        dispersions: The further parameters that leave the mean alone.
+        has_scale: Whether one of those is the scale of the errors.
         is_table: Whether a row of the data counts subjects in each category of the support.
         has_event: Whether the data have the column `event`.
         sigma: The sd with which a `Nonlinear` draws its errors, if the user gave one.
@@ -59,6 +61,8 @@ class Distribution:
     takes_event: bool
     splits_key: bool
     has_own_sampler: bool
+    dispersions: tuple[str, ...]
+    has_scale: bool
     is_table: bool = False
     has_event: bool = False
     sigma: float | None = None
@@ -185,8 +189,18 @@ def _read(family: Family, kind: type | None, is_pure: bool) -> Distribution:
         takes_event=any("event" in arguments_of(type(own), "log_prob") for own in layers(family)),
         splits_key=callable(getattr(family, "log_survival", None)),
         has_own_sampler=family.writes("sample"),
+        dispersions=() if kind or support else _dispersions(family),
+        has_scale=bool(setting(family, "has_scale")),
         source=family,
     )
+
+
+def _dispersions(family: Family) -> tuple[str, ...]:
+    if not family.writes("mean"):
+        return ()
+    scales = scale_names(family.parameters)
+    used = {scales.get(name, (None, name))[1] for name in arguments_of(type(family), "mean")}
+    return tuple(name for name in list(family.parameters)[1:] if not {name, "**"} & used)
 
 
 def _pure_key(value: Any) -> Any:

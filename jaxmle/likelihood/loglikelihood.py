@@ -7,6 +7,7 @@ then gives X'g and X'WX as matrix products.
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -50,6 +51,18 @@ class LogLikelihood:
 
     has_variance: ClassVar[bool] = False
     """Whether an error variance is estimated beside the parameters, which calls for t and F."""
+
+    is_restricted: ClassVar[bool] = False
+    """Whether the coefficients are integrated out too, as in REML."""
+
+    @classmethod
+    def unidentified(cls, model: Model, data: Data) -> Iterator[tuple[str, str]]:
+        """On the host, each part of the model that these data cannot identify, and why."""
+        return iter(())
+
+    def reported(self, flat: Array) -> Array:
+        """The flat parameters as the user sees them, from those that this object takes."""
+        return flat
 
     @property
     def predictors(self) -> Predictors:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.likelihood.distribution import Distribution
@@ -19,19 +20,31 @@ if TYPE_CHECKING:
     from jaxmle.likelihood.loglikelihood import LogLikelihood
 
 
+MOST_OTHER_EFFECTS = 4000
+MOST_CROSSED_CELLS = 50_000_000
+
+
 @dataclass(frozen=True)
 class RandomTerm:
-    """A normal effect that the rows of a group share. Its parameters follow the family's.
+    """Normal effects that the rows of a group share. Their parameters follow the family's.
 
     Attributes:
         groups: Room for this many groups.
         nodes: The number of quadrature nodes.
         is_adaptive: Whether the user left the number of nodes to us.
+        size: How many effects a group has.
+        factor: The number of its grouping. Terms may share one, and 0 has the most effects.
+        name: How it is written, as in "(Intercept + x | g)".
+        key: Its key in the data's `group` and `Z`.
     """
 
     groups: int
     nodes: int
     is_adaptive: bool
+    size: int = 1
+    factor: int = 0
+    name: str = ""
+    key: Any = None
 
 
 @dataclass(frozen=True)
@@ -69,16 +82,34 @@ class Model:
     def is_canonical(self) -> bool:
         """Whether observed and expected information are equal."""
         has_constants = len(self.predictors.designs) < len(self.predictors.blocks)
-        return self.family.canonical and not (has_constants or self.family.has_event)
+        is_other = has_constants or self.family.has_event or self.is_restricted
+        return self.family.canonical and not is_other
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether the likelihood is REML's."""
+        return self.combination.is_restricted
+
+    @property
+    def has_separate_groups(self) -> bool:
+        """Whether the log-likelihood is a sum over rows, or over the groups of one factor."""
+        return not (self.is_restricted or any(term.factor for term in self.random))
 
     @property
     def has_expected(self) -> bool:
         """Whether the expected information is known. With censoring it depends on the censoring."""
         family = self.family
-        if self.random or family.has_event:
+        if self.random or family.has_event or self.is_restricted:
             return False
         is_known = family.support is not None or family.offers("information")
         return is_known or self.is_canonical or self.combination.has_variance
+
+    def marks_dispersions(self) -> np.ndarray:
+        """The flat parameters that leave the mean alone, and so cost no degree of freedom."""
+        marks, predictors = np.zeros(self.predictors.size, bool), self.predictors
+        for block, place in zip(predictors.blocks, predictors.places(), strict=True):
+            marks[place] = block.name in self.family.dispersions and not self.random
+        return marks
 
     def bind(self, rows: Rows) -> Any:
         """The `LogLikelihood` of these rows."""
@@ -138,4 +169,19 @@ def nodes_of(model: Model) -> int:
 def with_any_groups(model: Model, data: Data) -> Model:
     """The model with room for any grouping of as many rows."""
     random = tuple(dataclasses.replace(term, groups=len(data.y)) for term in model.random)
+    require_few_effects(random, "; labels that are traced count a group a row, so close over them")
     return dataclasses.replace(model, random=random)
+
+
+def require_few_effects(terms: tuple[RandomTerm, ...], hint: str = "") -> None:
+    """Raise if the effects outside the largest factor are too many to hold as one dense matrix."""
+    largest, others = (
+        sum(term.groups * term.size for term in terms if bool(term.factor) == is_other)
+        for is_other in (False, True)
+    )
+    if others > MOST_OTHER_EFFECTS or others * largest > MOST_CROSSED_CELLS:
+        names = " and ".join(term.name for term in terms if term.factor)
+        raise DataError(
+            f"there are {others:,} effects in {names}, beside {largest:,} in the largest term, but "
+            f"the limit is {MOST_OTHER_EFFECTS:,}, and {MOST_CROSSED_CELLS:,} for the product{hint}"
+        )

@@ -1,7 +1,8 @@
 """The container for observations."""
 
 import operator
-from collections.abc import Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 COLUMNS = ("y", "X", "trials", "weights", "offset", "event", "cluster", "precision", "group")
-_FIELDS = (*COLUMNS, "copies", "named")
+_FIELDS = (*COLUMNS, "copies", "named", "Z")
 LABELS = ("cluster", "group")
 _ALL_FIELDS = operator.attrgetter(*_FIELDS)
 
@@ -35,7 +36,9 @@ class Data:
         event: 1 for a failure and 0 for a right-censored time.
         cluster: Labels of the independent groups of rows, for the sandwich.
         precision: Relative inverse variances, for `Normal` and `Nonlinear`.
-        group: Labels of the rows that share a `RandomIntercept`.
+        group: Labels of the rows that share random effects; for several terms, a dict of them.
+        Z: The design of a term's random effects, or a dict with the keys of `group`. A term with
+            none is an intercept.
         named: The argument `columns`: a dict of any other columns that a family asks for by name.
 
     `trials`, `weights`, `offset`, `event` and `precision` may be one number for all rows.
@@ -55,6 +58,7 @@ class Data:
     group: Any
     copies: Any = field(repr=False)  # of each row's whole group, in a bootstrap
     named: dict[str, Any] | None
+    Z: Any
 
     def __init__(
         self,
@@ -68,14 +72,19 @@ class Data:
         cluster: Any = None,
         precision: Any = None,
         group: Any = None,
+        Z: Any = None,
         columns: Mapping[str, Any] | None = None,
     ) -> None:
-        labels = _label_codes(cluster), _label_codes(group)
-        given = (y, X, trials, weights, offset, event, labels[0], precision, labels[1])
+        given = (y, X, trials, weights, offset, event, _label_codes(cluster), precision, None)
         for name, values in zip(COLUMNS, given, strict=True):
             is_tree = name == "X" and _is_tree(X, self.y)
             vars(self)[name] = _as_tree(X) if is_tree else as_numbers(values, name)
-        vars(self).update(copies=None, named=_named_columns(columns))
+        vars(self).update(
+            group=_by_term(group, lambda labels: as_numbers(_label_codes(labels), "group")),
+            copies=None,
+            named=_named_columns(columns),
+            Z=_by_term(Z, lambda design: as_numbers(design, "Z")),
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An older pickle lacks the newer columns.
@@ -123,6 +132,23 @@ def row_count(data: Data) -> int:
 def row_weights(data: Data) -> Any:
     """The weights, or ones where there are none."""
     return jnp.ones(len(data.y), data.y.dtype) if data.weights is None else data.weights
+
+
+def _by_term(given: Any, convert: Callable[[Any], Any]) -> Any:
+    """One column, or one for each term. JAX would sort the keys of a plain dict."""
+    if not isinstance(given, Mapping):
+        return convert(given)
+    return OrderedDict((key, convert(values)) for key, values in given.items()) or None
+
+
+def term_columns(data: Data) -> list[tuple[Any, Any, Any]]:
+    """Each random term's key, labels and matrix Z, which is None for an intercept."""
+    if not isinstance(data.Z if data.group is None else data.group, Mapping):
+        terms = [] if data.group is None and data.Z is None else [("group", data.group, data.Z)]
+    else:
+        groups, designs = data.group or {}, data.Z or {}
+        terms = [(key, groups.get(key), designs.get(key)) for key in groups or designs]
+    return [(key, own, Z[:, None] if np.ndim(Z) == 1 else Z) for key, own, Z in terms]
 
 
 def _named_columns(columns: Mapping[str, Any] | None) -> dict[str, Any] | None:

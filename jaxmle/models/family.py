@@ -60,7 +60,7 @@ OUTCOMES = ("number", "successes", "classes", "organ count", "organ pair")
 FAMILY_COLUMNS = ("trials", "event", "precision")
 START_COLUMNS = ("weights", "X", "offset")
 
-_RESERVED = ("y", "cluster", "group", "copies", "named", "columns", "**", *START_COLUMNS)
+_RESERVED = ("y", "cluster", "group", "Z", "copies", "named", "columns", "**", *START_COLUMNS)
 _FROM_SUPPORT = ("log_probs", "mean", "variance", "sample")
 _COMPLEMENTS = {"log_cdf": "log_survival", "log_survival": "log_cdf"}
 
@@ -488,7 +488,9 @@ def require_inner(wrapper: Family, family: Any, added: Mapping[str, Domain]) -> 
     if not isinstance(family, Family):
         raise TypeError(f"{name} takes a family, such as Poisson(), not {family!r}")
     if innermost(family) is not family:
-        raise TypeError(f"{name} cannot hold a RandomIntercept, which must be outermost and single")
+        raise TypeError(
+            f"{name} cannot hold a {type(family).__name__}, which must be outermost and single"
+        )
     if outcome_of(family) != "classes" or getattr(family, "classes", 0) is not None:
         require_family(family)
         for parameter in added.keys() & family.parameters.keys():

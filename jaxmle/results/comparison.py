@@ -1,5 +1,6 @@
 """Compare regressions on the same rows, and test one within another where it is shown to nest."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.evaluate import loglik_at
 from jaxmle.inference.goodness import information_criteria
 from jaxmle.likelihood.model import nodes_of
@@ -24,6 +26,7 @@ def compare(fits: Sequence[Fitted]) -> tuple[pd.DataFrame, list[str]]:
     rows, troubles = [], []
     for i, fitted in enumerate(fits):
         _require_same_rows(fits[0], fitted, i)
+        _require_comparable_reml(fits[0], fitted, i)
         fit, test = fitted.fit, (math.nan, math.nan)
         if i and fit.rank != fits[i - 1].fit.rank:
             found = _test(*sorted(fits[i - 1 : i + 1], key=lambda own: int(own.fit.rank)))
@@ -54,6 +57,20 @@ def _require_same_rows(first: Fitted, other: Fitted, number: int) -> None:
         )
 
 
+def _require_comparable_reml(first: Fitted, other: Fitted, number: int) -> None:
+    if not (first.model.is_restricted or other.model.is_restricted):
+        return
+    if first.model.is_restricted != other.model.is_restricted:
+        raise ValueError(f"of fits 0 and {number} only one is by REML, so they cannot be compared")
+    ours, theirs = (own.model.predictors.by_design(own.data.X)[0] for own in (first, other))
+    is_same = ours.shape == theirs.shape and np.array_equal(first.data.offset, other.data.offset)
+    if not (is_same and {own.tobytes() for own in ours.T} == {own.tobytes() for own in theirs.T}):
+        raise ValueError(
+            f"fits 0 and {number} have different fixed effects, so their REML likelihoods cannot "
+            "be compared; fit both without reml, or use anova()"
+        )
+
+
 def _test(small: Fitted, big: Fitted) -> tuple[float, float] | str:
     """The likelihood ratio and its p-value, or why there are none."""
     if not all(f.fit.converged and f.is_maximum and f.plan.penalty is None for f in (small, big)):
@@ -66,12 +83,19 @@ def _test(small: Fitted, big: Fitted) -> tuple[float, float] | str:
         return (
             "the smaller is not nested in the larger, as far as can be shown, so compare their AIC"
         )
-    if big.fit.loglik < small.fit.loglik - 1e-3:
+    if "quasi" in (small.plan.cov, big.plan.cov):
+        return "a quasi-likelihood has no likelihood ratio; use test() or anova(), which give F"
+    least = small.fit.loglik
+    if big.model.random and nodes_of(small.model) > nodes_of(big.model) == 1:
+        with precision():  # so that both have the same approximation
+            plan = dataclasses.replace(small.plan, model=with_nodes(small.model, 1, False))
+            least = fit_directly(plan, small.inputs).fit.loglik
+    if big.fit.loglik < least - 1e-3:
         return (
             "the larger has the lower likelihood, so its maximum is only local; try another start"
         )
     statistic, df = (
-        max(2 * (big.fit.loglik - small.fit.loglik), 0.0),
+        max(2 * (big.fit.loglik - least), 0.0),
         int(big.fit.rank - small.fit.rank),
     )
     return statistic, float(likelihood_ratio_tail(statistic, df, on_bounds, df))
@@ -124,8 +148,11 @@ def _embeddings(small: Fitted, big: Fitted, point: np.ndarray) -> Iterator[tuple
             yield np.resize(np.linalg.lstsq(big.data.X, small.data.X @ point)[0], other.size), 0
         return
     first = big.model.family.parameters[0]
+    renamed = {small.model.family.parameters[0]: first}
+    if small.prepared.formula.group and big.prepared.random:
+        renamed["sd"] = f"sd(Intercept | {small.prepared.formula.group})"
     known = {
-        first if block.name == small.model.family.parameters[0] else block.name: (block, value)
+        renamed.get(block.name, block.name): (block, value)
         for block, value in zip(own.blocks, own.arguments(point, small.data), strict=True)
     }
     if first not in known:  # cut points stand in for it

@@ -15,10 +15,9 @@ from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
-from jaxmle.models.family import setting
 from jaxmle.numerics.logs import safe_log
+from jaxmle.results.effects import fitted_shifts
 from jaxmle.results.fitted import Fitted, View
-from jaxmle.results.intercepts import intercepts
 from jaxmle.results.prediction import with_intercepts
 from jaxmle.tracing.modes import precision, to_host
 from jaxmle.tracing.programs import Compiled
@@ -67,7 +66,7 @@ def at_estimate(fitted: Fitted, quantity: Quantity, view: View | None = None) ->
     """A quantity of each fitted row, given any random intercepts, of shape (entries, rows)."""
     model, data, *_ = view or (fitted.model, fitted.data)
     if model.random:
-        data = with_intercepts(model, data, intercepts(fitted).modes[data.group.astype(int)])
+        data = with_intercepts(model, data, fitted_shifts(fitted, data).modes)
     return np.asarray(
         row_values(quantity, model, data, model.predictors.arguments(fitted.flat, data))[0].values
     )
@@ -187,7 +186,7 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     """Each row's leverage, and Cook's distance for one scoring step without it (Pregibon 1981)."""
     model, data, predictors = fitted.model, fitted.data, fitted.model.predictors
     if model.random:
-        raise ValueError("rows that share a random intercept have no separate influence")
+        raise ValueError("rows that share random effects have no separate influence")
     is_glm, count = _is_like_a_glm(model, data), len(data.y)
     sizes = [math.prod(block.shape) for block in predictors.blocks[: 1 if is_glm else None]] or [
         predictors.size
@@ -214,7 +213,7 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     alone = np.abs(np.linalg.det(remaining)) < 1e-10
     change = np.linalg.solve(np.where(alone[:, None, None], np.eye(sum(sizes)), remaining), score)
     cooks = np.where(alone, np.nan, (change.mT @ spread @ change)[:, 0, 0]) / free.sum()
-    if model.combination.has_variance or (is_glm and setting(model.family.source, "has_scale")):
+    if fitted.fit.df is not None or (is_glm and model.family.has_scale):
         cooks *= (weights.sum() - free.sum()) / (
             weights @ np.nan_to_num(residuals(fitted, "pearson")[0] ** 2)
         )

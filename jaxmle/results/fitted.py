@@ -18,6 +18,7 @@ from jaxmle.fitting.failures.messages import cautions, raise_if_asked
 from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, flatten
+from jaxmle.fitting.small_samples import Satterthwaite
 from jaxmle.frames.prepare import Prepared
 from jaxmle.frames.right_sides import Matrices
 from jaxmle.likelihood.checks import counted_rows, require_valid
@@ -69,6 +70,7 @@ class Fitted:
                 report = self._fit(self._without(dependent))
         raise_if_asked(self.plan, report.fit, report.trouble)
         self._factors = report.outcome.estimates.factors
+        self.satterthwaite = report.outcome.estimates.satterthwaite
         self.fit: Fit = dataclasses.replace(report.fit, names=self.naming.kept_names)
         self.trouble = report.trouble
         self.problems += filter(None, [report.trouble])
@@ -82,6 +84,7 @@ class Fitted:
             "nodes": getattr(self.model.spec, "nodes", None) if self.model.random else None,
             "fit": self.fit,
             "factors": self._factors,
+            "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
             "problems": self.problems,
         }
 
@@ -98,7 +101,8 @@ class Fitted:
             model = with_nodes(fitted.model, state["nodes"])
             fitted.plan = dataclasses.replace(fitted.plan, model=model)
         fitted.fit, fitted._factors = state["fit"], state["factors"]
-        fitted.problems = state["problems"]
+        fitted.problems, parts = state["problems"], state.get("satterthwaite")
+        fitted.satterthwaite = parts and Satterthwaite(*parts)
         return fitted
 
     def _plan(self, data: Data) -> None:
@@ -263,6 +267,12 @@ class Fitted:
         transform, cov = self.factors
         slopes = slopes @ transform
         return np.sqrt(np.maximum(np.einsum("...i,...i", slopes @ cov, slopes), 0.0))
+
+    def df(self, slopes: np.ndarray) -> Any:
+        """The degrees of freedom of those errors, or None where z applies."""
+        if self.satterthwaite is None:
+            return self.fit.df
+        return self.satterthwaite.df(np.nan_to_num(slopes))
 
     def refit(self, constraint: Constraint | None, under_null: bool = True) -> Report:
         """The fit again, under a hypothesis or only for its Wald statistic."""

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.right_sides import Matrices
+from jaxmle.frames.random_terms import as_Z
+from jaxmle.frames.right_sides import Matrices, RightSides
 from jaxmle.inference.rowwise import Rowwise, row_values
 from jaxmle.likelihood import per_row
+from jaxmle.results.effects import Averaged
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.intercepts import Averaged
 from jaxmle.results.prediction import needed_columns, new_rows
 
 RELATIVE_STEP = 1e-6
@@ -24,6 +25,8 @@ class Shift(NamedTuple):
     before: Matrices
     other: Matrices
     is_contrast: bool
+    Zs: tuple[Any, Any] | None = None
+    """The random terms' two designs; or for a rate, two near the fitted one and their distance."""
 
 
 def column_shifts(fitted: Fitted) -> Iterator[Shift]:
@@ -45,17 +48,22 @@ def variable_shifts(fitted: Fitted) -> Iterator[Shift]:
     design = fitted.prepared.design
     table = design.table
 
-    def at(name: str, values: Any) -> Matrices:
+    random = fitted.prepared.random
+
+    def at(name: str, values: Any, sides: RightSides = design) -> Matrices:
         kind = table[name].dtype if design.levels(name) else float
-        return design.matrices(table.assign(**{name: values}).astype({name: kind}))
+        return sides.matrices(table.assign(**{name: values}).astype({name: kind}))
+
+    def contrast(label: str, name: str, *values: Any) -> Shift:
+        Zs: Any = random and tuple(as_Z(at(name, value, random.design)) for value in values)
+        return Shift(label, at(name, values[0]), at(name, values[1]), True, Zs)
 
     for name in table:
         if (levels := design.levels(name)) is not None:
-            first = at(name, levels[0])
             for level in levels[1:]:
-                yield Shift(f"{name}[T.{level}]", first, at(name, level), True)
+                yield contrast(f"{name}[T.{level}]", name, levels[0], level)
         elif set(table[name].unique()) == {0, 1}:
-            yield Shift(name, at(name, 0.0), at(name, 1.0), True)
+            yield contrast(name, name, 0.0, 1.0)
         elif np.ptp(x := table[name].to_numpy(float)):
             step = RELATIVE_STEP * (np.minimum(x, np.ptp(x)) if x.min() > 0 else np.ptp(x))
             places = [np.clip(x + k * step, x.min(), x.max()) for k in range(-2, 3)]
@@ -64,7 +72,19 @@ def variable_shifts(fitted: Fitted) -> Iterator[Shift]:
                 k: _slope(np.array(places), np.array([m[k] for m in matrices]))
                 for k in design.parts
             }
-            yield Shift(name, fitted.matrices, slopes, False)
+            Zs = None
+            if random is not None and random.design.parts:
+                near = [at(name, place, random.design) for place in places]
+                rates = {
+                    k: _slope(np.array(places), np.array([Z[k] for Z in near])) for k in near[0]
+                }
+                reach = RELATIVE_STEP * np.ptp(x)
+                moved = [
+                    as_Z({k: Z + sign * reach * rates[k] for k, Z in near[2].items()})
+                    for sign in (-1, 1)
+                ]
+                Zs = moved, 2 * reach
+            yield Shift(name, fitted.matrices, slopes, False, Zs)
 
 
 def _slope(places: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -79,8 +99,8 @@ def _slope(places: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     )
 
 
-def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray]:
-    """The change in each entry of the mean response, and its standard error."""
+def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, ...]:
+    """The change in each entry of the mean response, its standard error and any df."""
     (model, seen, _), flat = fitted.view, fitted.flat
     quantity = Averaged(per_row.response) if model.random else per_row.response
     base = new_rows(fitted, None, needed_columns(model)).data
@@ -90,16 +110,21 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray
     def mean(values: np.ndarray) -> np.ndarray:
         return np.tensordot(values[:, counts], shares[counts], (1, 0))
 
-    def at(matrices: Matrices, along: Any = None) -> tuple[Rowwise, Rowwise, list[Any]]:
-        data = base.replace(X=fitted.kept(matrices))
+    def at(
+        matrices: Matrices, along: Any = None, Z: Any = None
+    ) -> tuple[Rowwise, Rowwise, list[Any]]:
+        data = base.replace(X=fitted.kept(matrices), Z=Z or base.Z)
         found = row_values(
             quantity, model, data, model.predictors.arguments(flat, data), True, along
         )
         return *found, model.predictors.by_design(data.X)
 
+    def difference(first: Matrices, second: Matrices, Zs: Any) -> tuple[Any, Any]:
+        (before, _, X), (after, _, other) = at(first, None, Zs[0]), at(second, None, Zs[1])
+        return after.values - before.values, after.chained(other) - before.chained(X)
+
     if shift.is_contrast:
-        (before, _, X), (after, _, other) = at(shift.before), at(shift.other)
-        values, slopes = after.values - before.values, after.chained(other) - before.chained(X)
+        values, slopes = difference(shift.before, shift.other, shift.Zs or (None, None))
     else:
         change = base.replace(X=fitted.kept(shift.other), offset=None)
         coefficients = np.where(np.arange(len(flat)) < model.predictors.coefficients, flat, 0.0)
@@ -114,9 +139,13 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, np.ndarray
             slopes[..., : model.predictors.coefficients] += direct.chained(
                 model.predictors.by_design(change.X)
             )
+        if shift.Zs is not None:  # the variable also changes the spread of the effects
+            more, steeper = difference(shift.before, shift.before, shift.Zs[0])
+            values, slopes = values + more / shift.Zs[1], slopes + steeper / shift.Zs[1]
     known = all(fitted.is_estimable(own, len(counts))[counts].all() for own in shift[1:3])
     estimate, stderr = np.where(known, (mean(values), fitted.errors(mean(slopes))), np.nan)
-    return estimate, stderr
+    df = fitted.df(mean(slopes))
+    return estimate, stderr, np.broadcast_to(np.nan if df is None else df, estimate.shape)
 
 
 def margins(fitted: Fitted, by: str) -> pd.DataFrame:
@@ -132,5 +161,5 @@ def margins(fitted: Fitted, by: str) -> pd.DataFrame:
         rows |= {
             stem + shift.name: (*effect, kind) for stem, effect in zip(stems, effects, strict=True)
         }
-    table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "stderr", "kind"])
-    return table.astype({"estimate": float, "stderr": float})
+    table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "stderr", "df", "kind"])
+    return table.astype({"estimate": float, "stderr": float, "df": float})

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxmle.frames.columns import as_frame, column_names, require_columns, row_labels, take_columns
 from jaxmle.frames.prepare import data_of, read_role
+from jaxmle.frames.random_terms import as_Z
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
@@ -21,19 +22,19 @@ from jaxmle.models.domains import Positive
 from jaxmle.models.family import arguments_of
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.roots import bisect
+from jaxmle.results.effects import Averaged, Shifts, fitted_shifts, group_kind, known_shifts
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.intercepts import Averaged, Intercepts, group_kind, known_intercepts
 
 KINDS = ("response", "link", "survival", "quantile")
 
 
 class NewRows(NamedTuple):
-    """Rows to predict for: their labels, which the fit can speak of, and their intercepts."""
+    """Rows to predict for: their labels, which the fit can speak of, and their random effects."""
 
     data: Data
     index: pd.Index
     estimable: np.ndarray
-    known: Intercepts | None
+    known: Shifts | None
     is_averaged: bool
 
 
@@ -69,7 +70,7 @@ class _Quantile:
 def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None = None) -> NewRows:
     """A new frame's rows with those of the `roles` that the fit had; with None, the fitted rows.
 
-    `group` says which random intercepts they get.
+    `group` says which random effects they get.
     """
     prepared, view, roles = fitted.prepared, fitted.view, [*roles, "offset"]
     fitted_columns = view.data.columns()
@@ -86,8 +87,14 @@ def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None
             columns[role] = values = np.full(len(index), np.nan)
             values[column.notna()] = read_role(role, column.dropna())
     data = data_of(np.zeros(len(index)), None, columns).replace(X=fitted.kept(matrices))
-    known = known_intercepts(fitted, frame) if group == "known" else None
-    if known is not None:
+    known, Z = None, view.data.Z
+    if frame is not None and prepared.random is not None:
+        Z = as_Z(prepared.random.design.for_new_rows(frame))
+    data = data.replace(Z=Z)
+    if group == "known":
+        known = (
+            fitted_shifts(fitted, view.data) if frame is None else known_shifts(fitted, frame, Z)
+        )
         data = with_intercepts(view.model, data, known.modes)
     return NewRows(
         data, index, fitted.is_estimable(matrices, len(index)), known, group == "average"
@@ -163,9 +170,7 @@ def predict(fitted: Fitted, rows: NewRows, kind: str, at: Any, level: float | No
     """Predictions, at each of some times or shares if the kind takes those."""
     if not len(rows.index):
         raise DataError("there are no rows to predict for")
-    predictor = _Predictor(
-        fitted, rows, None if level is None else critical_value(level, fitted.fit.df)
-    )
+    predictor = _Predictor(fitted, rows, level)
     with np.errstate(all="ignore"):
         if kind == "link" and fitted.model.predictors.domain is not None:
             band = predictor.link()
@@ -178,10 +183,11 @@ def predict(fitted: Fitted, rows: NewRows, kind: str, at: Any, level: float | No
 
 
 class _Predictor:
-    """Limits are symmetric on a scale that keeps them in range. With no `z` there are none."""
+    """Limits are symmetric on a scale that keeps them in range. With no `level` there are none."""
 
-    def __init__(self, fitted: Fitted, rows: NewRows, z: Any) -> None:
-        self.fitted, self.rows, self.z, self.model = fitted, rows, z, fitted.view.model
+    def __init__(self, fitted: Fitted, rows: NewRows, level: float | None) -> None:
+        self.fitted, self.rows, self.level, self.model = fitted, rows, level, fitted.view.model
+        self.z: Any = None  # the critical value of the errors that were last found
         self.arguments = self.model.predictors.arguments(fitted.flat, rows.data)
 
     def _values(self, quantity: Quantity, y: float = 0.0, arguments: Any = None) -> Rowwise:
@@ -189,11 +195,12 @@ class _Predictor:
         return row_values(quantity, self.model, data, arguments or self.arguments, True)[0]
 
     def _errors(self, found: Rowwise) -> np.ndarray:
-        """A known group adds its intercept's own uncertainty (Booth and Hobert 1998)."""
+        """A known group adds its effects' own uncertainty (Booth and Hobert 1998)."""
         slopes, known = (
             found.chained(self.model.predictors.by_design(self.rows.data.X)),
             self.rows.known,
         )
+        self.z = critical_value(cast(float, self.level), self.fitted.df(slopes))
         if known is None:
             return self.fitted.errors(slopes)
         pull = (
@@ -210,7 +217,7 @@ class _Predictor:
 
     def link(self) -> Band:
         eta = np.atleast_2d(self.arguments[0])
-        if self.z is None:
+        if self.level is None:
             return Band(eta)
         sizes = [math.prod(block.shape) for block in self.model.predictors.blocks]
         units = np.broadcast_to(
@@ -225,7 +232,7 @@ class _Predictor:
             Averaged(per_row.response) if self.rows.is_averaged else per_row.response,
         )
         values, slopes = found = self._values(quantity)
-        if self.z is None:
+        if self.level is None:
             return Band(values)
         errors, has_classes = self._errors(found), model.family.outcome == "classes"
         by_predictor = model.predictors.domain is not None and not any(
@@ -259,7 +266,7 @@ class _Predictor:
 
     def survival(self, time: float) -> Band:
         logs, _ = found = self._values(self._log_survival, time)
-        if self.z is None:
+        if self.level is None:
             return Band(np.exp(logs))
         errors = np.where((logs == 0) & self.fitted.fit.converged, 0.0, self._errors(found))
         hazard = self._around(-logs, errors, True)
@@ -268,7 +275,7 @@ class _Predictor:
 
     def quantile(self, share: float) -> Band:
         times, _ = found = self._values(_Quantile(self._log_survival), share)
-        if self.z is None:
+        if self.level is None:
             return Band(times)
         can_be_negative = np.any(self._values(self._log_survival).values < -1e-12)
         return self._around(times, self._errors(found), not can_be_negative)

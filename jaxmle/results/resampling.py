@@ -1,14 +1,17 @@
 """Studies of a regression, in the names of its parameters."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmle.fitting.equations import is_text
 from jaxmle.frames.columns import as_floats, as_frame, column_names, require_columns, take_columns
-from jaxmle.frames.prepare import as_people
-from jaxmle.models.data import LABELS, Data, row_count
+from jaxmle.frames.prepare import as_people, read_role
+from jaxmle.frames.random_terms import labels_in
+from jaxmle.models.data import LABELS, Data, row_count, term_columns
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Naming
 from jaxmle.results.prediction import new_rows
@@ -31,7 +34,7 @@ def unmodelled_clusters(fitted: Fitted) -> str | None:
     data = fitted.data
     if data.cluster is None:
         return None
-    units = np.arange(len(data.y)) if data.group is None else data.group
+    units = np.arange(len(data.y)) if data.group is None else term_columns(data)[0][1]
     if len(np.unique(data.cluster)) == len(np.unique(units)):
         return None
     name = fitted.prepared.roles["cluster"]
@@ -134,10 +137,23 @@ def _design(fitted: Fitted, frame: Any, censor: str | None) -> Data:
             "a new frame needs its censoring: name the column of each row's last time as censor="
         )
     by_organ = "subject" in prepared.roles
+    roles = [role for role in roles if role != "group" or prepared.random is None]
     rows = new_rows(fitted, frame, roles if by_organ else [*roles, "trials"])
     if not rows.estimable.all():
         raise ValueError("the frame has a combination of covariates of which the fit says nothing")
-    design = as_people(prepared, frame, rows.data) if by_organ else rows.data
+    design = rows.data
+    if prepared.random is not None:
+        require_columns(prepared.formula.grouping_columns, column_names(frame := as_frame(frame)))
+        table = take_columns(frame, prepared.formula.grouping_columns)
+        group = OrderedDict(
+            (key, read_role("group", labels_in(table, groups.names)))
+            for key, groups in prepared.random.groups.items()
+        )
+        is_missing = table.isna().any(axis=1).to_numpy()
+        design = design.replace(
+            group=jax.tree.map(lambda own: np.where(is_missing, np.nan, own), group)
+        )
+    design = as_people(prepared, frame, design) if by_organ else design
     if censor is None:
         return design.replace(y=None)
     require_columns([censor], column_names(frame := as_frame(frame)), ", which censor names")

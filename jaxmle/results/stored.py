@@ -10,6 +10,7 @@ from jaxmle.frames.evaluation import restored_context
 from jaxmle.frames.formula import Formula
 from jaxmle.frames.organs import Organs
 from jaxmle.frames.prepare import Prepared
+from jaxmle.frames.random_terms import RandomSides
 from jaxmle.frames.right_sides import RightSide, RightSides
 
 
@@ -29,47 +30,58 @@ def _terms(plain: Iterable[Any]) -> list[Term]:
     return [Term(_factors(factors)) for factors in plain]
 
 
-def as_state(prepared: Any) -> dict[str, Any]:
-    """The formula, the levels, the family and the data."""
-    formula, design = prepared.formula, prepared.design
+def _plain_sides(design: RightSides) -> dict[str, Any]:
     context = design.context
     modules = {k: v.__name__ for k, v in context.items() if isinstance(v, types.ModuleType)}
+    return {
+        "parts": {
+            name: {**vars(part), "formula": _plain_terms(part.formula)}
+            for name, part in design.parts.items()
+        },
+        "values": {name: value for name, value in context.items() if name not in modules},
+        "modules": modules,
+        "table": design.table,
+    }
+
+
+def _sides(plain: dict[str, Any]) -> RightSides:
+    parts = {
+        name: RightSide(**part | {"formula": _terms(part["formula"])})
+        for name, part in plain["parts"].items()
+    }
+    return RightSides(parts, restored_context(plain["values"], plain["modules"]), plain["table"])
+
+
+def as_state(prepared: Any) -> dict[str, Any]:
+    """The formula, the levels, the family and the data."""
+    formula, random = prepared.formula, getattr(prepared, "random", None)
     return {
         **vars(prepared),
         "formula": {
             **vars(formula),
             "responses": _plain_factors(formula.responses),
             "terms": {name: _plain_terms(terms) for name, terms in formula.terms.items()},
+            "random": [(names, _plain_terms(own)) for names, own in getattr(formula, "random", ())],
         },
-        "design": {
-            "parts": {
-                name: {**vars(part), "formula": _plain_terms(part.formula)}
-                for name, part in design.parts.items()
-            },
-            "values": {name: value for name, value in context.items() if name not in modules},
-            "modules": modules,
-            "table": design.table,
-        },
+        "design": _plain_sides(prepared.design),
         "organs": prepared.organs and prepared.organs._asdict(),
+        "random": random and {"design": _plain_sides(random.design), "groups": random.groups},
     }
 
 
 def from_state(state: dict[str, Any]) -> Prepared:
     """The inverse of `as_state`."""
-    formula, design = state["formula"], state["design"]
+    formula, random = state["formula"], state.get("random")
     sides = {
         "responses": _factors(formula["responses"]),
         "terms": {name: _terms(terms) for name, terms in formula["terms"].items()},
+        "random": tuple((names, _terms(own)) for names, own in formula.get("random", ())),
     }
-    parts = {
-        name: RightSide(**part | {"formula": _terms(part["formula"])})
-        for name, part in design["parts"].items()
-    }
-    context = restored_context(design["values"], design["modules"])
     rebuilt: dict[str, Any] = {
         "formula": Formula(**formula | sides),
-        "design": RightSides(parts, context, design["table"]),
+        "design": _sides(state["design"]),
         "organs": state["organs"] and Organs(**state["organs"]),
+        "random": random and RandomSides(_sides(random["design"]), random["groups"]),
     }
     return Prepared(**state | rebuilt)
 

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmle.families.normal import Normal
+from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth
+from jaxmle.fitting.result import flatten
 from jaxmle.inference.goodness import goodness, information_criteria
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model, nodes_of
+from jaxmle.mixed.covariances import term_places
+from jaxmle.mixed.quadrature import Quadrature
+from jaxmle.models.data import term_columns
 from jaxmle.models.domains import Positive
 from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed, setting
 from jaxmle.numerics.distributions import chi_square_tail
@@ -33,6 +39,11 @@ OVERDISPERSED = 1.5
 """The ratio of Pearson's statistic to its degrees of freedom from which a summary speaks up."""
 
 
+FEW_DF = 60
+FEW_BINARY_ROWS = 10
+"""With fewer to a group, Laplace's approximation is noticeably biased (Joe 2008)."""
+
+
 def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     """Put a regression into words."""
     prepared, plan, fit = fitted.prepared, fitted.plan, fitted.fit
@@ -49,15 +60,20 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
         *(f"Problem: {problem}" for problem in fitted.problems),
     ]
     if status in (Status.BOUNDARY, Status.CYCLED):
-        above.append(f"Note: {status.meaning}; {status.advice}.")
+        above.append(f"Note: {_singular(fitted) or status.meaning}; {status.advice}.")
     elif not fit.converged:
         above.append("The figures below are the last iterate, not estimates.")
 
     aic, bic = information_criteria(plan.model, fitted.data, fit)
-    below = [f"Log-likelihood {fit.loglik:.6f}, AIC {aic:.2f}, BIC {bic:.2f}"]
+    name = "Restricted log-likelihood" if plan.model.is_restricted else "Log-likelihood"
+    below = [f"{name} {fit.loglik:.6f}, AIC {aic:.2f}, BIC {bic:.2f}"]
     if fit.converged:
         below += [*_against_null(fitted), *_goodness(fitted)]
-    below += [f"Note: {note}." for note in [setting(family, "note")] if note]
+    below += [
+        f"Note: {note}."
+        for note in [setting(family, "note")]
+        if note and not plan.model.is_restricted
+    ]
     if part and (ratio := ratio_name(plan.model)):
         below.append(
             f"Note: the main formula's {ratio} ratios are of the {part}, not the overall mean."
@@ -97,6 +113,8 @@ def _rows(fitted: Fitted) -> str:
     used = f"Rows used: {count}"
     if "subject" in prepared.roles:
         used = f"People used: {count}, with {data.trials.sum():g} organs"
+    if data.weights is not None:
+        used += f", with a total weight of {data.weights.sum():.10g}"
     if dropped:
         shown = ", ".join(map(str, dropped[:10])) + (", ..." if len(dropped) > 10 else "")
         rows = "row" if len(dropped) == 1 else "rows"
@@ -112,13 +130,49 @@ def _rows(fitted: Fitted) -> str:
 
 
 def _groups(fitted: Fitted) -> list[str]:
-    if not fitted.model.random:
+    model, data = fitted.model, fitted.data
+    if not model.random:
         return []
-    count = len(np.unique(fitted.data.group[counted_rows(fitted.model, fitted.data)]))
-    return [
-        f"Random intercept: {count} groups of {fitted.prepared.roles['group']}, with sd "
-        f"{fitted.flat[-1]:.4g}, by {nodes_of(fitted.model)} quadrature nodes"
-    ]
+    counted = counted_rows(model, data)
+    counts = {
+        ":".join(map(str, groups.names)): len(np.unique(labels[counted]))
+        for groups, (_, labels, _) in zip(
+            fitted.prepared.groupings, term_columns(data), strict=True
+        )
+    }
+    groups = ", ".join(f"{count} groups of {name}" for name, count in counts.items())
+    if model.combination is Quadrature:
+        lines = [
+            f"Random intercept: {groups}, with sd {fitted.flat[-1]:.4g}, by {nodes_of(model)} "
+            "quadrature nodes"
+        ]
+    else:
+        method = "REML" if model.is_restricted else "Laplace's approximation"
+        is_exact = model.family.kind is Normal and not (
+            model.is_restricted or model.family.has_event
+        )
+        lines = [
+            f"Random effects: {groups}, by {method}" + (", which is exact here" if is_exact else "")
+        ]
+    each = model.family.frequency(data).sum() / max(counts.values())
+    if model.categories and nodes_of(model) == 1 and each < FEW_BINARY_ROWS:
+        lines.append(
+            f"Caution: with {each:.3g} outcomes a group, Laplace's approximation tends to give sds "
+            "that are too small; check it with simulate()."
+        )
+    return lines
+
+
+def _singular(fitted: Fitted) -> str | None:
+    """The words for the random terms whose covariance is on its boundary."""
+    model, errors = fitted.model, flatten(fitted.fit.stderr)
+    placed = zip(model.random, term_places(model), strict=True)
+    names = [term.name for term, place in placed if np.isnan(errors[place]).any()]
+    if not names:
+        return None
+    return (
+        f"BOUNDARY: the fit is singular in {listed(names)}, with an sd of 0 or a correlation of 1"
+    )
 
 
 def _against_null(fitted: Fitted) -> list[str]:
@@ -134,10 +188,14 @@ def _against_null(fitted: Fitted) -> list[str]:
     tested = [term for term in terms.values() if term.parameter == first and term.factors]
     if not tested or math.isnan((test := test_terms(fitted, tested)[0]).statistic):
         return []
+    if not math.isnan(test.denominator_df):
+        return [
+            f"Against the null model: F {test.statistic:.4f} on {test.df} and "
+            f"{test.denominator_df:.4g} df, p = {test.p:.3g}"
+        ]
     name = "Wald statistic" if fitted.plan.has_wald_only else "likelihood ratio"
     return [
-        f"Against the null model: {name} {test.statistic:.4f} on {test.df} df, "
-        f"p = {test.pvalue:.3g}"
+        f"Against the null model: {name} {test.statistic:.4f} on {test.df} df, p = {test.p:.3g}"
     ]
 
 
@@ -152,18 +210,25 @@ def _goodness(fitted: Fitted) -> list[str]:
     ):
         return []
     deviance, pearson, df, _, _ = goodness(model.spec, data, fitted.fit)
-    if model.combination.has_variance or setting(model.family.source, "has_scale"):
-        return [f"Deviance {deviance:.4f} on {df:g} degrees of freedom"]
+    if model.combination.has_variance or model.family.has_scale:
+        lines = [f"Deviance {deviance:.4f} on {df:g} degrees of freedom"]
+        if fitted.fit.df is None and df < FEW_DF and not fitted.plan.has_wald_only:
+            lines.append(
+                'Note: with so few rows z gives p-values that are too small; cov="quasi" gives t '
+                "and F."
+            )
+        return lines
     lines = [
         f"Deviance {deviance:.4f} and Pearson's chi-square {pearson:.4f} on {df:g} "
         "degrees of freedom"
     ]
-    is_rigid = len(model.predictors.blocks) == 1 and fitted.plan.cov != "sandwich"
+    is_rigid = len(model.predictors.blocks) == 1 and fitted.plan.cov not in ("sandwich", "quasi")
     if is_rigid and pearson > OVERDISPERSED * df > 0 and chi_square_tail(pearson, df) < 0.05:
         cure = "a random intercept" if model.categories else "NegativeBinomial()"
         lines.append(
             f"Caution: the counts are overdispersed, with {pearson / df:.3g} times the model's "
-            f'variance, so the standard errors are too small; try {cure} or cov="sandwich".'
+            f'variance, so the standard errors are too small; try {cure}, cov="quasi" or '
+            'cov="sandwich".'
         )
     return lines
 
@@ -172,6 +237,10 @@ def _covariance(fitted: Fitted) -> str:
     plan, roles = fitted.plan, fitted.prepared.roles
     if not plan.method.has_covariance:
         return "This estimator has no formula for its standard errors, which bootstrap gives"
+    if plan.model.is_restricted:
+        return "REML standard errors, with Satterthwaite's degrees of freedom"
+    if plan.cov == "quasi":
+        return f"Standard errors scaled by Pearson's dispersion, on {fitted.fit.df:g} df"
     if plan.cov != "sandwich":
         return f"Standard errors from the {plan.cov} information"
     if "cluster" not in roles:
@@ -186,10 +255,12 @@ def _text_rows(table: pd.DataFrame, ratios: list[str], statistic: str) -> list[l
         return "" if math.isnan(value) else format(value, style)
 
     rows = [["", "estimate", "std. error", statistic, "p", "lower", "upper"]]
+    rows[0] += ["df"] * ("df" in table)
     rows[0] += [f"{ratio} ratio" for ratio in ratios]
     for name, row in zip(table.index, table.to_dict("records"), strict=True):
         cells = [text(row[key], style) for key, style in _STYLES.items()]
         cells[:2] = [cell or "NaN" for cell in cells[:2]]
+        cells += [text(row["df"], ".4g")] if "df" in row else []
         for ratio in ratios:
             value, lower, upper = (
                 text(row[f"{ratio}_{key}"], ".4g") for key in ("ratio", "lower", "upper")

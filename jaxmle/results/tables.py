@@ -4,20 +4,19 @@ import collections
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmle.fitting.covariance import TestStatistics, loglik_gain
+from jaxmle.fitting.covariance import TestStatistics, scaled_gain
 from jaxmle.fitting.equations import read_expression
 from jaxmle.fitting.estimation import has_supremum
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.plan import Plan, default_method
 from jaxmle.fitting.result import flatten
-from jaxmle.inference.hypothesis import Statistic
 from jaxmle.inference.intervals import PROFILE_IGNORES_CLUSTERS, confint, profile_directly
 from jaxmle.inference.profiles import function_limits
 from jaxmle.likelihood.model import Model, one_number
@@ -42,12 +41,15 @@ DEPENDS_ON_DROPPED = (
 )
 
 
-def wald_table(estimates: pd.Series, errors: pd.Series, level: float, df: Any) -> pd.DataFrame:
+def wald_table(
+    estimates: pd.Series, errors: pd.Series, level: float, df: Any, shows_df: bool = True
+) -> pd.DataFrame:
     """Estimates with their errors, z or t as `z`, p-values and limits."""
     z, reach = estimates / errors.where(errors > 0), critical_value(level, df) * errors
     p = z.map(two_sided_pvalue) if df is None else f_tail(z.to_numpy() ** 2, 1.0, df)
     table = {"estimate": estimates, "stderr": errors, "z": z, "p": p}
-    return pd.DataFrame({**table, "lower": estimates - reach, "upper": estimates + reach})
+    table |= {"lower": estimates - reach, "upper": estimates + reach}
+    return pd.DataFrame(table | {"df": df} if np.ndim(df) and shows_df else table)
 
 
 def intervals(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
@@ -113,7 +115,8 @@ def ratio_name(model: Model) -> str | None:
 def coefficients(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
     """The table of the estimates, with their ratios where those mean something."""
     naming, fit = fitted.naming, fitted.fit
-    table = wald_table(naming.series(fit.params), naming.series(fit.stderr), level, fit.df)
+    df = naming.series(fit.df).to_numpy() if np.ndim(fit.df) else fit.df
+    table = wald_table(naming.series(fit.params), naming.series(fit.stderr), level, df)
     table[["lower", "upper"]] = intervals(fitted, level, kind)
     return with_ratios(
         table,
@@ -126,9 +129,8 @@ def with_ratios(table: pd.DataFrame, model: Model, places: np.ndarray) -> pd.Dat
     """Finish a Wald table whose rows are the parameters at these flat places."""
     predictors = model.predictors
     if predictors.blocks:
-        table.loc[places >= predictors.coefficients, ["z", "p"]] = (
-            np.nan
-        )  # zero is no null value there
+        # For a constant, zero is no null value.
+        table.loc[places >= predictors.coefficients, table.columns.isin(["z", "p", "df"])] = np.nan
     for name, rows in ratio_rows(model).items():
         with np.errstate(over="ignore"):
             for own, source in [("ratio", "estimate"), ("lower", "lower"), ("upper", "upper")]:
@@ -156,10 +158,19 @@ def require_testable(fitted: Fitted) -> None:
         raise ValueError("a test needs a maximum-likelihood fit with no constraint")
 
 
+class TermTest(NamedTuple):
+    """A chi-square statistic, or an F if its denominator has degrees of freedom."""
+
+    statistic: float
+    df: int
+    p: float
+    denominator_df: float = math.nan
+
+
 def test_terms(
     fitted: Fitted, tested: Sequence[Term], absent: Sequence[Term] = ()
-) -> tuple[Statistic, list[str]]:
-    """Test terms in the model that lacks others: by likelihood ratio, or by Wald for a sandwich."""
+) -> tuple[TermTest, list[str]]:
+    """Test terms in the model that lacks others: by likelihood ratio if it holds, or by Wald."""
     by_wald = fitted.plan.has_wald_only
     if not fitted.naming.estimated.all():  # a dropped column of another term must come back
         fitted = fitted.preferring_others(tested, absent)
@@ -170,7 +181,12 @@ def test_terms(
     first, second = (
         cast(TestStatistics, own.outcome.estimates.statistics) for own in (wider, narrower)
     )
-    gain = second.statistic - first.statistic if by_wald else 2 * loglik_gain(first, second)
+    full = first
+    if first.dispersion is not None and absent:
+        full = cast(
+            TestStatistics, fitted.refit(fitted.naming.zeros(())).outcome.estimates.statistics
+        )
+    gain = second.statistic - first.statistic if by_wald else 2 * scaled_gain(first, second, full)
     failed = [
         own
         for own in (wider, narrower)
@@ -182,7 +198,15 @@ def test_terms(
     df = int(second.df - first.df)
     value = float(np.maximum(gain, 0.0)) if df and not failed else math.nan
     troubles = [own.trouble for own in failed if own.trouble]
-    return Statistic(value, df, float(whole_chi_square_tail(value, df, df))), troubles
+    below = None if full.dispersion is None else float(full.dispersion.df)
+    if (satterthwaite := narrower.outcome.estimates.satterthwaite) is not None and df:
+        rows, given = (fitted.naming.zeros(terms).matrix for terms in (tested, absent))
+        cov = np.nan_to_num(narrower.fit.cov)
+        rows = rows - rows @ cov @ given.T @ np.linalg.pinv(given @ cov @ given.T) @ given
+        below = float(satterthwaite.joint_df(rows, df))
+    if below is None or not df:
+        return TermTest(value, df, float(whole_chi_square_tail(value, df, df))), troubles
+    return TermTest(value / df, df, float(f_tail(value / df, df, below)), below), troubles
 
 
 def anova(fitted: Fitted) -> tuple[pd.DataFrame, list[str]]:
@@ -195,7 +219,8 @@ def anova(fitted: Fitted) -> tuple[pd.DataFrame, list[str]]:
                 fitted, [term], [t for t in terms.values() if t.contains(term)]
             )
             troubles += [f"In the test of {name}, {trouble}" for trouble in own[:1]]
-    return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p"]), troubles
+    table = pd.DataFrame(list(rows.values()), list(rows), list(TermTest._fields))
+    return table if fitted.fit.df is not None else table.drop(columns="denominator_df"), troubles
 
 
 def estimate(fitted: Fitted, quantity: Any, level: float, kind: str) -> list[float]:
@@ -213,7 +238,7 @@ def estimate(fitted: Fitted, quantity: Any, level: float, kind: str) -> list[flo
             warn(DEPENDS_ON_DROPPED)
         is_held = np.any((slopes != 0) & np.isnan(flatten(fitted.fit.stderr)))
         error = math.nan if is_held else float(fitted.errors(slopes))
-        reach = critical_value(level, fitted.fit.df) * error
+        reach = critical_value(level, fitted.df(slopes)) * error
         if kind == "wald":
             return [value, error, value - reach, value + reach]
         if isinstance(quantity, str) and quantity.strip() in names:

@@ -66,7 +66,7 @@ class Maximiser(Method):
         if start is None:
             start = default_start(problem)
         if problem.model.random:
-            return _also_from_inside(problem, self, start, budget)
+            return problem.settled(_also_from_inside(problem, self, start, budget))
         if self.takes_newton_steps or not problem.model.categories:
             return self._confirmed(problem, ascend(problem, self, start, budget))
         # Short steps creep towards infinity too slowly to be caught, so let Newton look first.
@@ -290,7 +290,8 @@ def _also_from_inside(
     attempts are iterations of one loop, so the program holds the likelihood once.
     """
     likelihood: Any = problem.likelihood
-    is_sd = likelihood.marks_sds()
+    if not (is_sd := likelihood.marks_sds()).any():
+        return ascend(problem, method, start, budget)
 
     def attempt(
         carry: tuple[Array, Array, Array, Solution],

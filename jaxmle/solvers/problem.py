@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -79,8 +80,12 @@ class Problem(Objective):
         x = jnp.where(solved, 0.0, w)
         return self.clip(x + apply(gram(root), apply(basis.T, w - self.lift(x))))
 
-    def jacobian(self) -> Array:
+    def jacobian(self, x: Array) -> Array:
         """The derivative of the flat parameters with respect to x."""
+        return self.linear_part()
+
+    def linear_part(self) -> Array:
+        """The matrix that the constraint and the preconditioner make between them."""
         if self.constraint is None:
             return self.to_params
         return clean_product(self.to_params, self.constraint.basis)
@@ -92,12 +97,40 @@ class Problem(Objective):
         if self.constraint is None:
             return apply(self.to_params, x)
         origin = clean_product(self.to_params, self.constraint.origin)
-        return apply(self.jacobian(), x) + origin
+        return apply(self.linear_part(), x) + origin
 
     def locate(self, params: Array) -> Array:
         """The x of flat parameters that satisfy the constraint."""
-        w = apply(self.from_params, params)
+        w = self.whitened(params)
         return w if self.constraint is None else jnp.where(self.constraint.solved, 0.0, w)
+
+    def whitened(self, params: Array) -> Array:
+        """The w of flat parameters."""
+        return apply(self.from_params, params)
+
+    def starting_at(self, params: Array) -> Array:
+        """A w from which to climb, for a start in the flat parameters."""
+        return self.whitened(params)
+
+    def is_admissible(self, w: Array) -> Array:
+        """Whether w describes a distribution."""
+        return self.model.predictors.is_admissible(w)
+
+    def held(self, x: Array) -> Array:
+        """The flat parameters that lie on a bound, and so have no standard error."""
+        return jnp.any((self.linear_part() != 0) & self.on_bound(x)[None, :], axis=1)
+
+    def is_nonlinear(self, x: Array) -> Array:
+        """The flat parameters that are not linear in x."""
+        return jnp.zeros(x.shape, bool)
+
+    def meaningless(self, is_zero: Array) -> Array:
+        """The flat parameters that have no meaning once these are 0."""
+        return jnp.zeros_like(is_zero)
+
+    def settled(self, found: Any) -> Any:
+        """A method's solution, in its final form."""
+        return found
 
     def rounding(self, x: Array) -> Array:
         if not self.is_rebased:
@@ -136,7 +169,7 @@ class Problem(Objective):
             w = jnp.where(jnp.abs(nearest - w) <= 8 * epsilon(w) * jnp.abs(w), nearest, w)
         elif self.model.predictors.is_kept_by_clipping:
             return value
-        return jnp.where(self.model.predictors.is_admissible(w), value, -jnp.inf)
+        return jnp.where(self.is_admissible(w), value, -jnp.inf)
 
     def clip(self, x: Array) -> Array:
         clipped = super().clip(x)

@@ -20,7 +20,7 @@ from jaxmle.fitting.plan import (
 from jaxmle.fitting.resolve import conformed
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, both_fits, compare
-from jaxmle.likelihood.model import with_any_groups
+from jaxmle.likelihood.model import nodes_of, with_any_groups
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.batches import Sizes
@@ -102,7 +102,7 @@ def task_sizes(plans: Sequence[Plan], data: Data) -> Sizes:
     """The sizes for fitting one data set. Its design is left out, since that may be shared."""
     working = max(leaf.size for leaf in jax.tree.leaves(data.replace(X=None)))
     if any(plan.model.random for plan in plans):
-        working *= GROUPED_COLUMNS
+        working *= GROUPED_COLUMNS if any(nodes_of(p.model) > 1 for p in plans) else 8
     rows = [
         plan.predictors.size + 4 + plan.budget.history * plan.budget.max_steps for plan in plans
     ]

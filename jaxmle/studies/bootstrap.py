@@ -139,7 +139,8 @@ class _Cases(Source):
             drawn = jax.random.choice(key, individuals, individuals.shape)
             counts = jnp.zeros_like(frequencies).at[drawn].add(1.0)
         if self.units == "clusters":
-            counts = counts[(data.group if data.cluster is None else data.cluster).astype(int)]
+            labels = jax.tree.leaves(data.group if data.cluster is None else data.cluster)[0]
+            counts = counts[labels.astype(int)]
             if data.group is not None:  # a group that is drawn twice is two groups
                 return data.replace(copies=counts)
             return data.replace(weights=counts if data.weights is None else counts * data.weights)
@@ -156,11 +157,16 @@ def _case_source(model: Model, data: Data) -> tuple[Source, Any]:
         raise ValueError(
             'the rows of a whole=True model cannot be resampled; use kind="parametric"'
         )
+    if not model.has_separate_groups:
+        raise ValueError(
+            'under reml, or with random effects of several factors, use kind="parametric"'
+        )
     weights = np.ones(len(data.y)) if data.weights is None else data.weights
     if name := next((name for name in LABELS if getattr(data, name) is not None), None):
-        labels, index = np.unique(getattr(data, name), return_inverse=True)
+        given = getattr(data, name)
+        labels, index = np.unique(jax.tree.leaves(given)[0], return_inverse=True)
         units, counts = "clusters", np.ones(len(labels), int)
-        data = data.replace(**{name: index.astype(float)})
+        data = data.replace(**{name: jax.tree.map(lambda _: index.astype(float), given)})
     elif model.family.outcome == "successes" and data.trials is not None:
         table = np.column_stack([data.y, data.trials - data.y]) * weights[:, None]
         units, counts = "trials", whole_counts(table, "y and trials, times weights,")

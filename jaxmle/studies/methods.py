@@ -12,6 +12,7 @@ import numpy as np
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.predictors import Block
+from jaxmle.mixed.terms import Mixed
 from jaxmle.models.data import Data
 from jaxmle.models.family import Family, innermost
 from jaxmle.models.free_form import AnyModel
@@ -115,8 +116,8 @@ def _read_method(name: str, method: Any) -> Fitting | Estimator:
 class Selection:
     """What one model is shown of data that were made for another.
 
-    It ignores the groups, the named columns and the further designs that it has no use for. It
-    may not ignore trials, censoring or an offset, since the response means nothing without them.
+    It ignores the random terms, the named columns and the further designs that it has no use for.
+    It may not ignore trials, censoring or an offset, since the response means nothing without them.
 
     Attributes:
         designs: For a dict of designs, each key that is kept, after the one that it had.
@@ -131,7 +132,9 @@ class Selection:
         family = innermost(spec)
         read = family.columns() if isinstance(family, Family) else {}
         dropped = [name for name in data.named or () if name not in read]
-        chosen = cls((*dropped, *(("group", "Z", "copies") if family is spec else ())))
+        if not isinstance(spec, Mixed):
+            dropped += ["group", "Z", "copies"] if family is spec else ["Z"]
+        chosen = cls(tuple(dropped))
         if not (isinstance(family, Family) and isinstance(data.X, dict) and first):
             return chosen
         own, *others = family.parameters

@@ -21,6 +21,7 @@ from jaxmle.likelihood.predictors import is_list_of_numbers
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data, DataError, row_count
 from jaxmle.models.free_form import AnyModel
+from jaxmle.numerics import sizes
 from jaxmle.studies.analysis import makes_groups
 from jaxmle.studies.methods import Selection, is_function
 from jaxmle.tracing.modes import array_module, deliver, is_direct, precision
@@ -80,6 +81,10 @@ class Source:
         """Whether each data set has columns of its own beside y."""
         return False
 
+    def example(self, key: Array, arrays: Any) -> Data:
+        """One data set of the kind that it draws."""
+        return draw_one(self, key, arrays)
+
     def has_new_groups(self, arrays: Any) -> bool:
         """Whether the group labels differ between the data sets."""
         return False
@@ -119,6 +124,15 @@ class ModelSource(Source):
         # Only the partitionable generator gives a longer array the same first elements.
         is_stable = jax.config.values["jax_threefry_partitionable"]
         return (flat, padded(design, rows)) if is_stable else None
+
+    def example(self, key: Array, arrays: Any) -> Data:
+        """From the padded design if it can, since nearby sizes share that program."""
+        count = 0 if arrays[1] is None else len(arrays[1].y)
+        longer = self.padded(arrays, sizes.padded_size(count, sizes.STUDY_ROWS))
+        if longer is None:
+            return draw_one(self, key, arrays)
+        data = draw_one(self, key, longer).replace(weights=None)
+        return jax.tree.map(lambda column: column[:count], data)
 
     @property
     def makes_design(self) -> bool:

@@ -29,7 +29,7 @@ from jaxmle.studies.analysis import (
 from jaxmle.studies.batches import Running, run_in_batches
 from jaxmle.studies.methods import Estimator, Fitting, Methods, read_methods
 from jaxmle.studies.planner import Planner
-from jaxmle.studies.sampling import Generator, Source, any_source, as_key, as_truth, draw_one
+from jaxmle.studies.sampling import Generator, Source, any_source, as_key, as_truth
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
 from jaxmle.tracing.statics import TRACED
@@ -158,7 +158,7 @@ def run_study(
     `test_options` gives them.
     """
     count, key = whole_number(replications, "replications", 1), as_key(key)
-    example = draw_one(source, key, arrays)
+    example = source.example(key, arrays)
     fittings = {name: own for name, own in methods.items() if isinstance(own, Fitting)}
     functions = {name: own for name, own in methods.items() if isinstance(own, Estimator)}
     planner = Planner(source, truth, example, source.has_new_groups(arrays))

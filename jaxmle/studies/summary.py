@@ -94,9 +94,11 @@ def summarise(
     estimates = {}
     for method, fit in fits.items():
         params, stderr, usable = flatten(fit.params, 1), flatten(fit.stderr, 1), fit.converged
-        z = np.broadcast_to(critical_value(level, fit.df), usable.shape)[usable]
+        z = np.broadcast_to(np.transpose(critical_value(level, fit.df)), params.T.shape).T
         for j, name in enumerate(fit.names):
-            figures = _performance(params[usable, j], stderr[usable, j], truth_of(name), z)
+            figures = _performance(
+                params[usable, j], stderr[usable, j], truth_of(name), z[usable, j]
+            )
             estimates[method, name] = {**figures, "failed": int(np.sum(~usable))}
     rates = rejection_rates(tests, 1 - level)
     own = {test: figures for (method, test), figures in rates.items() if method == first}

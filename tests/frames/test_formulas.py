@@ -65,11 +65,12 @@ def test_a_jump_at_the_edge_is_no_slope():
 
 
 def test_awkward_names():
-    expected = jm.regress("y ~ C(k)", TABLE).margins().to_numpy()
+    expected = jm.regress("y ~ C(k)", TABLE).margins().stderr.to_numpy()
     close(
-        jm.regress('Q("y") ~ C(Q("my k"))', TABLE.rename(columns={"k": "my k"})).margins(), expected
+        jm.regress('Q("y") ~ C(Q("my k"))', TABLE.rename(columns={"k": "my k"})).margins().stderr,
+        expected,
     )
-    close(jm.regress("y ~ C(k.astype(str))", TABLE).margins(), expected)
+    close(jm.regress("y ~ C(k.astype(str))", TABLE).margins().stderr, expected)
     result = jm.regress("y ~ Intercept", FRAME.rename(columns={"x": "Intercept"}))
     close(result.params[["Intercept", 'Q("Intercept")']], BASE_LOGIT)
     assert len(result.anova()) == len(result.margins()) == 1

@@ -102,14 +102,14 @@ def test_methods_share_their_data_and_failures_are_shown():
 
 
 def test_an_interrupt_keeps_what_has_finished(estimates, monkeypatch):
-    class Impatient(type(batches._progress_bar(1, False))):
+    class Impatient(type(batches.progress_bar(1, False))):
         def update(self, count):
             self.n += count
             if self.n == 14:
                 _thread.interrupt_main()
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    monkeypatch.setattr(batches, "_progress_bar", lambda *_: Impatient(disable=True))
+    monkeypatch.setattr(batches, "progress_bar", lambda *_: Impatient(disable=True))
     with pytest.warns(UserWarning, match="interrupted"):
         study = distributed.run(10**6, batch_size=7)
     close(study.fits["mle"].params, estimates[:14], 1e-10)

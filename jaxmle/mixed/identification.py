@@ -1,0 +1,69 @@
+"""Find the random terms whose parameters the data cannot identify."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmle.likelihood.checks import counted_rows
+from jaxmle.likelihood.model import Model
+from jaxmle.mixed.covariances import pairs_of
+from jaxmle.models.data import Data, term_columns
+
+DEPENDENT = 1e-10
+
+
+def unidentified_terms(model: Model, data: Data) -> Iterator[tuple[str, str]]:
+    """The first term that the data cannot identify, and why.
+
+    Each entry of a term's covariance adds a known matrix, times that entry, to the covariance of
+    the rows' predictors. The entries are identified if those matrices are linearly independent.
+    Where the family has its own scale, or a row is one binary outcome, the identity is among them.
+    """
+    counted = np.asarray(counted_rows(model, data))
+    weights = np.ones(counted.sum()) if data.weights is None else data.weights[counted]
+    is_binary = model.categories == 2 and model.family.size(data).max() <= 1
+    is_latent = model.family.outcome == "classes" and not model.family.is_table
+    has_scale = model.family.has_scale or is_binary or is_latent
+    codes, designs = [], []
+    for term, (_, labels, Z) in zip(model.random, term_columns(data), strict=True):
+        codes.append(np.unique(labels[counted], return_inverse=True)[1])
+        if codes[-1].max() == 0:
+            yield term.name, "cannot be estimated from only one group; leave it out"
+            return
+        Z = np.ones((len(weights), 1)) if Z is None else Z[counted]
+        Q, R = np.linalg.qr(Z)
+        if len(R) < term.size or np.any(np.abs(np.diag(R)) <= 1e-13 * np.linalg.norm(Z, axis=0)):
+            yield (
+                term.name,
+                "has an effect that is 0 or can be made from its others; leave that out",
+            )
+            return
+        designs.append(Q)
+
+    entries = [(i, *pair) for i, term in enumerate(model.random) for pair in pairs_of(term.size)]
+    products = np.zeros((len(entries), len(entries)))
+    for i in range(len(codes)):
+        for j in range(i + 1):
+            cells = np.unique(codes[i] * (codes[j].max() + 1) + codes[j], return_inverse=True)[1]
+            sums = np.array(
+                [[np.bincount(cells, weights * a * b) for b in designs[j].T] for a in designs[i].T]
+            )
+            for row, (s, a, b) in enumerate(entries):
+                for column, (t, c, d) in enumerate(entries):
+                    if (s, t) == (i, j):
+                        product = (sums[a, c] @ sums[b, d] + sums[a, d] @ sums[b, c]) / 2
+                        products[row, column] = products[column, row] = product
+    lengths = np.diag(products).copy()
+    if has_scale:
+        traces = np.array([weights @ (designs[i][:, a] * designs[i][:, b]) for i, a, b in entries])
+        products -= np.outer(traces, traces) / weights.sum()
+    for k, (i, _, _) in enumerate(entries):
+        if products[k, k] <= DEPENDENT * lengths[k]:
+            yield (
+                model.random[i].name,
+                "cannot be identified from these data, since its variances cannot be told from "
+                "each other, from another term's or from the rows' own. That happens with too few "
+                "rows a group, or a slope in what is constant within groups; simplify the term",
+            )
+            return
+        products -= np.outer(products[k], products[k]) / products[k, k]

@@ -1,0 +1,217 @@
+"""What the likelihoods with random effects share: all but the integral itself."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle.likelihood.derivatives import Expansion, Kind, expand
+from jaxmle.likelihood.draws import draw_rows
+from jaxmle.likelihood.loglikelihood import LogLikelihood
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.predictors import Arguments
+from jaxmle.likelihood.products import crossproduct
+from jaxmle.likelihood.rows import Rows, weighted
+from jaxmle.likelihood.starts import find_start
+from jaxmle.mixed.covariances import natural_factor, term_places
+from jaxmle.models.data import Data, row_weights, term_columns
+from jaxmle.models.domains import Real
+from jaxmle.numerics.linalg import matmul
+
+ELEMENTS_AT_ONCE = 2**21
+"""Working numbers times parameters, beyond which the parameters are taken one at a time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Integrated(LogLikelihood):
+    """A sum of logs of integrals, one for each group of the largest factor.
+
+    A subclass writes `_modes`, which is never differentiated, and `_log_integrals`.
+
+    Attributes:
+        numbers: By factor, each row's group, numbered from 0 in the order of the labels.
+    """
+
+    numbers: dict[int, Array] = field(init=False)
+
+    def __post_init__(self) -> None:
+        data = self.rows.source
+        labels = {
+            t.factor: own[1] for t, own in zip(self.model.random, term_columns(data), strict=True)
+        }
+        numbers = {factor: group_numbers(own) for factor, own in labels.items()}
+        vars(self)["numbers"] = numbers or {
+            0: jnp.zeros(len(data.y), jnp.int32)
+        }  # outside any loop
+
+    def _modes(self, flat: Array) -> Any:
+        raise NotImplementedError
+
+    def _log_integrals(self, flat: Array, modes: Any) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _working_size(self) -> int:
+        """About how many numbers one value of the likelihood holds at a time."""
+        return len(self.rows.source.y)
+
+    @property
+    def _groups(self) -> int:
+        return next((term.groups for term in self.model.random if not term.factor), 1)
+
+    def _by_group(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.numbers[0], self._groups)
+
+    def _shifted(self, flat: Array) -> Callable[[Array], Array]:
+        """From a shift of each row's first predictor to each row's weighted kernel."""
+        model, data = self.model, self.rows.whole
+        arguments = self.predictors.arguments(flat, data)
+
+        def of_row(own: tuple[Data, Array], *given: Array) -> Array:
+            row, shifted = with_intercept(model, own[0], given, own[1])
+            if self.predictors.domain is None:
+                return model.log_prob(row, *shifted)
+            return self.terms(row, *given).varying(*shifted)
+
+        return lambda shifts: weighted(
+            data, self.predictors.over_rows(of_row, (data, shifts), arguments)
+        )
+
+    def _copies(self) -> Array:
+        """How many times each group counts: 0 for room that is not used."""
+        data = self.rows.source
+        if not self.model.has_separate_groups:
+            return jnp.ones(self._groups, data.y.dtype)
+        counted = (self.model.family.frequency(data) > 0).astype(data.y.dtype)
+        copies = counted if data.copies is None else counted * data.copies
+        return self._by_group(copies) / jnp.maximum(self._by_group(counted), 1)
+
+    def kernel(self, flat: Array) -> Array:
+        return matmul(self._log_integrals(flat, self._modes(flat)), self._copies())
+
+    def constant(self, roughly: bool = False) -> Array:
+        data = self.rows.source
+        if self.predictors.domain is None:
+            return jnp.zeros((), data.y.dtype)
+        weights = data.weights if data.copies is None else row_weights(data) * data.copies
+        return LogLikelihood(self.model, Rows(data.replace(weights=weights))).constant(roughly)
+
+    def expand(self, flat: Array, kind: Kind) -> Expansion:
+        modes, copies = self._modes(flat), self._copies()
+        in_turn = self._working_size * len(flat) > ELEMENTS_AT_ONCE
+        return expand(lambda at: matmul(self._log_integrals(at, modes), copies), flat, in_turn)
+
+    def _group_scores(self, flat: Array) -> Array:
+        modes = self._modes(flat)
+        return jax.lax.map(
+            lambda unit: jax.jvp(lambda at: self._log_integrals(at, modes), (flat,), (unit,))[1],
+            jnp.eye(len(flat), dtype=flat.dtype),
+        ).T
+
+    def scores(self, flat: Array) -> Array:
+        """Each group's score, shared among its rows."""
+        sizes = self._by_group(row_weights(self.rows.source))
+        portions = self._copies() / jnp.where(sizes > 0, sizes, 1)
+        return (self._group_scores(flat) * portions[:, None])[self.numbers[0]]
+
+    def score_products(self, flat: Array) -> Array:
+        return crossproduct(self._group_scores(flat), self._copies())
+
+    def start(self, levels: dict[str, Any] | None = None) -> Array:
+        """Each effect starts with a typical share of the spread, and no correlation."""
+        levels, blocks = levels or {}, self.predictors.blocks
+        first = term_places(self.model)[0].start if self.model.random else self.predictors.size
+        names = [block.name for block in blocks[len(blocks) - (self.predictors.size - first) :]]
+        flat = find_start(self.model, self.rows, dict.fromkeys(names, 0.0) | levels)
+        is_given = np.isin(
+            np.arange(len(flat)), [first + i for i, n in enumerate(names) if n in levels]
+        )
+        return jnp.where(is_given | (np.arange(len(flat)) < first), flat, self._typical_sds(flat))
+
+    def _typical_sds(self, flat: Array) -> Array:
+        """In the places of the sds, those that move the predictor by a typical amount."""
+        sds, weights = jnp.zeros_like(flat), row_weights(self.rows.source)
+        columns = term_columns(self.rows.source)
+        for term, place, (_, _, Z) in zip(
+            self.model.random, term_places(self.model), columns, strict=True
+        ):
+            squares = 1.0 if Z is None else matmul(weights / jnp.sum(weights), Z**2)
+            own = self._typical_sd(flat) / jnp.sqrt(jnp.where(squares > 0, squares, 1) * term.size)
+            sds = sds.at[place.start : place.start + term.size].set(own / len(columns) ** 0.5)
+        return sds
+
+    def _typical_sd(self, flat: Array) -> Array:
+        """1 on the scale of a link, and otherwise half the rows' own spread."""
+        model = self.model
+        if model.family.support is not None or not isinstance(self.predictors.domain, Real):
+            return jnp.ones((), flat.dtype)
+
+        def squared_score(row: Data, eta: Array, *rest: Array) -> Array:
+            return jnp.sum(jax.grad(lambda eta: model.log_prob(row, eta, *rest))(eta) ** 2)
+
+        sd = 0.5 * jnp.sqrt(self.observations() / self.total(squared_score, flat))
+        return jnp.where(jnp.isfinite(sd), sd, 1.0)
+
+    def marks_sds(self) -> np.ndarray:
+        """Which flat parameters are the sds of terms with one effect."""
+        alone = [place.start for place in term_places(self.model) if place.stop == place.start + 1]
+        return np.isin(np.arange(self.predictors.size), alone)
+
+    def large_sds(self, flat: Array) -> Array:
+        """Sds that are well away from 0, for a second attempt."""
+        return 3 * self._typical_sds(flat)
+
+    def draw(self, key: Array, flat: Array, has_y: bool = True) -> Data:
+        model, data = self.model, self.rows.source
+        group_key, key = jax.random.split(key)
+
+        def effects(key: Array, size: int, number: Array) -> Array:
+            """A key for each group, so that room for more changes no draw."""
+            shape = (size,) if size > 1 else ()
+            return jax.random.normal(jax.random.fold_in(key, number), shape, flat.dtype).ravel()
+
+        shifts = jnp.zeros(len(data.y), flat.dtype)
+        terms = zip(model.random, term_places(model), term_columns(data), strict=True)
+        for i, (term, place, (_, _, Z)) in enumerate(terms):
+            own_key = jax.random.fold_in(group_key, np.uint32(2**31 + i)) if i else group_key
+            of_group = functools.partial(effects, own_key, term.size)
+            u = jax.vmap(of_group)(jnp.arange(term.groups, dtype=np.uint32))
+            b = matmul(u, natural_factor(flat[place], term.size, False).T)[
+                self.numbers[term.factor]
+            ]
+            shifts += jnp.sum(b if Z is None else Z * b, axis=1)
+        moved, arguments = with_intercept(
+            model, data, self.predictors.arguments(flat, data), shifts
+        )
+        return draw_rows(model, key, moved, arguments).replace(offset=data.offset)
+
+
+def group_numbers(labels: Array) -> Array:
+    """Each row's group, numbered from 0 in the order of the labels."""
+    labels = jax.lax.stop_gradient(labels)
+    order = jnp.argsort(labels)
+    ordered = labels[order]
+    numbers = jnp.cumsum(jnp.pad(ordered[1:] != ordered[:-1], (1, 0)), dtype=jnp.int32)
+    return jnp.zeros_like(numbers).at[order].set(numbers)
+
+
+def with_intercept(
+    model: Model, data: Data, arguments: Arguments, intercepts: Array
+) -> tuple[Data, Arguments]:
+    """The rows and their arguments, with an intercept added to each first linear predictor."""
+    if model.predictors.domain is None:  # cut points stand in for it, and it reads the offset
+        return data.replace(offset=intercepts), arguments
+    eta, *rest = arguments
+    return data, (eta + jnp.broadcast_to(intercepts, eta.shape), *rest)
+
+
+def elementwise_derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, ...]:
+    """f, f' and -f'' of a function whose entries each depend on one x, so one pass serves all."""
+    ones = jnp.ones_like(x)
+    (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
+    return value, first, -second

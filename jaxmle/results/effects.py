@@ -1,0 +1,164 @@
+"""The random effects of a regression: the known groups', or an average over all groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmle.frames.columns import as_frame, column_names, require_columns, take_columns
+from jaxmle.frames.random_terms import labels_in
+from jaxmle.inference.rowwise import Quantity
+from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.rows import Rows
+from jaxmle.mixed.covariances import natural_factor, term_places
+from jaxmle.mixed.integrated import with_intercept
+from jaxmle.mixed.laplace import Laplace
+from jaxmle.models.data import Data, DataError, term_columns
+from jaxmle.numerics import sizes
+from jaxmle.numerics.linalg import matmul
+from jaxmle.results.fitted import Fitted
+from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
+
+GROUPS = ("known", "typical", "average")
+AVERAGING_POINTS = np.linspace(-10, 10, 401)
+"""An even grid, which copes with a steep link far better than Gauss-Hermite nodes do."""
+
+
+class Shifts(NamedTuple):
+    """Modes of z'b, their slopes in the parameters, and their variances given the parameters."""
+
+    modes: Any
+    slopes: Any
+    variances: Any
+
+
+@compiled(Tier.INTERACTIVE)
+def _conditional(model: Model, data: Data, flat: Array, numbers: Any, designs: Any) -> Shifts:
+    def modes(flat: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = Laplace(model, Rows(data)).conditional(flat, numbers, designs)
+        return found[0], found
+
+    slopes, (mode, variance) = jax.jacfwd(modes, has_aux=True)(flat)
+    return Shifts(mode, slopes, variance)
+
+
+def _shifts(fitted: Fitted, numbers: Sequence[np.ndarray], designs: Sequence[Any]) -> Shifts:
+    """For rows with these group numbers and designs in each term. The number -1 gives NaN."""
+    count, is_missing = len(numbers[0]), np.min(numbers, axis=0) < 0
+    rows = np.resize(np.arange(count), sizes.padded_size(count, sizes.FIT_ROWS[1:]))
+    numbers = [np.maximum(own, 0).astype(np.int32)[rows] for own in numbers]
+    designs = [np.ones((len(rows), 1)) if Z is None else Z[rows] for Z in designs]
+    with precision():
+        found = to_host(_conditional(fitted.model, fitted.data, fitted.flat, numbers, designs))
+    modes, slopes, variances = (values[:count] for values in found)
+    return Shifts(np.where(is_missing, np.nan, modes), slopes, variances)
+
+
+def random_effects(fitted: Fitted) -> pd.DataFrame:
+    """Each effect's mode and conditional sd: by group, and by term but for a lone intercept."""
+    prepared, terms = fitted.prepared, fitted.model.random
+    if not terms:
+        raise ValueError("this fit has no random intercept; add (1 | column) to its formula")
+    effects = [(i, j) for i, term in enumerate(terms) for j in range(term.size)]
+    counts = [len(prepared.groupings[i]) for i, _ in effects]
+    own, column = np.repeat(effects, counts, axis=0).T
+    groups = np.concatenate([np.arange(count) for count in counts])
+    found = _shifts(
+        fitted,
+        [groups * (own == i) for i in range(len(terms))],
+        [
+            1.0 * np.equal.outer(np.where(own == i, column, -1), range(t.size))
+            for i, t in enumerate(terms)
+        ],
+    )
+    table = {"estimate": found.modes, "stderr": found.variances**0.5}
+    if prepared.random is None:
+        return pd.DataFrame(table, prepared.groups)
+    labels = prepared.random.labels()
+    index = [
+        (
+            f"{labels[i][1][j]} | {labels[i][0]}",
+            ":".join(map(str, g)) if isinstance(g, tuple) else g,
+        )
+        for i, j in effects
+        for g in prepared.groupings[i]
+    ]
+    return pd.DataFrame(table, pd.MultiIndex.from_tuples(index, names=["term", "group"]))
+
+
+def group_kind(fitted: Fitted, frame: Any, kind: str | None) -> str | None:
+    """Which effects to predict with. By default a group's own, if the frame names any."""
+    if kind not in (None, *GROUPS) or (kind and not fitted.model.random):
+        raise ValueError(f"group needs a random intercept, and one of {list(GROUPS)}, not {kind!r}")
+    if kind is not None or not fitted.model.random:
+        return kind
+    if frame is None:
+        return "known"
+    names = set(fitted.prepared.formula.grouping_columns)
+    # A column that is also a covariate does not show that its groups are meant.
+    shown = names - set(fitted.prepared.design.table) or names
+    return "known" if shown & set(column_names(as_frame(frame))) else "typical"
+
+
+def fitted_shifts(fitted: Fitted, data: Data) -> Shifts:
+    """Those of rows that were fitted."""
+    _, labels, designs = zip(*term_columns(data), strict=True)
+    return _shifts(fitted, [own.astype(int) for own in labels], designs)
+
+
+def known_shifts(fitted: Fitted, frame: Any, Z: Any) -> Shifts:
+    """Those of a new frame's rows, whose designs are Z. A missing label gives NaN."""
+    prepared, frame, numbers = fitted.prepared, as_frame(frame), []
+    require_columns(
+        prepared.formula.grouping_columns, column_names(frame), ", which holds the group"
+    )
+    table = take_columns(frame, prepared.formula.grouping_columns).astype(object)
+    for groups in prepared.groupings:
+        labels, known = labels_in(table, groups.names), {own: i for i, own in enumerate(groups)}
+        numbers.append(np.array([known.get(own, -1) for own in labels]))
+        is_given = table[list(groups.names)].notna().all(axis=1).to_numpy()
+        for row in np.flatnonzero((numbers[-1] < 0) & is_given)[:1]:
+            raise DataError(
+                f"{':'.join(map(str, groups.names))} has the group {labels[row]!r} in row {row}, "
+                'which the fit never saw; predict a new one with group="typical" or group="average"'
+            )
+    keys = [None] if prepared.random is None else prepared.random.groups
+    return _shifts(fitted, numbers, [(Z or {}).get(key) for key in keys])
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """A quantity's mean over the distribution of the effects. If `in_logs`, it is a logarithm."""
+
+    quantity: Quantity
+    in_logs: bool = False
+
+    def __call__(self, model: Any, row: Data, *arguments: Any) -> Array:
+        def at(shift: Array) -> Array:
+            moved, shifted = with_intercept(model, row, arguments, shift)
+            return self.quantity(model, moved, *shifted)
+
+        values = jax.vmap(at, out_axes=-1)(_spread(model, row, arguments) * AVERAGING_POINTS)
+        shares = jnp.broadcast_to(jax.nn.softmax(-(AVERAGING_POINTS**2) / 2), values.shape)
+        return (
+            jax.nn.logsumexp(values, -1, shares) if self.in_logs else jnp.sum(values * shares, -1)
+        )
+
+
+def _spread(model: Model, row: Data, arguments: Sequence[Any]) -> Array:
+    """The sd of the row's z'b over all groups."""
+    places, variance = term_places(model), jnp.zeros(())
+    entries = jnp.stack(arguments[len(arguments) - (places[-1].stop - places[0].start) :])
+    for term, place in zip(model.random, places, strict=True):
+        own = entries[place.start - places[0].start : place.stop - places[0].start]
+        z = row.Z.get(term.key) if isinstance(row.Z, dict) else row.Z
+        factor = natural_factor(own, term.size)
+        variance += jnp.sum((factor if z is None else matmul(z, factor)) ** 2)
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0 * variance)
