@@ -16,9 +16,15 @@ from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
 from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
 from jaxmle.estimators.linear_probit import LinearProbit
 from jaxmle.estimators.pairs import PGSC
+from jaxmle.families.beta import Beta
+from jaxmle.families.beta_binomial import BetaBinomial
 from jaxmle.families.binomial import Binomial
+from jaxmle.families.censored import Censored
 from jaxmle.families.donner import Donner
 from jaxmle.families.gamma import Gamma
+from jaxmle.families.hurdle import Hurdle
+from jaxmle.families.log_logistic import LogLogistic
+from jaxmle.families.log_normal import LogNormal
 from jaxmle.families.logistic import LogisticDistribution
 from jaxmle.families.multinomial import Multinomial
 from jaxmle.families.negative_binomial import NegativeBinomial
@@ -26,12 +32,13 @@ from jaxmle.families.normal import Normal
 from jaxmle.families.ordinal import Ordinal
 from jaxmle.families.palmgren import Palmgren
 from jaxmle.families.poisson import Poisson
+from jaxmle.families.truncated import Truncated
 from jaxmle.families.weibull import Weibull
 from jaxmle.families.zero_inflated import ZeroInflated
 from jaxmle.fitting.evaluate import hessian, information, loglik, score
 from jaxmle.fitting.failures.messages import FitWarning
 from jaxmle.fitting.fit import fit
-from jaxmle.fitting.penalty import Firth
+from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import Fit
 from jaxmle.formulas import compare, regress
 from jaxmle.inference.delta import delta
@@ -45,6 +52,7 @@ from jaxmle.inference.pair_tables import (
     pair_table,
     probit_lines,
 )
+from jaxmle.lasso import lasso_path
 from jaxmle.likelihood.consistency import check
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.mixed.terms import Mixed
@@ -70,8 +78,11 @@ __all__ = [
     "MM",
     "PGSC",
     "QLB",
+    "Beta",
+    "BetaBinomial",
     "Between",
     "Binomial",
+    "Censored",
     "Data",
     "DataError",
     "Donner",
@@ -84,11 +95,15 @@ __all__ = [
     "Gamma",
     "GaussNewton",
     "GreedyPairs",
+    "Hurdle",
     "Increasing",
+    "Lasso",
     "LevenbergMarquardt",
     "Likelihood",
     "LinearProbit",
     "Link",
+    "LogLogistic",
+    "LogNormal",
     "LogisticDistribution",
     "MinChiSquare",
     "Mixed",
@@ -111,6 +126,7 @@ __all__ = [
     "Squarem",
     "Status",
     "Study",
+    "Truncated",
     "Weibull",
     "Wrapper",
     "ZeroInflated",
@@ -129,6 +145,7 @@ __all__ = [
     "hessian",
     "hypothesis_test",
     "information",
+    "lasso_path",
     "linearised_mean",
     "loglik",
     "pair_table",

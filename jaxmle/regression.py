@@ -1,5 +1,6 @@
 """A fitted formula."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxmle.fitting.pages import Page
 from jaxmle.frames.prepare import Prepared, snapshot
 from jaxmle.inference.goodness import Goodness, goodness
 from jaxmle.inference.hypothesis import Tests, compare_directly
+from jaxmle.lasso import LassoPath, lasso_path
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.plots.axes import axes
 from jaxmle.plots.checks import plot_residuals, plot_survival
@@ -234,9 +236,7 @@ class Regression:
         has_variables = len(fitted.prepared.design.table.columns) > 0
         if kind is None:
             kind = (
-                "survival"
-                if fitted.model.family.offers("log_survival") and not has_variables
-                else "response"
+                "survival" if fitted.model.family.is_lifetime and not has_variables else "response"
             )
         if kind == "response":
             return plot_curve(fitted, x, by, level, axes(ax))
@@ -292,6 +292,12 @@ class Regression:
         return bootstrap(
             key, self._fitted.model.spec, self.data, self.fit, replications=replications, **options
         )
+
+    def lasso_path(self, **options: Any) -> LassoPath:
+        """`jaxmle.lasso_path` of this model on all the formula's columns, with their names."""
+        fitted = self._fitted
+        path = lasso_path(fitted.model.spec, fitted.whole, **options)
+        return dataclasses.replace(path, names=tuple(fitted.naming.names))
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -18,14 +18,18 @@ from jaxmle.numerics.logs import (
     normal_logs,
     safe_exp,
     safe_log,
+    with_own_slope,
 )
 from jaxmle.numerics.random import draw_binomial, draw_category, draw_poisson
+from jaxmle.numerics.tails import beta_logs, gamma_logs, log_integrals, tails_within
 from jaxmle.numerics.vectorised import log, log1p, log_factorial
 
 __all__ = [
+    "beta_logs",
     "draw_binomial",
     "draw_category",
     "draw_poisson",
+    "gamma_logs",
     "gumbel_logs",
     "log",
     "log1mexp",
@@ -34,6 +38,7 @@ __all__ = [
     "log_choose",
     "log_factorial",
     "log_gamma_excess",
+    "log_integrals",
     "log_mixture",
     "log_rising",
     "log_softmax",
@@ -42,5 +47,7 @@ __all__ = [
     "normal_logs",
     "safe_exp",
     "safe_log",
+    "tails_within",
     "weighted_mean",
+    "with_own_slope",
 ]

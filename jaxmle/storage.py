@@ -15,6 +15,7 @@ VERSION = 1
 _HOMES = {
     "History": "fitting.result",
     "Interval": "inference.intervals",
+    "LassoPath": "lasso",
     "ManyFits": "studies.many",
     "Regression": "regression",
     "Regressions": "regressions",

@@ -9,7 +9,7 @@ from jaxmle.likelihood.model import Model
 from jaxmle.models.family import MEMBERS, OUTCOMES, SETTINGS
 from tests.cases import ROOT
 
-LAYERS = """cli migration formulas sweeps regressions regression plots results frames studies
+LAYERS = """cli migration formulas sweeps regressions regression lasso plots results frames studies
 inference fitting estimators solvers mixed likelihood families models special numerics
 tracing storage datasets"""
 

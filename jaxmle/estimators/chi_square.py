@@ -16,7 +16,7 @@ from jaxmle.likelihood.derivatives import Expansion, Kind
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, row_weights
-from jaxmle.solvers.ascent import NEWTON, ascend, default_start
+from jaxmle.solvers.ascent import NEWTON, ascend
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
 
@@ -56,7 +56,7 @@ class MinChiSquare(Method):
         return grouped_requirements(data)
 
     def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
-        start = default_start(problem) if start is None else start
+        start = problem.default_start() if start is None else start
         return ascend(_with_pearson(problem), NEWTON, start, budget)
 
     def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:

@@ -8,10 +8,11 @@ from jax import Array
 
 import jaxmle as jm
 from jaxmle.families.starts import inner_share
+from jaxmle.families.tails import Tails, WithTails
 
 
 @dataclass(frozen=True)
-class Binomial(jm.Family):
+class Binomial(WithTails):
     """y successes out of `trials` (default 1), each with probability p = F(x'b + offset).
 
         P(y) = choose(trials, y) p^y (1 - p)^(trials - y)
@@ -46,6 +47,14 @@ class Binomial(jm.Family):
     ) -> Array:
         failures = (1 if trials is None else trials) - y
         return y * log_p + failures * log1m_p + jm.special.log_choose(y, trials)
+
+    def log_tails(
+        self, y: Array, log_p: Array, log1m_p: Array, trials: Array | float = 1.0
+    ) -> Tails:
+        def tails(y: Array) -> Tails:
+            return jm.special.beta_logs(jnp.maximum(trials - y, 1e-3), y + 1, log1m_p - log_p)
+
+        return jm.special.tails_within(tails, jnp.floor(y), y < 0, y >= trials, 0.0)
 
     def mean(self, log_p: Array, trials: Array | float = 1.0) -> Array:
         return trials * jnp.exp(log_p)

@@ -6,9 +6,10 @@ from jax import Array
 
 import jaxmle as jm
 from jaxmle.families.starts import positive_mean, usable_spread
+from jaxmle.families.tails import Tails, WithTails
 
 
-class Gamma(jm.Family):
+class Gamma(WithTails):
     """Positive y with mean mu and variance mu^2 / shape, where log mu = x'b + offset.
 
         f(y) = (shape y / mu)^shape exp(-shape y / mu) / (y Gamma(shape))
@@ -32,6 +33,15 @@ class Gamma(jm.Family):
     def deviance(self, y: Array, log_mu: Array) -> Array:
         log_ratio = jm.special.log(y) - log_mu
         return 2 * (jnp.expm1(log_ratio) - log_ratio)
+
+    def log_tails(self, y: Array, log_mu: Array, shape: Array) -> Tails:
+        return jm.special.tails_within(
+            lambda y: jm.special.gamma_logs(shape, jnp.log(shape * y) - log_mu),
+            y,
+            y <= 0,
+            False,
+            1.0,
+        )
 
     def mean(self, mu: Array) -> Array:
         return mu

@@ -10,9 +10,10 @@ from jax import Array
 import jaxmle as jm
 from jaxmle.families.location_scale import LocationScale, Stretch
 from jaxmle.families.starts import usable_spread
+from jaxmle.families.tails import Tails, WithTails
 
 
-class LogisticDistribution(LocationScale):
+class LogisticDistribution(LocationScale, WithTails):
     """A sample with distribution function expit((y - location) / scale).
 
     The parameters are (location, scale). With X they are b and then the scale, where the location
@@ -32,6 +33,9 @@ class LogisticDistribution(LocationScale):
 
     def log_prob(self, y: Array, location: Array, scale: Array) -> Array:
         return jnp.add(*jm.special.logistic_logs((y - location) / scale)) - jnp.log(scale)
+
+    def log_tails(self, y: Array, location: Array, scale: Array) -> Tails:
+        return jm.special.logistic_logs((y - location) / scale)
 
     def mean(self, location: Array) -> Array:
         return location

@@ -6,9 +6,10 @@ from jax import Array
 
 import jaxmle as jm
 from jaxmle.families.starts import positive_mean
+from jaxmle.families.tails import Tails, WithTails
 
 
-class NegativeBinomial(jm.Family):
+class NegativeBinomial(WithTails):
     """Counts with mean mu and variance mu + d mu^2, where d is the dispersion.
 
         P(y) = (1 + d) ... (1 + (y - 1) d) mu^y / (y! (1 + d mu)^(y + 1 / d))
@@ -30,6 +31,18 @@ class NegativeBinomial(jm.Family):
         return (
             jm.special.log_rising(y, dispersion) + y * log_mu - decay - jm.special.log_factorial(y)
         )
+
+    def log_tails(self, y: Array, log_mu: Array, dispersion: Array) -> Tails:
+        def tails(y: Array) -> Tails:
+            def log_slope(t: Array) -> Array:
+                """The log of the derivative of P(Y > y) in log mu, which is smooth at d = 0."""
+                mu = jm.special.safe_exp(t)
+                ratio = jnp.log1p(y * dispersion) - jnp.log1p(dispersion * mu)
+                return self.log_prob(y, mu, t, dispersion) + t + ratio
+
+            return jm.special.log_integrals(log_slope, log_mu)[::-1]
+
+        return jm.special.tails_within(tails, jnp.floor(y), y < 0, False, 0.0)
 
     def mean(self, mu: Array) -> Array:
         return mu

@@ -8,6 +8,7 @@ from jax import Array
 
 import jaxmle as jm
 from jaxmle.families.starts import shifted_mean, usable_spread
+from jaxmle.families.tails import Tails
 
 
 class Normal(jm.Family):
@@ -32,7 +33,10 @@ class Normal(jm.Family):
     def log_survival(
         self, y: Array, mu: Array, sigma: Array, precision: Array | float = 1.0
     ) -> Array:
-        return jm.special.normal_logs((y - mu) / sigma * jnp.sqrt(precision))[1]
+        return self.log_tails(y, mu, sigma, precision)[1]
+
+    def log_tails(self, y: Array, mu: Array, sigma: Array, precision: Array | float = 1.0) -> Tails:
+        return jm.special.normal_logs((y - mu) / sigma * jnp.sqrt(precision))
 
     def mean(self, mu: Array) -> Array:
         return mu

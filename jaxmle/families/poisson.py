@@ -1,12 +1,14 @@
 """Poisson regression."""
 
+import jax.numpy as jnp
 from jax import Array
 
 import jaxmle as jm
 from jaxmle.families.starts import positive_mean
+from jaxmle.families.tails import Tails, WithTails
 
 
-class Poisson(jm.Family):
+class Poisson(WithTails):
     """Counts with mean mu, where log mu = x'b + offset.
 
         P(y) = mu^y exp(-mu) / y!
@@ -22,6 +24,11 @@ class Poisson(jm.Family):
 
     def log_prob(self, y: Array, mu: Array, log_mu: Array) -> Array:
         return y * log_mu - mu - jm.special.log_factorial(y)
+
+    def log_tails(self, y: Array, log_mu: Array) -> Tails:
+        return jm.special.tails_within(
+            lambda y: jm.special.gamma_logs(y + 1, log_mu)[::-1], jnp.floor(y), y < 0, False, 0.0
+        )
 
     def mean(self, mu: Array) -> Array:
         return mu

@@ -10,6 +10,7 @@ from jax import Array
 import jaxmle as jm
 from jaxmle.families.location_scale import LocationScale, Sample, Stretch
 from jaxmle.families.starts import usable_spread
+from jaxmle.families.tails import Tails
 
 
 class Weibull(LocationScale):
@@ -36,6 +37,15 @@ class Weibull(LocationScale):
 
     def log_survival(self, y: Array, log_scale: Array, shape: Array) -> Array:
         return -jm.special.safe_exp(_log_cumulative_hazard(y, log_scale, shape))
+
+    def log_tails(self, y: Array, log_scale: Array, shape: Array) -> Tails:
+        def tails(y: Array) -> Tails:
+            return jm.special.gumbel_logs(_log_cumulative_hazard(y, log_scale, shape))
+
+        return jm.special.tails_within(tails, y, y <= 0, False, 1.0)
+
+    def hazard_slope(self, shape: Array) -> Array:
+        return -shape
 
     def mean(self, log_scale: Array, shape: Array) -> Array:
         return jnp.exp(log_scale + jax.lax.lgamma(1 + 1 / shape))

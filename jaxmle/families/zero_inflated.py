@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import jaxmle as jm
+from jaxmle.families.tails import Tails
 
 
 class ZeroInflated(jm.Wrapper):
@@ -37,6 +38,15 @@ class ZeroInflated(jm.Wrapper):
         at_zero = jnp.where(y == 0, own, 0.0)  # so that no unused branch has a NaN derivative
         inflated = jm.special.log_mixture(at_zero, zero * -jnp.expm1(at_zero), jnp.zeros_like(own))
         return jnp.where(y == 0, inflated, own + log1m_zero)
+
+    def log_tails(self, y: Array, zero: Array, log1m_zero: Array, **others: Array) -> Tails:
+        def tails(y: Array) -> Tails:
+            lower, upper = self.family.call("log_tails", y, **others)
+            own = upper + log1m_zero
+            mixed = jm.special.log_mixture(lower, zero, upper)
+            return jnp.where(own < -1, jm.special.log1mexp(own), mixed), own
+
+        return jm.special.tails_within(tails, y, y < 0, False, 0.0)
 
     def mean(self, log1m_zero: Array, **others: Array) -> Array:
         return jnp.exp(log1m_zero) * self.family.call("mean", **others)

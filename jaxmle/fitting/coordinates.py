@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmle.fitting.penalty import Firth, penalty_function
+from jaxmle.fitting.penalty import Firth, Lasso, penalty_function
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood import categories
 from jaxmle.likelihood.model import Model
@@ -24,6 +25,7 @@ from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.charted import Charted, free_of_bounds
 from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.sparse import Sparse
 from jaxmle.tracing.batching import select, where_needed
 
 
@@ -107,6 +109,64 @@ def precondition(X: Array, mass: Array, centred: Array | None = None) -> Precond
     )
 
 
+def standardise(X: Array, mass: Array) -> Preconditioner:
+    """Only centre and scale the columns, since the lasso's zeros would not survive mixing them.
+
+    The first constant column is the intercept. Any other is marked as dependent.
+    """
+    mean, sd = jax.lax.stop_gradient(_moments(X, mass))
+    identity, constant = jnp.eye(len(sd), dtype=sd.dtype), (sd == 0) & (mean != 0)
+    intercept = constant & (jnp.arange(len(sd)) == jnp.argmax(constant))
+    shift = jnp.where(jnp.any(intercept) & ~intercept, mean, 0.0)
+    unshift = jnp.outer(jnp.where(intercept, 1 / mean, 0.0), shift)
+    width = jnp.where(intercept, mean, jnp.where(sd > 0, sd, 1.0))
+    to_params, from_params = (
+        (identity - unshift) / width[None],
+        (identity + unshift) * width[:, None],
+    )
+    return Preconditioner(
+        shift, unshift, jnp.diag(1 / width), to_params, from_params, (sd == 0) & ~intercept
+    )
+
+
+def _moments(X: Array, mass: Array) -> tuple[Array, Array]:
+    """Each column's mean, and its sd with divisor n, which is exactly 0 for a constant."""
+    if X.ndim == 3:
+        X, mass = X.reshape(-1, X.shape[2]), jnp.repeat(mass, X.shape[1])
+    anchor, shares = jax.lax.stop_gradient(first_row(X, mass > 0)), mass / row_sum(mass)
+    mean = matmul(shares, X - anchor[None])
+    variance = matmul(shares, (X - anchor[None] - mean[None]) ** 2)
+    return anchor + mean, jnp.where(
+        variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0
+    )
+
+
+def _lasso_penalty(model: Model, inputs: Inputs) -> dict[str, Any]:
+    """The fields of a `Sparse` problem. They follow the data, as the standardisation does."""
+    assert inputs.lasso is not None
+    (strength, mix, weights), predictors = inputs.lasso, model.predictors
+    mass = model.family.frequency(inputs.data)
+    placed = zip(predictors.designs, predictors.by_design(inputs.data.X), strict=True)
+    sds = jnp.concatenate([jnp.tile(_moments(X, mass)[1], b.size // b.columns) for b, X in placed])
+    is_slope = sds > 0
+    if len(weights) < len(sds):  # each design's first column is taken for its intercept
+        firsts = np.concatenate([np.arange(b.size) % b.columns == 0 for b in predictors.designs])
+        weights = jnp.ones_like(sds).at[np.flatnonzero(~firsts)].set(weights)
+        weights *= jnp.where(jnp.any(is_slope & firsts), jnp.nan, 1.0)
+    ratio = jnp.where(is_slope, sds / jax.lax.stop_gradient(jnp.where(is_slope, sds, 1.0)), 0.0)
+    size, room = strength * row_sum(mass) * weights, (0, predictors.size - len(sds))
+    absolute, squared = (
+        jnp.pad(size * mix * ratio, room),
+        jnp.pad(size * (1 - mix) * ratio**2, room),
+    )
+    return {
+        "penalty": lambda x: jnp.sum(absolute * jnp.abs(x) + squared * x**2 / 2),
+        "absolute": absolute,
+        "squared": squared,
+        "is_slope": jnp.pad(is_slope, room),
+    }
+
+
 class Coordinates(NamedTuple):
     """The maps between the flat parameters and w, in which the designs are orthonormal.
 
@@ -150,12 +210,15 @@ def _whitened(model: Model, inputs: Inputs) -> Coordinates:
         model.predictors,
         categories.cuts_as_intercept(model, inputs.data),
     )
+    absorption = absorption if inputs.lasso is None else None
     mass = (
         model.family.frequency(data) if inputs.working_weights is None else inputs.working_weights
     )
     centred = None if absorption is None else jnp.any(absorption != 0)
     each = [
         precondition(X, mass, None if i else centred)
+        if inputs.lasso is None
+        else standardise(X, mass)
         for i, X in enumerate(predictors.by_design(data.X))
     ]
 
@@ -221,15 +284,19 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
     if inputs.is_padding is not None:
         fixed = inputs.is_padding if fixed is None else fixed | inputs.is_padding
         dependent &= ~inputs.is_padding
-    penalty = (
-        None if plan.penalty is None else penalty_function(plan.penalty, likelihood, to_params)
-    )
+    penalty, fields = None, {}
+    if isinstance(plan.penalty, Lasso):
+        fields, fixed, dependent = _lasso_penalty(model, inputs), dependent, jnp.zeros(size, bool)
+        penalty = fields.pop("penalty")
+    elif plan.penalty is not None:
+        penalty = penalty_function(plan.penalty, likelihood, to_params)
     kind: type[Problem] = (
         LeastSquares if model.combination.has_variance and penalty is None else Problem
     )
     if charts := getattr(likelihood, "charts", None):
         kind, bounds = Charted, free_of_bounds(cast(Bounds, bounds), charts.values())
-    problem = kind(
+    problem = (Sparse if fields else kind)(
+        **fields,
         likelihood=likelihood,
         data=data,
         to_params=to_params,

@@ -18,8 +18,8 @@ from jaxmle.fitting.covariance import (
     residual_df,
 )
 from jaxmle.fitting.evaluate import differentiable_rows
-from jaxmle.fitting.penalty import Firth
-from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.fitting.penalty import Firth, Lasso
+from jaxmle.fitting.plan import Inputs, Plan, are_lasso_settings
 from jaxmle.fitting.result import Fit, History
 from jaxmle.fitting.small_samples import Satterthwaite, with_dispersion, with_restricted_errors
 from jaxmle.likelihood.checks import is_valid, mistakes
@@ -98,6 +98,8 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     if problem.constraint is not None:
         valid &= problem.constraint.consistent
         identified |= jnp.any(problem.constraint.solved)
+    if inputs.lasso is not None:
+        valid &= are_lasso_settings(*inputs.lasso)
     for numbers in mistakes(model, inputs.data, inputs.start).values():
         valid &= jnp.all(numbers == 0)
     unbounded = ~is_usable(found.status) & model.predictors.has_touching_cuts(problem.lift(found.x))
@@ -132,7 +134,7 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         apply(problem.jacobian(found.x), last.step),
         jnp.abs(last.gradient * last.step),
     )
-    rank = jnp.sum(problem.movable(found.x), dtype=jnp.int32)
+    rank = jnp.sum(problem.estimated(found.x), dtype=jnp.int32)
     estimates = estimates._replace(params=params, cov=cov, loglik=loglik)
     return Outcome(estimates, found.steps, status, rank, diagnostics, history, found.cycle_length)
 
@@ -143,7 +145,7 @@ def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
     def default() -> Array:
         if plan.starter is not None:
             return _start_by_method(plan.starter, problem)
-        return problem.project(problem.likelihood.start(inputs.levels))
+        return problem.default_start(inputs.levels)
 
     if inputs.start is None:
         return None if plan.starter is None and inputs.levels is None else default()
@@ -181,7 +183,7 @@ def _reusable_point(plan: Plan, inputs: Inputs, problem: Problem, found: Solutio
     if not (is_enough and isinstance(plan.method, Maximiser)):
         return None
     same = plan.method.curvature == information_kind(problem, plan.cov)
-    return found.point if same or plan.model.is_canonical else None
+    return found.point if same or plan.model.is_canonical or inputs.lasso is not None else None
 
 
 def _summarise(
@@ -209,7 +211,7 @@ def _summarise(
     if problem.bounds is not None:
         held = problem.held(x)
         cov = jnp.where(held[:, None] | held[None, :], jnp.nan, cov)
-    if not plan.method.has_covariance:
+    if not plan.has_covariance:
         cov = jnp.full_like(cov, jnp.nan)
     kernel = point.value if problem.penalty is None else problem.likelihood.kernel(problem.lift(x))
     df = residual_df(problem, x) if dispersion is None else dispersion.df
@@ -280,4 +282,5 @@ def as_fit(plan: Plan, outcome: Outcome) -> Fit:
         estimates.df
         if estimates.satterthwaite is None
         else estimates.satterthwaite.df(xp.eye(predictors.size, dtype=variance.dtype)),
+        isinstance(plan.penalty, Lasso),
     )

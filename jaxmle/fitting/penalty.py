@@ -21,11 +21,35 @@ class Firth:
     """
 
 
-Penalty = Firth | Callable[[Any], Array]
+@dataclass(frozen=True)
+class Lasso:
+    """The lasso and the elastic net (Tibshirani 1996; Zou and Hastie 2005), as in R's glmnet.
+
+    The fit minimises the mean negative log-likelihood plus
+
+        strength * sum(weight * (mix |b| + (1 - mix) b^2 / 2))
+
+    over the coefficients b of columns that are standardised with divisor n. Intercepts and
+    constants are free. Estimates are in the columns' own units, and their zeros are exact.
+    `weights` has one number for each coefficient, with or without the intercepts, and is not
+    rescaled.
+
+    >>> import jaxmle as jm
+    >>> data = jm.Data([1, 2, 3, 6], [[1, 0], [1, 1], [1, 2], [1, 3]])
+    >>> jm.fit(jm.Poisson(), data, penalty=Lasso(5.0)).params.round(4)
+    array([1.0986, 0.    ])
+    """
+
+    strength: Any
+    mix: Any = 1.0
+    weights: Any = None
+
+
+Penalty = Firth | Lasso | Callable[[Any], Array]
 
 
 def penalty_function(
-    penalty: Penalty, likelihood: LogLikelihood, to_params: Array
+    penalty: Firth | Callable[[Any], Array], likelihood: LogLikelihood, to_params: Array
 ) -> Callable[[Array], Array]:
     """What to subtract from the log-likelihood, as a function of its own coordinates."""
     if isinstance(penalty, Firth):

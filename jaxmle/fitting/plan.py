@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
@@ -15,7 +16,7 @@ from jaxmle.estimators.linear_probit import LinearProbit
 from jaxmle.estimators.pairs import PGSC
 from jaxmle.fitting.equations import Constraint, is_text, read_equations
 from jaxmle.fitting.evaluate import resolve_kind
-from jaxmle.fitting.penalty import Firth, Penalty
+from jaxmle.fitting.penalty import Firth, Lasso, Penalty
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import Requirement
@@ -24,7 +25,7 @@ from jaxmle.likelihood.per_row import has_measure
 from jaxmle.likelihood.predictors import Predictors
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.solvers.ascent import Maximiser
+from jaxmle.solvers.ascent import FullStep, Maximiser
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.solvers.gsc import GSC
 from jaxmle.solvers.method import Budget, Method
@@ -103,11 +104,18 @@ class Plan:
     @property
     def has_tests(self) -> bool:
         """Whether hypotheses can be tested against the fit."""
-        return isinstance(self.method, Maximiser)
+        return isinstance(self.method, Maximiser) and not isinstance(self.penalty, Lasso)
+
+    @property
+    def has_covariance(self) -> bool:
+        """Whether the estimate has a formula for its covariance."""
+        return self.method.has_covariance and not isinstance(self.penalty, Lasso)
 
     def require_tests(self) -> None:
         """Raise unless they can."""
         require_maximiser(self.method, "a hypothesis test")
+        if not self.has_tests:
+            raise ValueError("tests and profile intervals do not hold after the lasso's selection")
 
     @property
     def has_wald_only(self) -> bool:
@@ -134,6 +142,7 @@ class Inputs(NamedTuple):
         is_padding: Marks the coefficients of columns that are only padding.
         working_weights: Replaces the rows' frequency in making the design orthonormal.
         levels: Starting values for some of a family's parameters by name, if there is no `start`.
+        lasso: Its strength, mix and weights, so that one program serves any.
         basis: An upper triangular change of a user's own parameters.
     """
 
@@ -145,6 +154,7 @@ class Inputs(NamedTuple):
     working_weights: Any = None
     basis: Any = None
     levels: dict[str, Any] | None = None
+    lasso: tuple[Any, Any, Any] | None = None
 
 
 def make_plan(
@@ -171,10 +181,16 @@ def make_plan(
         require_suitable(starter, model, "start")
     if constraint is not None or penalty is not None:
         require_maximiser(method, "a constraint or a penalty")
-    if isinstance(penalty, Firth):
+    lasso = None
+    if isinstance(penalty, Lasso):
+        is_plain = constraint is None and cov is None and starter is None
+        lasso, penalty = _lasso_arrays(penalty, model, method, is_plain, data.y.dtype), Lasso(None)
+    elif isinstance(penalty, Firth):
         resolve_kind(model, "expected")
     elif penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
-        raise TypeError(f"penalty must be Firth() or a function of the parameters, not {penalty!r}")
+        raise TypeError(
+            f"penalty must be Firth(), Lasso(...) or a function of the parameters, not {penalty!r}"
+        )
     _require_covariance(model, cov)
     if model.is_restricted and penalty is not None:
         raise ValueError("reml cannot go with a penalty")
@@ -200,7 +216,46 @@ def make_plan(
     plan = Plan(
         model, method, starter, penalty, cov, Budget(steps, bool(history)), is_sampled, on_failure
     )
-    return plan, Inputs(data, start, constraint, levels=levels)
+    return plan, Inputs(data, start, constraint, levels=levels, lasso=lasso)
+
+
+def _lasso_arrays(
+    lasso: Lasso, model: Model, method: Method, is_plain: bool, dtype: Any
+) -> tuple[Any, Any, Any]:
+    predictors = model.predictors
+    if model.random:
+        raise ValueError("the lasso cannot go with random effects")
+    if not predictors.designs:
+        raise ValueError("the lasso needs a family and an X, whose coefficients it shrinks")
+    if not (is_plain and isinstance(method, FullStep)):
+        raise ValueError(
+            "the lasso needs Newton or FisherScoring, and cannot go with a constraint, with cov, "
+            "or with a method as the start"
+        )
+    weights = np.ones(predictors.coefficients) if lasso.weights is None else lasso.weights
+    xp = np if is_direct() else jnp
+    strength, mix, weights = (
+        xp.asarray(own, dtype) for own in (lasso.strength, lasso.mix, weights)
+    )
+    intercepts = sum(block.size // block.columns for block in predictors.designs)
+    counts = predictors.coefficients, predictors.coefficients - intercepts
+    if strength.ndim or mix.ndim or weights.size not in counts:
+        raise ValueError(
+            f"the lasso takes one strength, one mix, and {counts[0]} weights, or {counts[1]} "
+            f"without the intercepts, but has {strength.size}, {mix.size} and {weights.size}"
+        )
+    if is_direct() and not are_lasso_settings(strength, mix, weights):
+        raise ValueError(
+            "the lasso's strength and weights must be finite and at least 0, and its mix from 0 to "
+            "1"
+        )
+    return strength, mix, weights.ravel()
+
+
+def are_lasso_settings(strength: Any, mix: Any, weights: Any) -> Any:
+    """Whether each is in its range."""
+    sizes = strength + weights.sum()
+    return (strength >= 0) & (mix >= 0) & (mix <= 1) & (weights >= 0).all() & (sizes < np.inf)
 
 
 def _require_covariance(model: Model, cov: str | None) -> None:

@@ -140,6 +140,8 @@ def _family_model(spec: Family, data: Data, given: Data) -> Model:
     if data.group is not None and not is_mixed:
         raise DataError("Mixed or RandomIntercept and group go together: give both, or neither")
     _require_columns(family, data, ["group", "Z", "copies"] if is_mixed else [])
+    if family.outcome == "interval":
+        require_shape("y", data.y, (2,))
     family = dataclasses.replace(
         family, is_table=_is_table(family, data.y), has_event=data.event is not None
     )

@@ -13,6 +13,8 @@ from jaxmle.fitting.pages import Page
 from jaxmle.numerics.distributions import two_sided_pvalue
 from jaxmle.numerics.loop import Status, is_usable
 
+NO_LASSO_ERRORS = "There are no standard errors, since the lasso selects and shrinks its estimates"
+
 
 class History(NamedTuple):
     """The iterates along a leading axis, the start first.
@@ -55,6 +57,7 @@ class Fit:
     names: tuple[str, ...] = field(default=(), metadata={"static": True})
     _firth: bool = field(default=False, metadata={"static": True})
     df: Any = None
+    _lasso: bool = field(default=False, metadata={"static": True})
 
     @property
     def converged(self) -> Any:
@@ -68,6 +71,8 @@ class Fit:
         below = [f"log-likelihood {float(self.loglik):.6f}, {status.name} after {self.steps} steps"]
         if status != Status.CONVERGED:
             below.append(f"{status.meaning.capitalize()}; {status.advice}.")
+        if self._lasso:
+            below.append(f"{NO_LASSO_ERRORS}.")
         cells = _text_rows(self.names, flatten(self.params), flatten(self.stderr), self.df)
         return Page([], cells, below, spaced=False)
 

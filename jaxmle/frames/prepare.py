@@ -158,6 +158,12 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     require_columns(used, available)
     table = take_columns(frame, used, rows)
     numbers, complete = table.index, table.notna().all(axis=1).to_numpy()
+    if outcome_of(innermost(model)) == "interval":  # a missing end is open
+        ends = [name for name in formula.left_names if name in table]
+        others = [
+            name for name in used if name not in ends or name in (*formula.names, *roles.values())
+        ]
+        complete = (table[others].notna().all(axis=1) & table[ends].notna().any(axis=1)).to_numpy()
     if not complete.any():
         empty = [name for name in used if table[name].isna().all()]
         raise DataError(

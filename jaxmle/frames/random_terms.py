@@ -3,7 +3,7 @@
 import dataclasses
 from collections import OrderedDict
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import formulaic
 import numpy as np
@@ -38,7 +38,7 @@ class RandomSides:
             stem = ":".join(names)
             key = next(k for i in range(99) if (k := f"{stem}.{i}" if i else stem) not in groups)
             codes[key], labels = pd.factorize(labels_in(table, names), sort=True)
-            groups[key] = pd.Index(labels).set_names(list(names))
+            groups[key] = cast(pd.Index, labels).set_names(list(names))
             if any(term.degree for term in terms):
                 sides[key] = formulaic.SimpleFormula(terms)
         design, matrices = RightSides.learn(sides, covariates, context, (), None)

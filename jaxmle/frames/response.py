@@ -28,6 +28,12 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
     outcome = outcome_of(inner) if isinstance(inner, Family) else "number"
     if outcome == "classes":
         return _classes(model, columns, names)
+    if outcome == "interval":
+        if len(columns) != 2:
+            raise ValueError('give the two ends of each interval, as in "low + high ~ x"')
+        ends = np.column_stack([as_floats(column) for column in columns])
+        ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
+        return Response(model, ends, f"a value between {names[0]} and {names[1]}")
     support = frozen(inner.support) if isinstance(inner, Family) else None
     has_trials = isinstance(inner, Family) and "trials" in inner.columns()
     has_organs = outcome.startswith("organ")

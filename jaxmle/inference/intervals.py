@@ -67,9 +67,12 @@ def confint(
         return Interval(side(-1), side(1))
     if kind != "profile":
         raise ValueError(f'kind must be "wald" or "profile", not {kind!r}')
+    if fit._lasso:
+        raise ValueError("tests and profile intervals do not hold after the lasso's selection")
     penalty, level = Firth() if penalty is None and fit._firth else penalty, require_level(level)
     with precision():
         plan, inputs = make_plan(model, data, start=fit, constraint=constraint, penalty=penalty)
+        plan.require_tests()
         if not is_direct():
             return Interval(*map(plan.predictors.unflatten, traced_limits((plan, level), inputs)))
         require_valid(plan.model, inputs.data)

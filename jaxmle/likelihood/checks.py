@@ -30,13 +30,17 @@ class Requirement(NamedTuple):
 def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
     """The conditions on the values. They work on NumPy and on JAX arrays."""
     xp, family, y = array_module(data), model.family, data.y
-    if model.predictors.blocks or model.combination.has_variance:
+    if family.outcome == "interval":
+        yield Requirement("y", xp.any(y == y, axis=-1), "must have at least one end")
+    elif model.predictors.blocks or model.combination.has_variance:
         yield Requirement("y", xp.isfinite(y), "must be finite")
     else:
         yield Requirement("y", y == y, "must be finite or infinite")
     columns = _labelled(data)
     for name, values in columns.items():
-        if name != "y":
+        if name in (data.named or ()):  # such as a bound, which may be open
+            yield Requirement(name, values == values, "must be finite or infinite")
+        elif name != "y":
             yield Requirement(name, xp.isfinite(values), "must be finite")
     if data.weights is not None:
         yield Requirement("weights", data.weights >= 0, "must not be negative")
@@ -54,7 +58,10 @@ def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
     elif family.support is not None and family.outcome != "successes":
         yield _in_support(y, family.support, bool(model.predictors.blocks))
     elif family.discrete and family.support is None:  # with room for a finite difference
-        yield Requirement("y", abs(y - y.round()) < 0.02, "must be a whole count")
+        is_whole = abs(y - y.round()) < 0.02
+        if family.outcome == "interval":
+            is_whole = is_whole[:, 0] | (y[:, 0] != y[:, 1])
+        yield Requirement("y", is_whole, "must be a whole count")
     if family.is_censored:
         coded = (data.event == 0) | (data.event == 1)
         yield Requirement("event", coded, "must be 1 for a failure or 0 for a censored time")

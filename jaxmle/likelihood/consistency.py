@@ -20,6 +20,7 @@ from jaxmle.models.family import (
     innermost,
     is_discrete,
     label,
+    layers,
     outcome_of,
     require_family,
     setting,
@@ -71,12 +72,35 @@ def check(family: Family, values: Mapping[str, Any] | None = None) -> None:
     if not isinstance(family, Family):
         raise TypeError(f"check takes a family, such as Poisson(), not {family!r}")
     family = innermost(family)
+    if outcome_of(family) == "interval":
+        return _check_intervals(family, dict(values or {}))
     if outcome_of(family) == "classes" and getattr(family, "classes", 0) is None:
         family = dataclasses.replace(family, classes=4)
     require_family(family)
     with precision(), np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
         for own in _values_to_try(family, dict(values or {})):
             _Check(family, own).run()
+
+
+def _check_intervals(family: Any, values: dict[str, Any]) -> None:
+    """The value inside must be sound, and intervals that tile the line must sum to 1."""
+    inner = next(own for own in layers(family) if outcome_of(own) != "interval")
+    check(inner, {k: v for k, v in values.items() if k in inner.parameters or k in inner.columns()})
+    cuts = np.array([-np.inf, -1, 0, 0.4, 0.4 + 1e-7, 1, 2, 5, np.inf])
+    with precision(), jax.numpy_dtype_promotion("standard"):
+        for own in _values_to_try(family, values):
+            log_prob = jax.jit(jax.vmap(functools.partial(family.call, "log_prob", **own)))
+            ends = np.column_stack([cuts[:-1], cuts[1:]])
+            columns = {
+                k: np.full(len(ends), v) for k, v in own.items() if k not in family.parameters
+            }
+            allowed = np.all(
+                [h for h in family.call("requires", ends, **columns).values() if np.ndim(h)], 0
+            )
+            if not abs((total := np.exp(log_prob(ends))[allowed].sum()) - 1) < TOLERANCE:
+                raise ValueError(
+                    f"{label(family)}.log_prob sums to {total:.6g} over intervals, not 1"
+                )
 
 
 def _values_to_try(family: Family, given: dict[str, Any]) -> Iterator[dict[str, Array]]:
@@ -160,6 +184,8 @@ class _Check:
         y, p = masses.points.reshape(-1, *masses.points.shape[2:]), masses.p.ravel()
         self._check_tails(masses)
         self._check_moments(y[p > 0], p[p > 0])
+        if self.family.writes("hazard_slope"):
+            self._check_hazard_slope(y[np.searchsorted(np.cumsum(p), [0.2, 0.8])])
         self._check_hints(y[p > 1e-13], p[p > 1e-13])
 
     def _density(self, y: np.ndarray) -> np.ndarray:
@@ -189,6 +215,13 @@ class _Check:
             raise ValueError("check needs one number as y, or else a finite support")
         else:
             anchors = np.concatenate([[0.0, 1.0], *map(np.ravel, self.values.values())])
+            fields = [
+                v
+                for own in layers(family)
+                for v in vars(own).values()
+                if isinstance(v, int | float)
+            ]
+            anchors = np.append(anchors, [value for value in fields if math.isfinite(value)])
             if self.draws is not None and np.isfinite(self.draws).all():
                 anchors = np.append(anchors, np.quantile(self.draws, [0, 0.5, 1]))
             if is_discrete(family):
@@ -201,6 +234,9 @@ class _Check:
                 found = _Masses(y[:, None], self._density(y)[:, None], y)
             else:
                 found, verb = _integrated(self._density, np.unique(anchors)), "integrates"
+                if self.draws is not None and np.mean(self.draws == 0) > 1e-3:  # as in a hurdle
+                    found.p[found.ends == 0, 0] += self._density(np.zeros(1))[0]
+                    found.points[found.ends == 0, 0] = 0.0
         for masses in self._possible_ranges(found):
             if abs(masses.p.sum() - 1) < TOLERANCE:
                 return masses
@@ -254,12 +290,25 @@ class _Check:
             ):
                 raise self._fail("sample", "changes a row's draw when rows are added after it")
         places = np.unique(np.searchsorted(below, [1e-4, 0.01, 0.2, 0.5, 0.8, 0.99, 1 - 1e-4]))
-        for member, implied in (("log_cdf", below), ("log_survival", above)):
+        tails = [("log_tails", below, 0), ("log_tails", above, 1)]
+        for member, implied, side in [*tails, ("log_cdf", below, 0), ("log_survival", above, 0)]:
+            function = jax.jit(self._call(member))
             for i in places[places < len(below)] if self.family.writes(member) else ():
                 y = masses.ends[i]
-                given = np.exp(self._call(member)(jnp.asarray(y)))
+                given = np.exp(np.ravel(function(jnp.asarray(y)))[side])
                 where = f" as the probability for y={y:.6g}"
                 self._agree(member, given, implied[i], implied[i] + 1e-5, where)
+
+    def _check_hazard_slope(self, ys: np.ndarray) -> None:
+        domain = self.family.parameters[self.first]
+
+        def log_hazard(eta: Array, y: Array) -> Array:
+            moved = {self.first: domain.value(eta)}
+            return self._call("log_prob")(y, **moved) - self._call("log_survival")(y, **moved)
+
+        for y in jnp.asarray(ys):
+            implied = jax.jit(jax.grad(log_hazard))(domain.predictor(self.values[self.first]), y)
+            self._agree("hazard_slope", self._call("hazard_slope")(), implied, 1 + abs(implied))
 
     def _check_moments(self, y: np.ndarray, p: np.ndarray) -> None:
         mean = p @ y

@@ -73,6 +73,12 @@ class Distribution:
         """Whether `event` marks censored rows, and the family leaves those to `log_survival`."""
         return self.has_event and not self.takes_event
 
+    @property
+    def is_lifetime(self) -> bool:
+        """Whether y is taken for a time to failure, where something must be assumed."""
+        is_timed = self.splits_key or self.has_event or self.outcome == "interval"
+        return is_timed and self.offers("log_survival")
+
     def offers(self, member: str) -> bool:
         """Whether the member may be called."""
         return member in self.offered

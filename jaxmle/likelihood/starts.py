@@ -197,7 +197,8 @@ def _candidates(domain: Domain, data: Data, thorough: bool) -> list[Any]:
         weights = weighted(data, among.astype(data.y.dtype).T).T
         return jnp.sum(weights * jnp.where(among, values, 0.0)) / jnp.sum(weights)
 
-    everywhere, positive = jnp.ones(data.y.shape, bool), data.y > 0
+    everywhere = jnp.isfinite(data.y)
+    positive = everywhere & (data.y > 0)
     mean, logs = average(data.y, everywhere), log(jnp.where(positive, data.y, 1.0))
     log_mean = average(logs, positive)
     if isinstance(domain, Increasing):

@@ -25,6 +25,8 @@ MEMBERS = {
     "sample": 1,
     "log_cdf": 1,
     "log_survival": 1,
+    "log_tails": 1,
+    "hazard_slope": 0,
     "requires": 1,
     "start": 1,
     "response": 0,
@@ -50,19 +52,20 @@ SETTINGS: dict[str, Any] = {
     "ratio": str,
     "note": str,
     "part": str,
+    "entry": str,
     "link": str | Link,
     "sums_trials": bool,
     "organs": str,
 }
 """Each attribute that the library reads, and its type. One of another type is the user's own."""
 
-OUTCOMES = ("number", "successes", "classes", "organ count", "organ pair")
+OUTCOMES = ("number", "successes", "classes", "organ count", "organ pair", "interval")
 FAMILY_COLUMNS = ("trials", "event", "precision")
 START_COLUMNS = ("weights", "X", "offset")
 
 _RESERVED = ("y", "cluster", "group", "Z", "copies", "named", "columns", "**", *START_COLUMNS)
 _FROM_SUPPORT = ("log_probs", "mean", "variance", "sample")
-_COMPLEMENTS = {"log_cdf": "log_survival", "log_survival": "log_cdf"}
+_TAILS = ("log_cdf", "log_survival", "log_tails")
 
 
 def _per_class(function: Callable[..., T]) -> Callable[..., T]:
@@ -121,7 +124,9 @@ class Family:
         """Whether the family has this member, written out or derived from others."""
         if member in _FROM_SUPPORT and self.support is not None:
             return True
-        return self.writes(member) or (member in _COMPLEMENTS and self.writes(_COMPLEMENTS[member]))
+        if member in _TAILS:
+            return any(map(self.writes, _TAILS)) or _has_ordered_support(self)
+        return self.writes(member)
 
     def writes(self, member: str) -> bool:
         """Whether the member is written out, and still holds for this `log_prob`."""
@@ -259,7 +264,7 @@ def label(family: Family) -> str:
 def lacks(family: Family, member: str) -> str:
     """The words for a missing member, about the innermost family that should have it."""
     if isinstance(family, Wrapper):
-        for written in filter(None, [member, _COMPLEMENTS.get(member)]):
+        for written in _TAILS if member in _TAILS else [member]:
             for needed in family.needs.get(written, (written,)):
                 if _is_written(type(family), written) and not family.family.offers(needed):
                     return lacks(family.family, needed)
@@ -356,7 +361,7 @@ def arguments_of(kind: type, member: str) -> dict[str, Any]:
 
 def _reading_columns(kind: type) -> list[str]:
     """The written members that may bring a column into the model."""
-    passive = ("log_cdf", "moments", "probability_plot")
+    passive = ("log_cdf", "log_tails", "hazard_slope", "moments", "probability_plot")
     return [member for member in MEMBERS if _is_written(kind, member) and member not in passive]
 
 
@@ -371,12 +376,41 @@ def _names_in(kind: type) -> dict[str, bool]:
     return names
 
 
-def _derived(
-    family: Family, member: str, leading: tuple[Any, ...], values: dict[str, Any]
-) -> Array:
+def _has_ordered_support(family: Family) -> bool:
+    """Whether y is one number from a finite support, whose order has a meaning."""
+    if family.support is None or np.ndim(frozen(family.support)) > 1:
+        return False
+    outcome = outcome_of(family)
+    return outcome != "successes" and (outcome != "classes" or is_absorbed(family))
+
+
+def _tails(family: Family, y: Array, values: dict[str, Any]) -> tuple[Array, Array]:
+    """log P(Y <= y) and log P(Y > y), from whatever the family has."""
+    if family.writes("log_tails"):
+        return family.call("log_tails", y, **values)
+    written = {name: family.call(name, y, **values) for name in _TAILS[:2] if family.writes(name)}
+    if written:
+        other = next(iter(written.values()))
+        lower, upper = (
+            written[name] if name in written else log1mexp(other) for name in _TAILS[:2]
+        )
+        return lower, upper
+    logs = jnp.asarray(family.call("log_probs", **values))
+    is_low = jnp.asarray(frozen(family.support), logs.dtype) <= y
+    lower, upper = (
+        jax.nn.logsumexp(jnp.where(own, logs, log_zero(logs))) for own in (is_low, ~is_low)
+    )
+    smaller = jnp.minimum(lower, upper)
+    return jnp.where(lower < upper, lower, log1mexp(smaller)), jnp.where(
+        lower < upper, log1mexp(smaller), upper
+    )
+
+
+def _derived(family: Family, member: str, leading: tuple[Any, ...], values: dict[str, Any]) -> Any:
     """A member that follows from its complement, or from the probabilities of a finite support."""
-    if member in _COMPLEMENTS:
-        return log1mexp(family.call(_COMPLEMENTS[member], *leading, **values))
+    if member in _TAILS:
+        tails = _tails(family, leading[0], values)
+        return tails if member == "log_tails" else tails[_TAILS.index(member)]
     floats = [x for x in map(jnp.asarray, jax.tree.leaves(values)) if x.dtype.kind == "f"]
     support = jnp.asarray(frozen(family.support), floats[0].dtype if floats else float)
     trials, has_trials = 1.0, outcome_of(family) == "successes" and "trials" in values
@@ -491,6 +525,9 @@ def require_inner(wrapper: Family, family: Any, added: Mapping[str, Domain]) -> 
         raise TypeError(
             f"{name} cannot hold a {type(family).__name__}, which must be outermost and single"
         )
+    is_plain = isinstance(wrapper, Wrapper) and outcome_of(wrapper) != "interval"
+    if is_plain and outcome_of(family) == "interval":
+        raise TypeError(f"{name} cannot hold intervals; write Censored({name}(...))")
     if outcome_of(family) != "classes" or getattr(family, "classes", 0) is not None:
         require_family(family)
         for parameter in added.keys() & family.parameters.keys():

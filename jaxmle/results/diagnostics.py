@@ -51,7 +51,7 @@ def _pearson(model: Model, row: Data, *arguments: Any) -> Array:
 
 
 def _deviance(model: Model, row: Data, *arguments: Any) -> Array:
-    if per_row.has_measure(model, "deviance") or not model.family.offers("log_survival"):
+    if per_row.has_measure(model, "deviance") or not model.family.is_lifetime:
         return _signed_root(per_row.deviance(model, row, *arguments), model, row, *arguments)
     # From the martingale residual (Therneau, Grambsch and Fleming 1990).
     hazard, failed = (
@@ -83,6 +83,8 @@ def residuals(fitted: Fitted, kind: str) -> np.ndarray:
         raise ValueError(f"kind must be one of {list(RESIDUALS)}, not {kind!r}")
     if kind == "quantile":
         return _quantile_residuals(fitted)[None]
+    if kind != "response" and fitted.model.family.outcome == "interval":
+        raise ValueError(f'Censored has no {kind} residuals; use kind="quantile"')
     if kind == "pearson" and fitted.data.event is not None:
         raise ValueError("censored times have no pearson residuals")
     if kind == "response":
@@ -96,7 +98,7 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
     They are Dunn and Smyth's (1996), and are standard normal if the model is right.
     """
     model, data = fitted.model, fitted.data
-    if data.y.ndim > 1:
+    if data.y.ndim > 1 and model.family.outcome != "interval":
         raise ValueError("quantile residuals need one response a row")
     # With a common seed such as 0, the jitter would repeat the numbers that made simulated data.
     jitter = np.random.default_rng(1996_05_236).random(len(data.y))
@@ -104,17 +106,30 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
         return _simulated_scores(fitted, jitter)
     from scipy import special
 
-    beyond, before, log_prob = at_estimate(fitted, _tails)
-    censored = np.zeros(len(jitter), bool) if data.event is None else data.event == 0
+    y, censored, end = data.y, False if data.event is None else data.event == 0, -np.inf
+    if model.family.outcome == "interval":
+        beyond, before, log_prob, end = at_estimate(fitted, _interval_tails)
+        y, censored = data.y[:, 0], data.y[:, 0] != data.y[:, 1]
+    else:
+        beyond, before, log_prob = at_estimate(fitted, _tails)
     with np.errstate(all="ignore"):
         from_y = np.minimum(np.logaddexp(beyond, log_prob), 0.0)
         # A family that does not say that it is discrete shows it by the jumps in its survival.
-        has_jumps = np.all(data.y % 1 == 0) and np.allclose(from_y, before, 0, 1e-9)
-        logs = beyond
-        if model.family.discrete or has_jumps:
-            logs = np.logaddexp(beyond + np.log1p(-jitter), from_y + np.log(jitter))
-        # A censored time lies anywhere beyond y.
-        return -special.ndtri_exp(np.where(censored, beyond + np.log(jitter), logs))
+        jumps = np.isclose(from_y, before, 0, 1e-9)
+        jumps = model.family.discrete | (np.all(y % 1 == 0) & jumps.all()) | (jumps & (y == 0))
+        # A censored value lies anywhere from y to its other end.
+        first, last = (
+            np.where(censored, beyond, np.where(jumps, from_y, beyond)),
+            np.where(censored, end, beyond),
+        )
+        return -special.ndtri_exp(np.logaddexp(last + np.log1p(-jitter), first + np.log(jitter)))
+
+
+def _interval_tails(model: Model, row: Data, *arguments: Any) -> Array:
+    """`_tails` at the low end, and log P(Y > the high end)."""
+    ends = jnp.stack([row.y[0], row.y[0] - 1, row.y[1]])
+    logs = jax.vmap(lambda y: per_row.log_survival(model, row.replace(y=y), *arguments))(ends)
+    return jnp.stack([logs[0], logs[1], model.log_prob(row, *arguments), logs[2]])
 
 
 def _tails(model: Model, row: Data, *arguments: Any) -> Array:

@@ -15,6 +15,7 @@ from jaxmle.fitting.direct import Report, fit_directly
 from jaxmle.fitting.equations import Constraint, is_text
 from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.failures.messages import cautions, raise_if_asked
+from jaxmle.fitting.penalty import Lasso
 from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, flatten
@@ -29,7 +30,6 @@ from jaxmle.models.family import innermost, is_absorbed, outcome_of
 from jaxmle.numerics.loop import Status
 from jaxmle.results import stored
 from jaxmle.results.naming import Naming, Term
-from jaxmle.solvers.ascent import Maximiser
 from jaxmle.tracing.modes import precision
 
 ESTIMABLE = 1e-7
@@ -149,7 +149,7 @@ class Fitted:
     @property
     def is_maximum(self) -> bool:
         """Whether the method maximises the likelihood."""
-        return isinstance(self.plan.method, Maximiser)
+        return self.plan.has_tests
 
     @property
     def is_testable(self) -> bool:
@@ -304,7 +304,8 @@ def resolved(
 ) -> tuple[Model, Data, Naming, dict[str, Any]]:
     """The model with its data, their names, and the options as `fit` takes them."""
     options, start = dict(options), options.get("start")
-    if "cluster" in prepared.roles and options.get("cov") is None:
+    is_lasso = isinstance(options.get("penalty"), Lasso)
+    if "cluster" in prepared.roles and options.get("cov") is None and not is_lasso:
         options["cov"] = "sandwich"
     start = options["start"] = getattr(getattr(start, "fit", start), "params", start)
     with precision():

@@ -62,6 +62,8 @@ class _Quantile:
             return jnp.where(jnp.isnan(left), time <= 0, left > 0)
 
         time = bisect(is_too_early, row.y, 700, 130)
+        if model.family.discrete:
+            return jnp.round(time)
         # A Newton step from the root carries its derivatives.
         value, slope = jax.jvp(excess, (time,), (jnp.ones_like(time),))
         return time - value / jax.lax.stop_gradient(slope)
@@ -277,5 +279,7 @@ class _Predictor:
         times, _ = found = self._values(_Quantile(self._log_survival), share)
         if self.level is None:
             return Band(times)
+        if self.model.family.discrete:
+            raise ValueError("a quantile of counts moves in steps, so it has no interval")
         can_be_negative = np.any(self._values(self._log_survival).values < -1e-12)
         return self._around(times, self._errors(found), not can_be_negative)

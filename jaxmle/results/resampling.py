@@ -66,7 +66,13 @@ def named_study(
         flat[_place(fitted.naming, name)] = value
     own, design = repeatable_options(fitted), _design(fitted, frame, censor)
     if methods is None:
-        methods = {"mle" if fitted.is_maximum else type(fitted.plan.method).__name__: own}
+        methods = {
+            "mle"
+            if fitted.is_maximum
+            else "lasso"
+            if fitted.fit._lasso
+            else type(fitted.plan.method).__name__: own
+        }
 
     def as_method(method: Any) -> Any:
         if not isinstance(method, Fitted):

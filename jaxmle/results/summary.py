@@ -9,8 +9,8 @@ import pandas as pd
 from jaxmle.families.normal import Normal
 from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.pages import Page
-from jaxmle.fitting.penalty import Firth
-from jaxmle.fitting.result import flatten
+from jaxmle.fitting.penalty import Firth, Lasso
+from jaxmle.fitting.result import NO_LASSO_ERRORS, flatten
 from jaxmle.inference.goodness import goodness, information_criteria
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.checks import counted_rows
@@ -23,7 +23,7 @@ from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed, setting
 from jaxmle.numerics.distributions import chi_square_tail
 from jaxmle.numerics.loop import Status
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.tables import coefficients, ratio_name, ratio_rows, test_terms
+from jaxmle.results.tables import coefficients, ratio_name, test_terms
 
 _STYLES = {
     "estimate": ".7g",
@@ -79,6 +79,7 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
             f"Note: the main formula's {ratio} ratios are of the {part}, not the overall mean."
         )
     penalty = " with Firth's penalty" if isinstance(plan.penalty, Firth) else " with a penalty"
+    penalty = " with the lasso" if isinstance(plan.penalty, Lasso) else penalty
     method = type(plan.method).__name__ + ("" if plan.penalty is None else penalty)
     below.append(f"{method}: {status.name} after {fit.steps} steps")
     ignores_clusters = kind == "profile" and "cluster" in prepared.roles
@@ -87,7 +88,11 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     table = coefficients(fitted, level, kind)
     return Page(
         above,
-        _text_rows(table, list(ratio_rows(plan.model)), "z" if fit.df is None else "t"),
+        _text_rows(
+            table,
+            [name.removesuffix("_ratio") for name in table if name.endswith("_ratio")],
+            "z" if fit.df is None else "t",
+        ),
         below,
     )
 
@@ -120,6 +125,8 @@ def _rows(fitted: Fitted) -> str:
         rows = "row" if len(dropped) == 1 else "rows"
         used += f"; {len(dropped)} {rows} dropped for missing values ({rows} {shown})"
     family, weights = fitted.model.family, 1.0 if data.weights is None else data.weights
+    if family.outcome == "interval":
+        return f"{used}; {np.sum(weights * (data.y[:, 0] != data.y[:, 1])):.10g} censored"
     if data.event is not None:
         failed, censored = (np.sum(weights * (data.event == code)) for code in (1, 0))
         return f"{used}; {failed:.10g} events, {censored:.10g} censored"
@@ -235,6 +242,8 @@ def _goodness(fitted: Fitted) -> list[str]:
 
 def _covariance(fitted: Fitted) -> str:
     plan, roles = fitted.plan, fitted.prepared.roles
+    if isinstance(plan.penalty, Lasso):
+        return NO_LASSO_ERRORS
     if not plan.method.has_covariance:
         return "This estimator has no formula for its standard errors, which bootstrap gives"
     if plan.model.is_restricted:

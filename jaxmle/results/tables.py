@@ -19,6 +19,7 @@ from jaxmle.fitting.plan import Plan, default_method
 from jaxmle.fitting.result import flatten
 from jaxmle.inference.intervals import PROFILE_IGNORES_CLUSTERS, confint, profile_directly
 from jaxmle.inference.profiles import function_limits
+from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood.model import Model, one_number
 from jaxmle.likelihood.predictors import Predictors
 from jaxmle.models.domains import Positive, Probability
@@ -118,11 +119,42 @@ def coefficients(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
     df = naming.series(fit.df).to_numpy() if np.ndim(fit.df) else fit.df
     table = wald_table(naming.series(fit.params), naming.series(fit.stderr), level, df)
     table[["lower", "upper"]] = intervals(fitted, level, kind)
-    return with_ratios(
-        table,
-        dataclasses.replace(fitted.model, predictors=naming.predictors),
-        np.arange(len(table)),
-    )
+    whole = dataclasses.replace(fitted.model, predictors=naming.predictors)
+    return with_ratios(table, whole, np.arange(len(table))).assign(**_hazard_ratios(fitted, level))
+
+
+def _hazard_ratios(fitted: Fitted, level: float) -> dict[str, pd.Series]:
+    """Under proportional hazards, each coefficient's hazard ratio, with delta-method limits."""
+    model, predictors = fitted.model, fitted.model.predictors
+    if (
+        not model.family.offers("hazard_slope")
+        or predictors.domain is None
+        or predictors.designs[1:]
+    ):
+        return {}
+    first = jax.tree.map(lambda column: column[:1], fitted.data)
+    found = row_values(_hazard_slope, model, first, predictors.arguments(fitted.flat, first), True)[
+        0
+    ]
+    factor, slopes = found.values[0, 0], found.chained(predictors.by_design(first.X))[0, 0]
+    errors = fitted.errors(factor * np.eye(len(slopes)) + np.outer(fitted.flat, slopes))
+    is_effect = np.arange(len(slopes)) < predictors.coefficients
+    is_effect &= np.not_equal(fitted.naming.kept_names, "Intercept")
+    with np.errstate(over="ignore"):
+        return {
+            f"hazard_{name}": fitted.naming.series(
+                np.where(
+                    is_effect,
+                    np.exp(factor * fitted.flat + (sign and sign * critical_value(level) * errors)),
+                    np.nan,
+                )
+            )
+            for name, sign in [("ratio", 0), ("lower", -1), ("upper", 1)]
+        }
+
+
+def _hazard_slope(model: Model, row: Any, *arguments: Any) -> Array:
+    return model.member("hazard_slope", row, *arguments)
 
 
 def with_ratios(table: pd.DataFrame, model: Model, places: np.ndarray) -> pd.DataFrame:
@@ -200,13 +232,32 @@ def test_terms(
     troubles = [own.trouble for own in failed if own.trouble]
     below = None if full.dispersion is None else float(full.dispersion.df)
     if (satterthwaite := narrower.outcome.estimates.satterthwaite) is not None and df:
-        rows, given = (fitted.naming.zeros(terms).matrix for terms in (tested, absent))
-        cov = np.nan_to_num(narrower.fit.cov)
-        rows = rows - rows @ cov @ given.T @ np.linalg.pinv(given @ cov @ given.T) @ given
+        rows = _type_two_contrasts(fitted, tested, absent)
+        estimates, cov = rows @ narrower.fit.params, np.nan_to_num(narrower.fit.cov)
+        if absent and not failed:
+            value = float(estimates @ np.linalg.solve(rows @ cov @ rows.T, estimates))
         below = float(satterthwaite.joint_df(rows, df))
     if below is None or not df:
         return TermTest(value, df, float(whole_chi_square_tail(value, df, df))), troubles
     return TermTest(value / df, df, float(f_tail(value / df, df, below)), below), troubles
+
+
+def _type_two_contrasts(
+    fitted: Fitted, tested: Sequence[Term], absent: Sequence[Term]
+) -> np.ndarray:
+    """lmerTest's: what least squares would estimate for these terms, with the others absent."""
+    predictors = fitted.model.predictors
+    rows, given = (fitted.naming.zeros(terms).matrix for terms in (tested, absent))
+    rows, count = rows[rows.any(axis=1)], predictors.blocks[0].size
+    if not absent or rows[:, count:].any():
+        return rows
+    X = predictors.by_design(fitted.data.X)[0]
+    X = X if fitted.data.weights is None else X * fitted.data.weights[:, None] ** 0.5
+    is_tested, is_absent = rows[:, :count].any(axis=0), given[:, :count].any(axis=0)
+    order = np.argsort(is_tested + 2 * is_absent, kind="stable")
+    upper = np.linalg.qr(X[:, order], mode="r")
+    rows[:, order] = (upper / np.diag(upper)[:, None])[is_tested[order]]
+    return rows
 
 
 def anova(fitted: Fitted) -> tuple[pd.DataFrame, list[str]]:

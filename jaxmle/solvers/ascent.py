@@ -64,13 +64,13 @@ class Maximiser(Method):
 
     def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
         if start is None:
-            start = default_start(problem)
+            start = problem.default_start()
         if problem.model.random:
             return problem.settled(_also_from_inside(problem, self, start, budget))
         if self.takes_newton_steps or not problem.model.categories:
             return self._confirmed(problem, ascend(problem, self, start, budget))
         # Short steps creep towards infinity too slowly to be caught, so let Newton look first.
-        newton_fit = ascend(problem, NEWTON, default_start(problem), Budget(NEWTON.max_steps))
+        newton_fit = ascend(problem, NEWTON, problem.default_start(), Budget(NEWTON.max_steps))
         hopeless = (newton_fit.status == int(Status.UNBOUNDED)) | (
             newton_fit.status == int(Status.SINGULAR)
         )
@@ -125,11 +125,6 @@ class FullStep(Maximiser):
 
 
 NEWTON = FullStep()
-
-
-def default_start(problem: Problem) -> Array:
-    """The model's own start, moved onto the constraint."""
-    return problem.project(problem.likelihood.start())
 
 
 class _State(NamedTuple):

@@ -96,5 +96,6 @@ class Charted(Problem):
         for chart in self.charts:
             is_sd = self._marks(x, chart, len(chart.R))
             is_edge = self._marks(x, chart) & (~is_sd | (params == 0))
-            held |= (is_edge & chart.is_singular(x)) | chart.meaningless(is_sd & (params == 0))
+            held |= is_edge & chart.is_singular(x)
+            held |= chart.meaningless(held & is_sd)
         return held

@@ -104,6 +104,14 @@ class Problem(Objective):
         w = self.whitened(params)
         return w if self.constraint is None else jnp.where(self.constraint.solved, 0.0, w)
 
+    def default_start(self, levels: dict[str, Any] | None = None) -> Array:
+        """The model's own start, moved onto the constraint."""
+        return self.project(self.likelihood.start(levels))
+
+    def estimated(self, x: Array) -> Array:
+        """The coordinates that count in the rank of a fit."""
+        return self.movable(x)
+
     def whitened(self, params: Array) -> Array:
         """The w of flat parameters."""
         return apply(self.from_params, params)

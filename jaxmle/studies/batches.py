@@ -217,6 +217,21 @@ def _callers_settings() -> Callable[[], AbstractContextManager[None]]:
     return settings
 
 
+def in_threads(function: Callable[[Any], Any], tasks: list[Any]) -> list[Any]:
+    """The function of each task, on all the cores and with the caller's settings."""
+    settings = _callers_settings()
+
+    def run(task: Any) -> Any:
+        with settings():
+            return function(task)
+
+    pool = ThreadPoolExecutor(_cores() if default_platform() == "cpu" else 1)
+    try:
+        return list(pool.map(run, tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def _in_order(task: Callable[[int], int], firsts: range, threads: int, bar: Any) -> int:
     """Run tasks a few ahead of the oldest, and return where the unbroken run of results ends."""
     running: collections.deque[Future[int]] = collections.deque()

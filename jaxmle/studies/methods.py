@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmle.fitting.penalty import Firth
+from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.predictors import Block
 from jaxmle.mixed.terms import Mixed
@@ -109,7 +109,7 @@ def _read_method(name: str, method: Any) -> Fitting | Estimator:
         return Fitting(options.pop("model", None), options)
     if is_function(method):
         return Estimator(name, method)
-    return Fitting(None, {"penalty" if isinstance(method, Firth) else "method": method})
+    return Fitting(None, {"penalty" if isinstance(method, Firth | Lasso) else "method": method})
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,10 @@ class Planner:
             data = conformed(plan.model, selection(example), None)
             require_met(plan.requirements(data), data)
             # A generator may mark a data set as a failure with NaN.
-            if fitting.model is not None and not np.isnan(data.y).any():
+            if (
+                fitting.model is not None
+                and not np.isnan(data.y.reshape(len(data.y), -1)).all(axis=1).any()
+            ):
                 require_valid(plan.model, data)
         except DataError as error:
             if fitting.model is None:

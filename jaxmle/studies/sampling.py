@@ -20,6 +20,7 @@ from jaxmle.likelihood.model import Model, with_any_groups
 from jaxmle.likelihood.predictors import is_list_of_numbers
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data, DataError, row_count
+from jaxmle.models.family import Family, innermost, outcome_of
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics import sizes
 from jaxmle.studies.analysis import makes_groups
@@ -221,6 +222,12 @@ def model_source(
     example = design(jax.random.key(0)) if callable(design) else design
     params = params.params if isinstance(params, Fit) else params
     require_model(spec)
+    if isinstance(spec, Family) and outcome_of(innermost(spec)) == "interval":
+        raise ValueError(
+            "Censored does not say how the ends of the intervals arise, so it cannot be drawn "
+            "from; "
+            'simulate with a generator that makes them, or bootstrap with kind="cases"'
+        )
     filled = _filled(getattr(spec, "support", None), getattr(spec, "whole", False) is True, example)
     model, data = resolve(spec, Selection.of(spec, filled)(filled) if keeps_all else filled, params)
     data = conformed(model, filled, params) if keeps_all else data

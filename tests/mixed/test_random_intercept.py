@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmle as jm
-from jaxmle.mixed import quadrature
+from jaxmle.mixed import integrated
 from tests import users
 from tests.cases import *
 
@@ -45,7 +45,7 @@ def test_the_three_predictions(herds):
 
 
 def test_laplace_a_parameter_at_a_time(monkeypatch):
-    monkeypatch.setattr(quadrature, "ELEMENTS_AT_ONCE", 10)
+    monkeypatch.setattr(integrated, "ELEMENTS_AT_ONCE", 10)
     result = jm.regress(
         HERDS, example("lme4", "cbpp"), jm.RandomIntercept(jm.Binomial(), 1), trials="size"
     )
@@ -68,7 +68,7 @@ def test_laplace_a_parameter_at_a_time(monkeypatch):
 )
 def test_derivatives_with_few_nodes_match_differences(monkeypatch, family, params, at_once):
     # With two nodes, their movement with the parameters is a large part of each derivative.
-    monkeypatch.setattr(quadrature, "ELEMENTS_AT_ONCE", 10**6 if at_once else 10)
+    monkeypatch.setattr(integrated, "ELEMENTS_AT_ONCE", 10**6 if at_once else 10)
     rng, model = np.random.default_rng(0), jm.RandomIntercept(family, 2)
     y = rng.integers(0, 3 if isinstance(family, jm.Ordinal) else 2, 24)
     data = jm.Data(
@@ -146,10 +146,6 @@ def test_a_bootstrap_resamples_whole_groups():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x + (x | g)", "random slopes"),
-        ("y ~ x + (1 + x | g)", "random slopes"),
-        ("y ~ (1 | g) + (1 | f)", "second grouping"),
-        ("y ~ (1 | g / f)", "nests or crosses"),
         ("y ~ x * (1 | g)", "a term of its own"),
     ],
 )

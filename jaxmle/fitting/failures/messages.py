@@ -205,7 +205,7 @@ def _running_off(model: Model, data: Data, outcome: Outcome) -> np.ndarray:
 def missing_errors(plan: Plan, outcome: Outcome) -> str | None:
     """The words for an estimate that should have standard errors and lacks some."""
     missing, model = np.isnan(outcome.estimates.cov.diagonal()), plan.model
-    if outcome.status != Status.CONVERGED or not (plan.method.has_covariance and missing.any()):
+    if outcome.status != Status.CONVERGED or not (plan.has_covariance and missing.any()):
         return None
     if plan.cov == "sandwich" and outcome.diagnostics.pivot > 0:
         which = "" if missing.all() else " for some parameters"

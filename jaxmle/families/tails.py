@@ -1,0 +1,90 @@
+"""What the families with tail areas share, and the wrappers that need those."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxmle as jm
+
+Tails = tuple[Array, Array]
+
+
+class WithTails(jm.Family):
+    """A family that writes `log_tails`, which gives both tails for the work of one."""
+
+    def log_cdf(self, y: Array, **values: Array) -> Array:
+        return self.call("log_tails", y, **values)[0]
+
+
+def tails_at(family: jm.Family, end: Array, values: dict[str, Array]) -> Tails:
+    """A family's tails at an end that may be infinite, or outside its range."""
+    end = jnp.floor(end) if is_count(family) else end
+    is_below, is_above = end == -jnp.inf, end == jnp.inf
+    if not family.writes("log_tails") and family.support is None:
+        # A plain formula may have no value, or no derivative, at the edge of its range.
+        lower, upper = family.call("log_tails", end, **values)
+        is_below |= (upper == 0) & ~(lower > jm.special.log_zero(end)) | (
+            jnp.isnan(upper) & (end <= 0)
+        )
+        is_above |= ~is_below & ~(upper > jm.special.log_zero(end))
+    return jm.special.tails_within(
+        lambda y: family.call("log_tails", y, **values), end, is_below, is_above, usual_y(family)
+    )
+
+
+def log_between(low: Tails, high: Tails) -> Array:
+    """log P(low < Y <= high), as a difference in the smaller tail, where it keeps its digits."""
+    larger, smaller = nearer_tail(low, high)
+    return larger + jm.special.log1mexp(jnp.minimum(smaller - larger, 0.0))
+
+
+def nearer_tail(low: Tails, high: Tails) -> Tails:
+    """The two areas, in the smaller tail, that differ by the interval's. The larger is first."""
+    is_lower = high[0] < low[1]
+    return jnp.where(is_lower, high[0], low[1]), jnp.where(is_lower, low[0], high[1])
+
+
+def is_count(family: jm.Family) -> bool:
+    """Whether y takes separate values."""
+    return getattr(family, "discrete", False) is True or family.support is not None
+
+
+def usual_y(family: jm.Family) -> float:
+    """A y that most families of this kind allow, for a branch whose result is not used."""
+    return 1.0 if is_count(family) else 0.5
+
+
+def conditions(family: jm.Family, y: Any, columns: dict[str, Any]) -> dict[str, Any]:
+    """What the family requires of y, and that y is in any support that it has."""
+    found = dict(family.call("requires", y, **columns)) if family.offers("requires") else {}
+    if family.support is not None and getattr(family, "outcome", None) != "successes":
+        found["y must lie in the model's support"] = sum(y == own for own in family.support) > 0
+    return found
+
+
+def excused(found: dict[str, Any], is_excused: Any) -> dict[str, Any]:
+    """Conditions, of which those on y need not hold in the rows that are marked."""
+    return {
+        words: holds | is_excused if words.startswith("y ") and np.ndim(holds) else holds
+        for words, holds in found.items()
+    }
+
+
+def quantile(tails: Any, share: Array, is_needed: Array | bool = True) -> Array:
+    """The least y with P(Y <= y) of at least this share, by bisection in asinh y."""
+    logs = jnp.log(share), jnp.log1p(-share)
+
+    def halve(state: Tails) -> Tails:
+        low, width = state
+        lower, upper = tails(jnp.sinh(low + width / 2))
+        is_short = jnp.where(share < 0.5, lower < logs[0], upper > logs[1])
+        return jnp.where(is_short, low + width / 2, low), width / 2
+
+    reach = jnp.full_like(share, 0.95 * np.log(jnp.finfo(share.dtype).max))
+    low, width = jax.lax.while_loop(
+        lambda own: is_needed & (own[1] > 1e-21), halve, (-reach, 2 * reach)
+    )
+    return jnp.sinh(low + width)

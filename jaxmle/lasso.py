@@ -1,0 +1,240 @@
+"""The lasso's path, with cross-validation."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmle import storage
+from jaxmle.fitting.coordinates import build_problem
+from jaxmle.fitting.failures.messages import warn
+from jaxmle.fitting.padding import without_weightless
+from jaxmle.fitting.penalty import Lasso
+from jaxmle.fitting.plan import Inputs, Plan, make_plan, whole_number
+from jaxmle.fitting.progress import progress_bar
+from jaxmle.fitting.result import flatten
+from jaxmle.likelihood.checks import require_valid
+from jaxmle.likelihood.rows import Rows
+from jaxmle.models.data import Data
+from jaxmle.models.free_form import AnyModel
+from jaxmle.numerics.loop import is_usable
+from jaxmle.plots.axes import plain, pyplot
+from jaxmle.solvers.sparse import Sparse
+from jaxmle.studies.analysis import require_direct
+from jaxmle.studies.batches import in_threads
+from jaxmle.studies.sampling import as_key
+from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ALL_ZERO = 1e30
+MOST_FAILURES = 3
+"""After this many in a row, a path stops: weaker penalties would fail too."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LassoPath:
+    """What `lasso_path` returns.
+
+    Attributes:
+        strengths: From the largest down.
+        params: The estimates from all the rows, with the strengths first. NaN where a fit failed.
+        cv_loss: The mean negative log-likelihood of an observation that was left out.
+        cv_stderr: Its standard error, from its spread over the folds.
+        names: A label for each flattened parameter.
+        is_penalised: Which of those the lasso shrinks.
+    """
+
+    strengths: np.ndarray
+    params: Any
+    cv_loss: np.ndarray
+    cv_stderr: np.ndarray
+    names: tuple[str, ...]
+    is_penalised: np.ndarray
+
+    @property
+    def best(self) -> float:
+        """The strength with the least loss."""
+        return float(self.strengths[np.nanargmin(self.cv_loss)])
+
+    @property
+    def one_se(self) -> float:
+        """The largest strength whose loss is within one standard error of the least."""
+        best = np.nanargmin(self.cv_loss)
+        return float(
+            self.strengths[self.cv_loss <= self.cv_loss[best] + self.cv_stderr[best]].max()
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row a strength: `cv_loss`, `cv_stderr`, the `nonzero` slopes, and the estimates."""
+        import pandas as pd
+
+        flat, index = flatten(self.params, 1), pd.Index(self.strengths, name="strength")
+        nonzero = np.sum(np.abs(flat[:, self.is_penalised]) > 0, axis=1)
+        measures = {"cv_loss": self.cv_loss, "cv_stderr": self.cv_stderr, "nonzero": nonzero}
+        return pd.concat(
+            [pd.DataFrame(measures, index), pd.DataFrame(flat, index, self.names)], axis=1
+        )
+
+    def plot(self) -> Any:
+        """Draw the coefficients and the loss against the strength, and give the figure."""
+        figure, (paths, loss) = pyplot().subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+        for j in np.flatnonzero(self.is_penalised):
+            paths.plot(self.strengths, flatten(self.params, 1)[:, j], label=plain(self.names[j]))
+        loss.errorbar(self.strengths, self.cv_loss, self.cv_stderr, fmt=".", elinewidth=0.5)
+        for ax, label in [(paths, "coefficient"), (loss, "cross-validated loss")]:
+            for strength, style in [(self.best, "--"), (self.one_se, ":")]:
+                ax.axvline(strength, color="black", linestyle=style, linewidth=1)
+            ax.set(xscale="log", xlabel="strength", ylabel=label)
+        loss.legend(loss.lines[-2:], ["best", "within one error"], frameon=False)
+        if self.is_penalised.sum() <= 10:
+            figure.legend(
+                *paths.get_legend_handles_labels(), loc="outside left upper", frameon=False
+            )
+        return figure
+
+    def __repr__(self) -> str:
+        return (
+            f"Lasso path of {len(self.strengths)} strengths: best {self.best:.4g}, and "
+            f"{self.one_se:.4g} within one standard error"
+        )
+
+
+@compiled(Tier.BATCH)
+def _fit_fold(plan: Plan, inputs: Inputs, left_out: Array) -> tuple[Array, ...]:
+    """One fit from `inputs.start`, or NaN; the loss of the rows left out; and its slopes' pull."""
+    problem = cast(Sparse, build_problem(plan, inputs).problem)
+    start = jnp.where(
+        jnp.isnan(inputs.start[0]), problem.default_start(), problem.whitened(inputs.start)
+    )
+    found = plan.method.solve(problem, start, plan.budget)
+    params = jnp.where(is_usable(found.status), problem.params(found.x), jnp.nan)
+    logs = plan.model.bind(Rows(inputs.data)).contributions(params)
+    slopes = jax.grad(problem.likelihood.kernel)(found.x)
+    pull = jnp.where(problem.absolute > 0, jnp.abs(slopes) / problem.absolute, 0.0)
+    return params, -jnp.sum(jnp.where(left_out > 0, left_out * logs, 0.0)), pull, problem.is_slope
+
+
+def lasso_path(
+    model: AnyModel,
+    data: Data,
+    *,
+    mix: float = 1.0,
+    strengths: Any = 100,
+    weights: Any = None,
+    folds: Any = 10,
+    key: Array | int = 0,
+    progress: bool | None = None,
+) -> LassoPath:
+    """Fit `Lasso(strength, mix, weights)` along a path, and cross-validate it.
+
+    Each fit starts from the last, and the folds run side by side. Each fold standardises its own
+    rows, and clusters are kept whole.
+
+    Args:
+        model: A family.
+        data: The observations.
+        mix: As in `Lasso`.
+        strengths: The strengths; or how many, from the least that leaves no slope down to 1e-4 of
+            that, or to 1e-2 if there are more coefficients than observations.
+        weights: As in `Lasso`.
+        folds: How many, drawn with the `key`; or each row's fold.
+        key: A JAX key or an integer.
+        progress: Whether to show a bar. By default long runs do, in a terminal or a notebook.
+    """
+    require_direct("lasso_path")
+    with precision():
+        plan, inputs = make_plan(model, data, penalty=Lasso(1.0, mix, weights))
+        require_valid(plan.model, inputs.data)
+        data = inputs.data
+        counts = np.ones(len(data.y)) if data.weights is None else data.weights
+        left_out = (_fold_marks(folds, data, counts > 0, key) * counts)[:, counts > 0]
+        data, size = without_weightless(data.replace(weights=counts)), plan.predictors.size
+        _, mix, weights = cast(tuple[Any, ...], inputs.lasso)
+        first = Inputs(
+            data, np.full(size, np.nan), lasso=(np.float64(ALL_ZERO), np.ones(()), weights)
+        )
+        found, program = _fit_fold.first_call(plan, first, 0 * data.weights)
+        null, _, pull, is_penalised = to_host(found)
+        if np.isnan(null).any():
+            raise ValueError(
+                "the fit with no slopes fails, so there is no path; call fit to see why"
+            )
+        totals = left_out @ plan.model.family.size(data)
+        ratio = 1e-4 if totals.sum() > size else 1e-2
+        grid = _strengths(strengths, ALL_ZERO * pull.max() / max(mix, 1e-3) * (1 + 1e-9), ratio)
+
+        def path(held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            params, losses = np.full((len(grid), size), np.nan), np.full(len(grid), np.nan)
+            own, failures = Inputs(data.replace(weights=data.weights - held), null), 0
+            for i, strength in enumerate(grid):
+                given = own._replace(lasso=(strength, mix, weights))
+                params[i], losses[i] = to_host(program(given, held)[:2])
+                failures = failures + 1 if np.isnan(params[i, 0]) else 0
+                own = own if failures else own._replace(start=params[i])
+                bar.update()
+                if failures == MOST_FAILURES:
+                    break
+            return params, losses
+
+        with progress_bar(len(grid) * (1 + len(left_out)), progress) as bar:
+            (params, _), *others = in_threads(path, [0 * data.weights, *left_out])
+    losses = (
+        np.array([np.where(np.isnan(own[:, 0]), np.nan, loss) for own, loss in others])
+        / totals[:, None]
+    )
+    loss = np.average(losses, 0, totals)
+    stderr = np.sqrt(np.average((losses - loss) ** 2, 0, totals) / (len(totals) - 1))
+    loss[np.isnan(params[:, 0])] = np.nan
+    if np.isnan(loss).all():
+        raise ValueError("at every strength the fit of some fold failed; try fewer folds")
+    if np.isnan(loss).any():
+        warn(
+            f"at {np.isnan(loss).sum()} of {len(grid)} strengths some fit failed, first at "
+            f"{grid[np.isnan(loss)][0]:.3g}, so their losses are NaN."
+        )
+    predictors = plan.predictors
+    return LassoPath(
+        grid, predictors.unflatten(params), loss, stderr, predictors.names(), is_penalised
+    )
+
+
+def _strengths(given: Any, largest: float, ratio: float) -> np.ndarray:
+    if isinstance(given, int | None):
+        if not largest > 0:
+            raise ValueError("the lasso has nothing to shrink: no penalised column varies with y")
+        return np.geomspace(largest, largest * ratio, whole_number(given or 100, "strengths", 1))
+    grid = np.sort(np.asarray(given, float).ravel())[::-1]
+    if not (len(grid) and np.all((grid >= 0) & (grid < np.inf))):
+        raise ValueError("strengths must be finite and at least 0")
+    return grid
+
+
+def _fold_marks(folds: Any, data: Data, counts: np.ndarray, key: Array | int) -> np.ndarray:
+    """For each fold, which rows are in it."""
+    units = np.arange(len(data.y)) if data.cluster is None else data.cluster
+    if np.ndim(folds) == 0:
+        labels, number = np.unique(units[counts]), whole_number(folds, "folds", 2)
+        if number > len(labels):
+            raise ValueError(
+                f"there are {len(labels)} rows or clusters, too few for {number} folds"
+            )
+        order = np.asarray(jax.random.permutation(as_key(key), len(labels)))
+        folds = order[np.minimum(np.searchsorted(labels, units), len(labels) - 1)] % number
+    folds = np.asarray(folds)
+    if folds.shape != counts.shape or len(np.unique(folds[counts])) < 2:
+        raise ValueError(
+            f"folds must be a number, or give each of {len(counts)} rows one of several"
+        )
+    if len(set(zip(units.tolist(), folds.tolist(), strict=True))) > len(np.unique(units)):
+        raise ValueError("folds must keep each cluster whole")
+    return np.equal.outer(np.unique(folds[counts]), folds)
+
+
+storage.register(LassoPath)

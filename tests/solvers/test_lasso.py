@@ -1,0 +1,83 @@
+"""The lasso. `families/wrappers.R` made glmnet's values."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmle as jm
+from tests import users
+from tests.cases import *
+from tests.families.test_wrappers import FRAME, R
+
+X, Y, COUNTS = (
+    design(*np.transpose(R["X"])),
+    np.array(R["y"], float),
+    FRAME["count"][:30].to_numpy(float),
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "data", "mix"),
+    [
+        ("logit", jm.Binomial(), jm.Data(Y, X), 1),
+        ("net", jm.Binomial(), jm.Data(Y, X), 0.5),
+        ("poisson", users.Counts(), jm.Data(COUNTS, X[:, :9]), 1),
+    ],
+)
+def test_estimates_and_their_zeros_are_glmnets(name, model, data, mix):
+    fit = jm.fit(model, data, penalty=jm.Lasso(0.03, mix))
+    close(fit.params, R[name], 1e-5)
+    assert np.isnan(fit.stderr).all() and "no standard errors" in repr(fit)
+    assert fit.rank == np.count_nonzero(R[name])
+
+
+@pytest.mark.parametrize(
+    "model", [jm.Donner(), jm.Multinomial(3), jm.ZeroInflated(jm.NegativeBinomial())], ids=repr
+)
+def test_the_optimality_conditions_hold(model):
+    rng = np.random.default_rng(0)
+    columns = design(FRAME.x, *rng.normal(5, 3, (6, 120)))
+    y = FRAME["count"] if isinstance(model, jm.Wrapper) else np.minimum(FRAME["count"], 2)
+    fit = jm.fit(model, data := jm.Data(y, columns), penalty=jm.Lasso(0.04))
+    count = fit.params.size // 8 * 8
+    b, slopes = (
+        own.ravel()[:count].reshape(-1, 8)
+        for own in (fit.params, jm.score(model, fit.params, data))
+    )
+    b, pull = b[:, 1:], slopes[:, 1:] / (120 * 0.04 * columns[:, 1:].std(axis=0))
+    assert fit.converged and (b == 0).any() and b.any() and np.abs(pull).max() < 1 + 1e-6
+    close(pull[b != 0], np.sign(b[b != 0]))
+    close(slopes[:, 0], 0, atol=1e-6)
+
+
+def test_gradients_are_finite_differences(x64):
+    def slope(moves):
+        penalty = jm.Lasso(0.03 + moves[0], 0.8, 1 + moves[1] * np.linspace(0, 1, 8))
+        data = jm.Data(COUNTS + moves[2] * Y, X[:, :9] + moves[3] * np.outer(Y, np.arange(9)))
+        return jm.fit(jm.Poisson(), data, penalty=penalty).params.sum()
+
+    expected = [differences(lambda t, own=own: slope(t * own), 0.0, 1e-5) for own in np.eye(4)]
+    close(jax.jit(jax.vmap(jax.grad(slope)))(np.zeros((2, 4))), [expected] * 2, 1e-5)
+
+
+def test_cross_validation_is_glmnets():
+    data = jm.Data(Y, X[:, :9])
+    path = jm.lasso_path(
+        jm.Binomial(), data, strengths=[0.2, 0.1, 0.03], folds=np.arange(1, 31) % 3
+    )
+    close(2 * np.array([path.cv_loss, path.cv_stderr]), [R["cv"]["loss"], R["cv"]["stderr"]], 1e-5)
+    whole = jm.lasso_path(jm.Binomial(), data, folds=3)
+    assert whole.to_frame().nonzero.tolist()[:2] == [0, 1] and whole.one_se >= whole.best
+    assert pickle.loads(pickle.dumps(whole)).best == whole.best and len(whole.plot().axes) == 2
+
+
+def test_a_formula_takes_the_lasso_and_keeps_clusters_whole():
+    result = jm.regress("count ~ x + z", FRAME, jm.Poisson(), penalty=jm.Lasso(0.5), cluster="n")
+    assert result.params["z"] == 0 and "selects and shrinks" in repr(result)
+    assert "x" in result.lasso_path(strengths=3, folds=3).to_frame()
+    with pytest.raises(ValueError, match="cluster whole"):
+        result.lasso_path(folds=np.arange(120) % 2)
+    with pytest.raises(ValueError, match="do not hold after the lasso"):
+        result.confint(kind="profile")
