@@ -20,7 +20,8 @@ from jaxmle.plots.axes import axes
 from jaxmle.plots.checks import plot_residuals, plot_survival
 from jaxmle.plots.curve import plot_curve
 from jaxmle.plots.effects import plot_effects
-from jaxmle.results import tables
+from jaxmle.plots.means import plot_contrasts, plot_means
+from jaxmle.results import means, tables
 from jaxmle.results.diagnostics import influence, residuals
 from jaxmle.results.effects import random_effects
 from jaxmle.results.fitted import Fitted
@@ -78,6 +79,14 @@ class Regression:
         return self._fitted.naming.shaped(self.fit.stderr)
 
     @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates by name, with NaN for a dropped column."""
+        naming = self._fitted.naming
+        full = np.full((len(naming.names),) * 2, np.nan)
+        full[np.ix_(naming.estimated, naming.estimated)] = self.fit.cov
+        return pd.DataFrame(full, naming.names, naming.names)
+
+    @property
     def loglik(self) -> float:
         """The log-likelihood."""
         return float(self.fit.loglik)
@@ -100,12 +109,20 @@ class Regression:
         """Estimates, standard errors, z, p and intervals, and any odds, rate or time ratios."""
         return tables.coefficients(self._fitted, level, kind)
 
-    def confint(self, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+    def confint(
+        self, level: float = 0.95, kind: str = "wald", *, terms: Any = None
+    ) -> pd.DataFrame:
         """The `lower` and `upper` limits of "wald" or "profile" intervals.
 
         Wald limits for a positive constant or a probability are symmetric on the scale of its link.
+        `terms` names some terms or parameters, and only those are profiled.
         """
-        return tables.intervals(self._fitted, level, kind)
+        naming = self._fitted.naming
+        wanted = list(range(len(naming.names)))
+        if terms is not None:
+            wanted = naming.places([terms] if isinstance(terms, str) else list(terms))
+        chosen = np.isin(np.flatnonzero(naming.estimated), wanted)
+        return tables.intervals(self._fitted, level, kind, chosen).iloc[wanted]
 
     def goodness(self) -> Goodness:
         """Deviance, Pearson's chi-square, degrees of freedom, AIC and BIC."""
@@ -137,20 +154,65 @@ class Regression:
         warn(*troubles)
         return table
 
-    def estimate(self, quantity: Any, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+    def estimate(
+        self, quantity: Any, level: float = 0.95, kind: str = "wald", *, scale: str | None = None
+    ) -> pd.DataFrame:
         """The `estimate`, `stderr`, `lower` and `upper` of a function of the parameters.
 
         It is arithmetic in their names, such as "-Intercept / dose", or a JAX function of a dict
         of them; or a list of either. The interval is "wald", by the delta method, or "profile".
+
+        A dict of them gives labelled rows, which also have `z` and `p`. With `scale="log"` those
+        test a value of 1, and Wald's limits come from the logarithm.
         """
+        if scale not in (None, "log"):
+            raise ValueError(f'scale must be "log" or None, not {scale!r}')
         if kind not in ("wald", "profile"):
             raise ValueError(f'kind must be "wald" or "profile", not {kind!r}')
         quantities = quantity if isinstance(quantity, list | tuple) else [quantity]
-        rows = np.array([tables.estimate(self._fitted, own, level, kind) for own in quantities])
-        if kind == "profile" and np.isnan(rows[:, 2:]).any():
-            warn("some profile limits are NaN, because a fit that they need has no usable optimum.")
         names = [getattr(own, "__name__", own) for own in quantities]
-        return pd.DataFrame(rows, names, ["estimate", "stderr", "lower", "upper"])
+        if isinstance(quantity, Mapping):
+            names, quantities = list(quantity), list(quantity.values())
+        rows = np.array(
+            [tables.estimate(self._fitted, own, level, kind, bool(scale)) for own in quantities]
+        )
+        if kind == "profile" and np.isnan(rows[:, -2:]).any():
+            warn("some profile limits are NaN, because a fit that they need has no usable optimum.")
+        table = pd.DataFrame(rows, names, ["estimate", "stderr", "z", "p", "lower", "upper"])
+        return table if scale or isinstance(quantity, Mapping) else table.drop(columns=["z", "p"])
+
+    def means(
+        self, factor: Any, by: Any = None, at: Any = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Estimated marginal means at each level of a factor, as R's emmeans gives them.
+
+        The predictors are averaged with equal weights over the other factors, with numbers at their
+        means and random effects at 0, and then turned into the response. A number with two values
+        counts as a factor. `by` keeps some variables apart, and `at` gives any their values.
+        """
+        table, notes = means.means(self._fitted, factor, by, at, level)
+        warn(*notes)
+        return table
+
+    def contrasts(
+        self,
+        factor: Any,
+        kind: str = "pairwise",
+        adjust: str | None = None,
+        by: Any = None,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Differences between those means on the scale of the link, the first less the second.
+
+        They are "pairwise", or of each level against the "reference". `adjust` makes the p-values
+        and the limits simultaneous within each group of `by`: "tukey" or "dunnett", which are the
+        defaults for those two kinds, "holm" or "none".
+        """
+        table, notes = means.contrasts(self._fitted, factor, kind, adjust, by, at, level)
+        warn(*notes)
+        return table
 
     def predict(
         self,
@@ -168,8 +230,8 @@ class Regression:
         The "response" is the mean; or a probability: of a success, of each class, or that one organ
         is affected; or the scale, for `Weibull`. The "link" is the linear predictor. "survival"
         gives a column for each of the `times`, and "quantile" the time by which the share `q` has
-        failed, by default a half. `interval` adds `stderr`, and `lower` and `upper` confidence
-        limits. A row with a missing value gives NaN.
+        failed, by default a half. Any parameter of the family is a kind too. `interval` adds
+        `stderr`, and `lower` and `upper` confidence limits. A row with a missing value gives NaN.
 
         With random terms, `group` is "known" for each row's own groups, "typical" for
         effects of 0, or "average" for the mean over all groups. The default is "known" if the
@@ -222,13 +284,17 @@ class Regression:
         by: str | None = None,
         kind: str | None = None,
         level: float = 0.95,
+        at: Mapping[str, Any] | None = None,
+        data: bool = True,
         ax: Any = None,
     ) -> Any:
         """Draw the fit, and return the axes.
 
         The "response" is the fitted curve in `x` with its band, over the observations. "survival"
         is the survival curve over Kaplan-Meier's, and the default for times with no covariates.
-        Either has a curve for each level of `by`, and says where the other variables are held.
+        Either has a curve for each level of `by`, averaged over the rows that are shown. `at` holds
+        some variables at one value each, and `data=False` leaves the observations out.
+        "means" and "contrasts" show those of the factor `x`.
         "residuals" sets the quantile residuals against the normal distribution's quantiles.
         "effects" shows the random effects, with a panel for each.
         """
@@ -239,15 +305,22 @@ class Regression:
                 "survival" if fitted.model.family.is_lifetime and not has_variables else "response"
             )
         if kind == "response":
-            return plot_curve(fitted, x, by, level, axes(ax))
+            return plot_curve(fitted, x, by, level, at or {}, data, axes(ax))
         if kind == "survival":
-            return plot_survival(fitted, by or x, level, axes(ax))
+            return plot_survival(fitted, by or x, level, at or {}, data, axes(ax))
         if kind == "residuals":
             return plot_residuals(fitted, level, axes(ax))
+        if kind == "means":
+            table = self.means(x, by, at, level=level)
+            return plot_means(fitted, table, level, axes(ax))
+        if kind == "contrasts":
+            table = self.contrasts(x, by=by, at=at, level=level)
+            return plot_contrasts(fitted, table, level, axes(ax))
         if kind == "effects":
             return plot_effects(fitted, level, ax)
         raise ValueError(
-            f'kind must be "response", "survival", "residuals" or "effects", not {kind!r}'
+            f'kind must be "response", "survival", "residuals", "means", "contrasts" or '
+            f'"effects", not {kind!r}'
         )
 
     def simulate(
@@ -289,9 +362,10 @@ class Regression:
         options = repeatable_options(self._fitted) | options
         if is_text(options.get("hypothesis")):
             options["hypothesis"] = self._fitted.naming.hypothesis(options["hypothesis"])
-        return bootstrap(
+        study = bootstrap(
             key, self._fitted.model.spec, self.data, self.fit, replications=replications, **options
         )
+        return dataclasses.replace(study, is_named=True)
 
     def lasso_path(self, **options: Any) -> LassoPath:
         """`jaxmle.lasso_path` of this model on all the formula's columns, with their names."""

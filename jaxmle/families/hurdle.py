@@ -29,6 +29,10 @@ class Hurdle(jm.Wrapper):
     pure = True
     part = "positive part, before truncation"
 
+    def __init__(self, family: jm.Family) -> None:
+        super().__init__(family)
+        Truncated(family, 0)  # which says what the family lacks
+
     def _positive(self, member: str, /, *leading: Array, **others: Array) -> Any:
         return Truncated(self.family, 0).call(member, *leading, **others)
 

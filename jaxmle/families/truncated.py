@@ -44,7 +44,10 @@ class Truncated(jm.Wrapper):
         if all(isinstance(bound, int | float) for bound in (lower, upper)) and not lower < upper:
             raise ValueError(f"Truncated needs lower < upper, not {lower} and {upper}")
         if not (family.offers("log_cdf") or self._drops_zero_only):
-            raise TypeError(f"Truncated needs a family with log_cdf or log_survival, not {family}")
+            raise TypeError(
+                f"to be truncated {family} needs log_cdf or log_survival; or, to lose only its "
+                "zeros, discrete = True"
+            )
 
     @property
     def outcome(self) -> str | None:
@@ -70,9 +73,9 @@ class Truncated(jm.Wrapper):
             self._is_open_above and isinstance(self.lower, int | float) and self.lower == 0
         ):
             return False
-        if not family.offers("log_cdf"):
-            return is_count(family) or not self._allows(np.array([-0.5]))
-        return not self._allows(np.array([-1.0]))
+        if not is_count(family):
+            return not (self._allows(np.zeros(1)) or self._allows(-np.ones(1)))
+        return not (family.offers("log_cdf") and self._allows(-np.ones(1)))
 
     def _allows(self, y: np.ndarray) -> bool:
         columns = {

@@ -81,15 +81,17 @@ def confint(
         return profile_directly(plan, inputs, level, fit)
 
 
-def profile_directly(plan: Plan, inputs: Inputs, level: float, fit: Fit) -> Interval:
-    """The profile intervals about `inputs.start`, from values that are known."""
-    limits, is_maximum = direct_limits(plan, inputs, level)
+def profile_directly(
+    plan: Plan, inputs: Inputs, level: float, fit: Fit, chosen: Any = True
+) -> Interval:
+    """The profile intervals of the chosen parameters about `inputs.start`, in a direct call."""
+    limits, is_maximum = direct_limits(plan, inputs, level, chosen)
     if fit.converged and not is_maximum:
         raise ValueError(
             "a profile interval needs the maximum-likelihood fit of these data; "
             "if it had a constraint or a penalty, pass that too"
         )
-    if np.isnan(limits).any():
+    if (np.isnan(limits) & chosen).any():
         warn("some profile limits are NaN, because a fit that they need has no usable optimum.")
     if inputs.data.cluster is not None:
         warn(PROFILE_IGNORES_CLUSTERS)

@@ -21,6 +21,7 @@ from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Outcome, estimate, fit_traced
 from jaxmle.fitting.padding import pad_rows
 from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.fitting.progress import progress_bar
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.implicit import implicit_root, opaque
@@ -202,13 +203,16 @@ def _direct_maximum(plan: Plan, inputs: Inputs, level: float) -> tuple[Inputs, M
         return inputs, _maximum(run_padded(plan, inputs), inputs.start, level)
 
 
-def direct_limits(plan: Plan, inputs: Inputs, level: float) -> tuple[np.ndarray, bool]:
-    """The lower and upper limits, and whether `inputs.start` is the maximum."""
+def direct_limits(plan: Plan, inputs: Inputs, level: float, chosen: Any) -> tuple[np.ndarray, bool]:
+    """The chosen lower and upper limits, and whether `inputs.start` is the maximum."""
     inputs, maximum = _direct_maximum(plan, inputs, level)
     limit = functools.partial(_parameter_limit, run_padded, plan, inputs, maximum)
-    with np.errstate(all="ignore"):
-        limits = [[limit(row, sign) for row in np.eye(len(maximum.params))] for sign in (-1.0, 1.0)]
-    return np.array(limits), bool(maximum.is_sound)
+    size, limits = len(maximum.params), []
+    with np.errstate(all="ignore"), progress_bar(2 * size, None, "limits") as bar:
+        for sign, row in itertools.product((-1.0, 1.0), np.eye(size)):
+            limits.append(limit(row, sign) if np.any(row * chosen) else np.nan)
+            bar.update()
+    return np.reshape(limits, (2, size)), bool(maximum.is_sound)
 
 
 def function_limits(

@@ -15,7 +15,7 @@ def pyplot() -> Any:
 
 def axes(ax: Any) -> Any:
     """The given axes, or new ones."""
-    return pyplot().subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+    return pyplot().subplots(figsize=(7, 4), layout="constrained")[1] if ax is None else ax
 
 
 def plain(label: Any) -> str:

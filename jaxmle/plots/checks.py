@@ -1,47 +1,80 @@
 """Pictures that check a fit: survival curves over Kaplan-Meier's, and quantile residuals."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from jax import Array
 
+from jaxmle.likelihood import per_row
+from jaxmle.likelihood.model import Model
+from jaxmle.models.data import Data
+from jaxmle.models.family import setting
 from jaxmle.numerics.distributions import require_level
 from jaxmle.plots.axes import plain
-from jaxmle.plots.groups import Curves, curves_by, finish, over_groups, row_frequencies
+from jaxmle.plots.curve import GRID_POINTS, MOST_PATTERNS
+from jaxmle.plots.groups import averaging_words, band, curves_by, finish
 from jaxmle.results.diagnostics import residuals
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.prediction import prediction_table
+from jaxmle.results.grids import averaged, patterns, row_frequencies, with_values
 
 
 def kaplan_meier(
-    times: np.ndarray, event: np.ndarray, weights: np.ndarray
+    times: np.ndarray, event: np.ndarray, weights: np.ndarray, entries: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct times, and the product-limit estimate after each (Kaplan and Meier 1958)."""
+    """The distinct times, and the product-limit estimate after each (Kaplan and Meier 1958).
+
+    A row is at risk only after its entry.
+    """
     distinct, place = np.unique(times, return_inverse=True)
-    at_risk = np.cumsum(np.bincount(place, weights)[::-1])[::-1]
+    firsts = np.searchsorted(distinct, entries, "right")
+    gone = np.cumsum(leaving := np.bincount(place, weights)) - leaving
+    at_risk = np.cumsum(np.bincount(firsts, weights, len(distinct))) - gone
     return distinct, np.cumprod(1 - np.bincount(place, weights * event) / at_risk)
 
 
-def plot_survival(fitted: Fitted, by: str | None, level: float, ax: Any) -> Any:
-    """Each group's fitted curve with its band, over the steps of its own rows."""
-    data = fitted.data
-    curves, frequency = curves_by(fitted, by), row_frequencies(fitted)
-    event = np.ones(len(data.y)) if data.event is None else data.event
-    start = min(data.y.min(), 0.0)
-    times = np.linspace(start, data.y.max(), 101)[1:]
-    for i, (group, rows, held) in enumerate(curves.groups):
-        frame = pd.DataFrame(held, index=[0])
-        table, _ = prediction_table(
-            fitted, frame, "survival", level, times, group=over_groups(fitted)
+def _survival(model: Model, row: Data, *arguments: Any) -> Array:
+    return jnp.exp(per_row.log_survival(model, row, *arguments))
+
+
+def plot_survival(
+    fitted: Fitted, by: str | None, level: float, at: Mapping[str, Any], with_data: bool, ax: Any
+) -> Any:
+    """Each group's mean curve with its band, over the steps of its own rows.
+
+    Under delayed entry both are of survival beyond the group's first entry.
+    """
+    data, frequency, curves = fitted.data, row_frequencies(fitted), curves_by(fitted, by, at)
+    y, event = data.y, np.ones(len(data.y)) if data.event is None else data.event
+    ends, entry = y[np.isfinite(y)], setting(fitted.model.family.source, "entry")
+    if y.ndim > 1:  # Kaplan-Meier's estimate needs censoring on the right alone
+        y, event, with_data = (
+            y[:, 0],
+            y[:, 0] == y[:, 1],
+            with_data and bool(np.all((y[:, 0] == y[:, 1]) | np.isinf(y[:, 1]))),
         )
-        band = table.iloc[0]
-        ax.plot(times, band["estimate"], color=f"C{i}", label=plain(group or "fitted"))
-        ax.fill_between(times, band["lower"], band["upper"], color=f"C{i}", alpha=0.2, linewidth=0)
-        steps, surviving = kaplan_meier(data.y[rows], event[rows], frequency[rows])
-        label = "Kaplan-Meier" if i == len(curves.groups) - 1 else None
-        ax.step([start, *steps], [1, *surviving], f"C{i}", where="post", linewidth=0.8, label=label)
+    entries = np.full(len(y), -np.inf) if entry is None else data.columns()[entry]
+    for i, (label, rows, held) in enumerate(curves):
+        start = max(min(ends.min(), 0.0), entries[rows].min())
+        times = np.linspace(start, ends.max(), GRID_POINTS + 1)[1:]
+        places, shares = patterns(fitted, rows, held, MOST_PATTERNS)
+        grid = with_values(fitted, np.tile(places, len(times)), held, "survival")[0]
+        changes = {} if entry is None else {entry: np.full(len(grid.index), start)}
+        grid = grid._replace(data=grid.data.replace(y=times.repeat(len(places)), **changes))
+        estimate, lower, upper = band(
+            fitted, *averaged(fitted, grid, shares, _survival), level, True
+        )[:, 0]
+        ax.plot(times, estimate, color=f"C{i}", label=plain(label or "fitted"))
+        ax.fill_between(times, lower, upper, color=f"C{i}", alpha=0.18, linewidth=0)
+        if with_data:
+            steps, surviving = kaplan_meier(y[rows], event[rows], frequency[rows], entries[rows])
+            own = "Kaplan-Meier" if i == len(curves) - 1 else None
+            ax.step(
+                [start, *steps], [1, *surviving], f"C{i}", where="post", linewidth=0.8, label=own
+            )
     ax.set(xlabel=plain(fitted.prepared.response), ylabel="share surviving", ylim=(0, 1.02))
-    return finish(ax, fitted, curves, level)
+    return finish(ax, fitted, averaging_words(fitted, at, [by]), level)
 
 
 def plot_residuals(fitted: Fitted, level: float, ax: Any) -> Any:
@@ -57,4 +90,4 @@ def plot_residuals(fitted: Fitted, level: float, ax: Any) -> Any:
     ax.fill_between(middle, lower, upper, alpha=0.2, linewidth=0, label="expected of each point")
     ax.scatter(middle, ordered, 10, label="rows")
     ax.set(xlabel="normal quantile", ylabel="quantile residual")
-    return finish(ax, fitted, Curves([], ""), level)
+    return finish(ax, fitted, "", level)

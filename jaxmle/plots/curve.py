@@ -1,87 +1,153 @@
 """Draw a regression's fitted curve over its observations."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxmle.plots.axes import plain
-from jaxmle.plots.groups import curves_by, finish, over_groups, row_frequencies
+from jaxmle.plots.groups import (
+    Curve,
+    averaging_words,
+    band,
+    class_colours,
+    curves_by,
+    finish,
+    shown,
+)
 from jaxmle.results.diagnostics import observed_responses
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.prediction import prediction_table
+from jaxmle.results.grids import averaged, levels_of, patterns, row_frequencies, with_values
 
 MOST_POINTS = 15
+GRID_POINTS = 50
+MOST_PATTERNS = 80
 
 
-def plot_curve(fitted: Fitted, x: str | None, by: str | None, level: float, ax: Any) -> Any:
+def plot_curve(
+    fitted: Fitted,
+    x: str | None,
+    by: str | None,
+    level: float,
+    at: Mapping[str, Any],
+    with_data: bool,
+    ax: Any,
+) -> Any:
     """A curve in a number, or a point with its interval at each level."""
-    prepared, design = fitted.prepared, fitted.prepared.design
-    variables = sorted(map(str, design.table), key=lambda name: design.levels(name) is not None)
-    name = next((own for own in variables if own != by), None) if x is None else x
+    prepared, table, classes = (
+        fitted.prepared,
+        fitted.prepared.design.table,
+        fitted.prepared.classes,
+    )
+    variables = sorted(map(str, table), key=lambda name: levels_of(fitted, name) is not None)
+    name = next((own for own in variables if own not in (by, *at)), None) if x is None else x
     if name is None and by is not None:
         name, by = by, None
     if name is not None and name not in variables:
         raise ValueError(f"x must be one of the formula's variables {variables}, not {x!r}")
-    curves, frequency = curves_by(fitted, by, name), row_frequencies(fitted)
-    column = pd.Series(["all rows"] * len(frequency)) if name is None else design.table[name]
-    levels = ["all rows"] if name is None else design.levels(name)
-    grid = levels or np.linspace(column.min(), column.max(), 200)
-    places = np.array([levels.index(value) for value in column]) if levels else column.to_numpy()
-    observed, is_share = (
-        observed_responses(fitted).T,
-        fitted.model.predictors.link is not None or bool(prepared.classes),
+    levels = ["all rows"] if name is None else levels_of(fitted, name)
+    column = ["all rows"] * len(table) if name is None else table[name]
+    places = np.array([levels.index(value) for value in column] if levels else column)
+    curves, is_share = (
+        curves_by(fitted, by, at, name),
+        fitted.model.predictors.link is not None or bool(classes),
     )
-    censored = np.zeros(len(places), bool) if fitted.data.event is None else fitted.data.event == 0
-
-    count = len(curves.groups) * len(prepared.classes or [None])
-    for i, (group, rows, held) in enumerate(curves.groups):
-        frame = pd.DataFrame({name or "": grid, **held})
-        band, _ = prediction_table(fitted, frame, level=level, group=over_groups(fitted))
-        parts = [pd.DataFrame(band[part]).to_numpy().T for part in ("estimate", "lower", "upper")]
-        shown = rows & ~censored
-        at, seen = places[shown], observed[shown]
-        sizes: Any = 10
-        if fitted.model.categories and is_share:
-            at, seen, sizes = _pooled(at, seen, frequency[shown])
-        for k, (estimate, lower, upper) in enumerate(zip(*parts, strict=True)):
-            number = i * len(parts[0]) + k
-            words = [group, str(prepared.classes[k]) if prepared.classes else ""]
-            style = {
-                "color": f"C{number}",
-                "label": plain(", ".join(filter(None, words)) or "fitted"),
-            }
-            aside = 0.5 * ((number + 0.5) / count - 0.5) if levels else 0
-            if levels:
-                reach = estimate - lower, upper - estimate
-                ax.errorbar(
-                    np.arange(len(levels)) + aside + 0.04, estimate, reach, fmt="s", **style
-                )
-                ax.set_xticks(range(len(levels)), map(plain, levels))
-                ax.set_xlim(-0.5, len(levels) - 0.5)
-            else:
-                ax.plot(grid, estimate, **style)
-                ax.fill_between(grid, lower, upper, color=f"C{number}", alpha=0.2, linewidth=0)
-            observed_label = "observed over all rows" if curves.held else "observed"
-            label = observed_label if count == 1 else None
-            ax.scatter(
-                at + aside,
-                seen[:, k],
-                sizes,
-                facecolors="none",
-                edgecolors=f"C{number}",
-                label=label,
+    count = len(curves) * len(classes or [None])
+    for i, curve in enumerate(curves):
+        grid, values, slopes = (
+            _at_levels(fitted, curve, places) if levels else _along(fitted, curve, name)
+        )
+        for k, (estimate, lower, upper) in enumerate(
+            band(fitted, values, slopes, level, is_share).swapaxes(0, 1)
+        ):
+            colour = class_colours(fitted)[k] if classes else f"C{i}"
+            words = [curve.label, str(classes[k]) if classes else ""]
+            style = {"color": colour, "label": plain(", ".join(filter(None, words)) or "fitted")}
+            marker, line = (
+                "soD^v"[i % 5 if classes else 0],
+                ["-", "--", ":", "-."][i % 4 if classes else 0],
             )
-            if (rows & censored).any():
-                lost, label = rows & censored, None if number else "censored"
-                ax.scatter(
-                    places[lost] + aside, observed[lost, 0], 20, f"C{number}", "^", label=label
+            width = 0.7 / count if levels else 0
+            aside = width * (k * len(curves) + i + 0.5 - count / 2)
+            if levels:
+                reach = np.abs([estimate - lower, upper - estimate])
+                ax.errorbar(
+                    grid + aside, estimate, reach, fmt=marker, markersize=5, zorder=3, **style
                 )
+            else:
+                ax.plot(grid, estimate, line, zorder=3, **style)
+                ax.fill_between(grid, lower, upper, color=colour, alpha=0.18, linewidth=0)
+            if with_data:
+                _observations(fitted, curve.rows, places + aside, width, k, colour, i + k == 0, ax)
+    if levels:
+        ax.set_xticks(range(len(levels)), [plain(shown(own)) for own in levels])
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+    is_probability = is_share and fitted.model.categories
     ax.set(
         xlabel=plain(name or ""),
-        ylabel="probability" if is_share and fitted.model.categories else plain(prepared.response),
+        ylabel="probability" if is_probability else plain(prepared.response),
     )
-    return finish(ax, fitted, curves, level)
+    return finish(ax, fitted, averaging_words(fitted, at, [name, by]), level)
+
+
+def _along(fitted: Fitted, curve: Curve, name: Any) -> tuple[np.ndarray, ...]:
+    """The mean response of the curve's rows, with a number set to each point of its range."""
+    column = fitted.prepared.design.table[name][curve.rows]
+    places, shares = patterns(fitted, curve.rows, [name, *curve.held], MOST_PATTERNS)
+    grid = np.linspace(column.min(), column.max(), GRID_POINTS * (4 if len(places) <= 20 else 1))
+    values = curve.held | {name: grid.repeat(len(places))}
+    return grid, *averaged(
+        fitted, with_values(fitted, np.tile(places, len(grid)), values)[0], shares
+    )
+
+
+def _at_levels(fitted: Fitted, curve: Curve, numbers: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The mean response of the curve's rows at each level that they have."""
+    grid, parts = np.unique(numbers[curve.rows]), []
+    for number in grid:
+        places, shares = patterns(fitted, curve.rows & (numbers == number), curve.held, 4000)
+        parts.append(averaged(fitted, with_values(fitted, places, curve.held)[0], shares))
+    return grid, *(np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
+
+
+def _observations(
+    fitted: Fitted,
+    rows: np.ndarray,
+    places: np.ndarray,
+    width: float,
+    entry: int,
+    colour: Any,
+    is_first: bool,
+    ax: Any,
+) -> None:
+    """Proportions in bins, or else each row. `width` is the room that a level has."""
+    model, data, rng = fitted.model, fitted.view.data, np.random.default_rng(0)
+    y, label = observed_responses(fitted).T, "observed" if is_first else None
+    if model.categories and (model.predictors.link is not None or fitted.prepared.classes):
+        x, shares, sizes = _pooled(places[rows], y[rows], row_frequencies(fitted)[rows])
+        ax.scatter(
+            x + width / 4,
+            shares[:, entry],
+            sizes / 2,
+            facecolors="none",
+            edgecolors=[colour],
+            linewidths=0.8,
+            label=label,
+        )
+        return
+    y, x = y[:, entry], places + width * rng.uniform(-0.4, 0.4, len(places))
+    if model.family.discrete and model.predictors.link is None:  # so that equal counts all show
+        y = y + rng.uniform(-0.25, 0.25, len(y))
+    is_censored = np.isnan(y) if data.event is None else data.event == 0
+    style = {"color": colour, "alpha": min(0.5, 8 / len(y) ** 0.5), "linewidths": 0}
+    ax.scatter(x[rows & ~is_censored], y[rows & ~is_censored], 12, label=label, **style)
+    lost, label = rows & is_censored, "censored" if is_first else None
+    if model.family.outcome == "interval":
+        finite = data.y[np.isfinite(data.y)]
+        ends = np.clip(data.y[lost], finite.min(), finite.max() + np.ptp(finite) / 10)
+        ax.vlines(x[lost], *ends.T, label=label, **style | {"linewidths": 0.7})
+    elif lost.any():
+        ax.scatter(x[lost], y[lost], 18, marker="^", label=label, **style)
 
 
 def _pooled(places: np.ndarray, shares: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, ...]:

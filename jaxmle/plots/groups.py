@@ -1,87 +1,102 @@
-"""The groups that get a curve each, and where the other variables are held."""
+"""The groups that get a curve each, and what the curves share: bands, colours and the legend."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxmle.plots.axes import plain
+from jaxmle.numerics.distributions import critical_value
+from jaxmle.plots.axes import plain, pyplot
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.prediction import needed_columns
+from jaxmle.results.grids import levels_of, require_variables, row_frequencies
 
 MOST_CURVES = 10
 
 
-class Curves(NamedTuple):
-    """Each curve's label, its fitted rows and its row of covariates; and the words for the rest."""
+class Curve(NamedTuple):
+    """A curve's label, the fitted rows that it is averaged over, and the values set in them."""
 
-    groups: list[tuple[str, np.ndarray, dict[str, Any]]]
-    held: str
-
-
-def over_groups(fitted: Fitted) -> str | None:
-    """Which random intercepts to draw, so that a curve can be set against all the rows."""
-    return "average" if fitted.model.random else None
+    label: str
+    rows: np.ndarray
+    held: dict[str, Any]
 
 
-def row_frequencies(fitted: Fitted) -> np.ndarray:
-    """How many observations each row of the design's table holds."""
-    return np.asarray(fitted.view.model.family.frequency(fitted.view.data))
-
-
-def _mean(column: pd.Series, frequency: np.ndarray) -> float:
-    """A centred column's is 0, not its rounding."""
-    mean = float(np.average(column, weights=frequency))
-    return mean if abs(mean) > 1e-12 * np.abs(np.asarray(column, float)).max() else 0.0
-
-
-def curves_by(fitted: Fitted, by: str | None, moving: str | None = None) -> Curves:
-    """Other numbers are held at their means, and other labels at their commonest levels."""
-    design, frequency = fitted.prepared.design, row_frequencies(fitted)
-    table, held = design.table, {}
-    if by is not None and (by not in table or by == moving):
-        raise ValueError(f"by must be another of the formula's variables {list(table)}, not {by!r}")
-    for name in table.columns.drop([by, moving], errors="ignore"):
-        counts = pd.Series(frequency, table.index).groupby(table[name], observed=True).sum()
-        held[name] = counts.idxmax() if design.levels(name) else _mean(table[name], frequency)
-    for role in ("offset", *needed_columns(fitted.model)):
-        name, values = fitted.prepared.roles.get(role, role), fitted.view.data.columns().get(role)
-        if values is not None and name not in table:
-            held[name] = np.mean(values) if role != "trials" else np.round(np.median(values))
-    words = ", ".join(f"{name} = {_shown(value)}" for name, value in held.items())
-    parts = [f"held at {words}"] if words else []
-    words = "; ".join([*parts, "averaged over groups"] if fitted.model.random else parts)
+def curves_by(
+    fitted: Fitted, by: str | None, at: Mapping[str, Any], moving: str | None = None
+) -> list[Curve]:
+    """One for each level of `by`, or for each third of a number's range."""
+    table, counted = fitted.prepared.design.table, row_frequencies(fitted) > 0
+    require_variables(fitted, at, "at")
+    if {by, moving} & set(at) or any(map(np.ndim, at.values())):
+        raise ValueError("at holds variables other than x and by, at one value each")
     if by is None:
-        return Curves([("", frequency > 0, held)], words)
-    levels: Any = design.levels(by) or sorted(table[by].unique())
-    nearest = table[by]
-    if len(levels) > MOST_CURVES and design.levels(by):
+        return [Curve("", counted, dict(at))]
+    if by not in table or by == moving:
+        raise ValueError(f"by must be another of the formula's variables {list(table)}, not {by!r}")
+    column, levels = table[by].to_numpy(), levels_of(fitted, by)
+    values = levels or sorted(set(column))
+    if levels and len(levels) > MOST_CURVES:
         raise ValueError(
             f"{by} has {len(levels)} levels, but at most {MOST_CURVES} curves are drawn"
         )
-    if len(levels) > 5 and not design.levels(by):  # a number is shown at the middles of its thirds
-        levels = np.unique(np.quantile(table[by], [1 / 6, 1 / 2, 5 / 6]))
-        nearest = levels[np.abs(table[by].to_numpy()[:, None] - levels).argmin(axis=1)]
-    groups = [
-        (
-            f"{by} = {_shown(level)}",
-            np.asarray(nearest == level) & (frequency > 0),
-            held | {by: level},
-        )
-        for level in levels
+    groups = {f"{by} = {shown(value)}": column == value for value in values[:MOST_CURVES]}
+    if len(values) > 5 and not levels:
+        thirds = np.searchsorted(np.quantile(column, [1 / 3, 2 / 3]), column)
+        parts = [thirds == third for third in np.unique(thirds)]
+        groups = {f"{by} {column[own].min():.4g} to {column[own].max():.4g}": own for own in parts}
+    return [
+        Curve(label, own & counted, dict(at))
+        for label, own in groups.items()
+        if (own & counted).any()
     ]
-    return Curves(groups, words)
 
 
-def _shown(value: Any) -> str:
+def shown(value: Any) -> str:
+    """A variable's value as text."""
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def finish(ax: Any, fitted: Fitted, curves: Curves, level: float) -> Any:
-    """Give the title and the legend."""
-    title = f"{fitted.prepared.formula.text}, with a {100 * level:g}% band"
-    lines = [*textwrap.wrap(title, 70), *textwrap.wrap(curves.held, 70)]
+def band(
+    fitted: Fitted, values: np.ndarray, slopes: np.ndarray, level: float, is_share: bool
+) -> np.ndarray:
+    """Values and their limits, from the logit of a share and from the log of what is positive."""
+    reach = critical_value(level, fitted.df(slopes)) * fitted.errors(slopes)
+    signs, domain = np.array([0, -1, 1])[:, None, None], fitted.model.predictors.domain
+    with np.errstate(all="ignore"):
+        if is_share:
+            spread = np.where(values * (1 - values) > 0, reach / (values * (1 - values)), 0.0)
+            limits = 1 / (1 + (1 / values - 1) * np.exp(-signs * spread))
+        elif domain is not None and domain.lower == 0:
+            limits = values * np.exp(signs * reach / values)
+        else:
+            limits = values + signs * reach
+    return np.concatenate([values[None], limits[1:]])
+
+
+def class_colours(fitted: Fitted) -> list[Any]:
+    """From dark to light if the classes have an order."""
+    count = len(fitted.prepared.classes or ())
+    if not fitted.model.predictors.cut_points():
+        return [f"C{k}" for k in range(count)]
+    return list(pyplot().get_cmap("viridis")(np.linspace(0, 0.9, count)))
+
+
+def averaging_words(fitted: Fitted, at: Mapping[str, Any], apart: Any) -> str:
+    """What a curve holds still, and what it is averaged over."""
+    others = [name for name in fitted.prepared.design.table if name not in (*at, *apart)]
+    others += ["the groups"] if fitted.model.random else []
+    held = ", ".join(f"{name} = {shown(value)}" for name, value in at.items())
+    parts = [f"held at {held}"] if at else []
+    return "; ".join([*parts, f"averaged over {', '.join(others)}"] if others else parts)
+
+
+def finish(ax: Any, fitted: Fitted, words: str, level: float) -> Any:
+    """Give the title, and a legend beside the axes, where it hides nothing."""
+    words = "; ".join(filter(None, [f"{100 * level:g}% limits", words]))
+    lines = [*textwrap.wrap(fitted.prepared.formula.text, 60), *textwrap.wrap(words, 60)]
     ax.set_title(plain("\n".join(lines)), fontsize="medium")
-    ax.legend(fontsize="small")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    ax.spines[["top", "right"]].set_visible(False)
     return ax

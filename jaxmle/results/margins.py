@@ -8,10 +8,11 @@ import pandas as pd
 
 from jaxmle.frames.random_terms import as_Z
 from jaxmle.frames.right_sides import Matrices, RightSides
-from jaxmle.inference.rowwise import Rowwise, row_values
+from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood import per_row
 from jaxmle.results.effects import Averaged
 from jaxmle.results.fitted import Fitted
+from jaxmle.results.grids import averaged
 from jaxmle.results.prediction import needed_columns, new_rows
 
 RELATIVE_STEP = 1e-6
@@ -103,25 +104,21 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, ...]:
     """The change in each entry of the mean response, its standard error and any df."""
     (model, seen, _), flat = fitted.view, fitted.flat
     quantity = Averaged(per_row.response) if model.random else per_row.response
-    base = new_rows(fitted, None, needed_columns(model)).data
+    rows = new_rows(fitted, None, needed_columns(model), "average" if model.random else None)
+    base = rows.data
     shares = model.family.frequency(seen) / model.family.frequency(seen).sum()
     counts = shares > 0
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.tensordot(values[:, counts], shares[counts], (1, 0))
 
-    def at(
-        matrices: Matrices, along: Any = None, Z: Any = None
-    ) -> tuple[Rowwise, Rowwise, list[Any]]:
-        data = base.replace(X=fitted.kept(matrices), Z=Z or base.Z)
-        found = row_values(
-            quantity, model, data, model.predictors.arguments(flat, data), True, along
-        )
-        return *found, model.predictors.by_design(data.X)
-
-    def difference(first: Matrices, second: Matrices, Zs: Any) -> tuple[Any, Any]:
-        (before, _, X), (after, _, other) = at(first, None, Zs[0]), at(second, None, Zs[1])
-        return after.values - before.values, after.chained(other) - before.chained(X)
+    def difference(first: Matrices, second: Matrices, Zs: Any) -> list[np.ndarray]:
+        sides = [
+            base.replace(X=fitted.kept(X), Z=Z or base.Z)
+            for X, Z in zip((first, second), Zs, strict=True)
+        ]
+        before, after = (averaged(fitted, rows._replace(data=data), shares) for data in sides)
+        return [(late - early)[:, 0] for early, late in zip(before, after, strict=True)]
 
     if shift.is_contrast:
         values, slopes = difference(shift.before, shift.other, shift.Zs or (None, None))
@@ -132,19 +129,21 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, ...]:
             None if model.predictors.blocks else change.X,
             model.predictors.arguments(coefficients, change),
         )
-        level, rate, X = at(shift.before, along)
+        arguments, X = model.predictors.arguments(flat, base), model.predictors.by_design(base.X)
+        level, rate = row_values(quantity, model, base, arguments, True, along)
         values, slopes = rate.values, rate.chained(X)
         if X:
             direct = level._replace(slopes=level.slopes[: len(X)])
             slopes[..., : model.predictors.coefficients] += direct.chained(
                 model.predictors.by_design(change.X)
             )
+        values, slopes = mean(values), mean(slopes)
         if shift.Zs is not None:  # the variable also changes the spread of the effects
             more, steeper = difference(shift.before, shift.before, shift.Zs[0])
             values, slopes = values + more / shift.Zs[1], slopes + steeper / shift.Zs[1]
     known = all(fitted.is_estimable(own, len(counts))[counts].all() for own in shift[1:3])
-    estimate, stderr = np.where(known, (mean(values), fitted.errors(mean(slopes))), np.nan)
-    df = fitted.df(mean(slopes))
+    estimate, stderr = np.where(known, (values, fitted.errors(slopes)), np.nan)
+    df = fitted.df(slopes)
     return estimate, stderr, np.broadcast_to(np.nan if df is None else df, estimate.shape)
 
 

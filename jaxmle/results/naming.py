@@ -133,6 +133,14 @@ class Naming:
         columns = self.prepared.design.parts[self.predictors.blocks[0].name].names
         return pd.DataFrame(series.to_numpy().reshape(-1, len(columns)), classes[1:], columns)
 
+    def places(self, names: Iterable[str]) -> list[int]:
+        """Where some parameters, or all those of some terms, lie among the flat ones."""
+        known = {name: term.all_places for name, term in self.terms.items()}
+        known |= {name: [place] for place, name in enumerate(self.names)}
+        for name in [name for name in names if name not in known][:1]:
+            raise ValueError(f"there is no term or parameter {name!r}; they are {list(known)}")
+        return [place for name in names for place in known[name]]
+
     def hypothesis(self, text: str | Sequence[str]) -> Constraint:
         """Equations in the names, or whole terms, as a constraint on the estimated parameters."""
         terms = {name: term.places for name, term in self.terms.items()}

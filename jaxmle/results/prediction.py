@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxmle.fitting.result import flatten
 from jaxmle.frames.columns import as_frame, column_names, require_columns, row_labels, take_columns
 from jaxmle.frames.prepare import data_of, read_role
 from jaxmle.frames.random_terms import as_Z
@@ -24,6 +25,7 @@ from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.roots import bisect
 from jaxmle.results.effects import Averaged, Shifts, fitted_shifts, group_kind, known_shifts
 from jaxmle.results.fitted import Fitted
+from jaxmle.tracing.modes import precision
 
 KINDS = ("response", "link", "survival", "quantile")
 
@@ -67,6 +69,17 @@ class _Quantile:
         # A Newton step from the root carries its derivatives.
         value, slope = jax.jvp(excess, (time,), (jnp.ones_like(time),))
         return time - value / jax.lax.stop_gradient(slope)
+
+
+@dataclass(frozen=True)
+class _Parameter:
+    """The parameter of one block, on its own scale."""
+
+    place: int
+
+    def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
+        block, argument = model.predictors.blocks[self.place], arguments[self.place]
+        return block.domain.value(argument) if block.columns else argument
 
 
 def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None = None) -> NewRows:
@@ -113,7 +126,12 @@ def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
 def needed_columns(model: Model, kind: str = "response") -> list[str]:
     """The columns, such as the trials, on which this kind of prediction depends."""
     family = model.family.source
-    if not model.predictors.blocks or kind == "link" or model.family.outcome == "classes":
+    if (
+        not model.predictors.blocks
+        or kind == "link"
+        or kind not in KINDS
+        or model.family.outcome == "classes"
+    ):
         return []
     member = "response" if family.offers("response") else "mean"
     member = member if kind == "response" else "log_survival"
@@ -121,10 +139,10 @@ def needed_columns(model: Model, kind: str = "response") -> list[str]:
     return [name for name in family.columns() if name != "event" and {name, "**"} & {*named}]
 
 
-def places_asked(kind: str, times: Any, q: Any) -> list[float]:
+def places_asked(kind: str, times: Any, q: Any, parameters: list[str]) -> list[float]:
     """The times or the shares at which this kind of prediction is wanted."""
-    if kind not in KINDS:
-        raise ValueError(f"kind must be one of {list(KINDS)}, not {kind!r}")
+    if kind not in (*KINDS, *parameters):
+        raise ValueError(f"kind must be one of {[*KINDS, *parameters]}, not {kind!r}")
     if (times is not None) != (kind == "survival") or (q is not None and kind != "quantile"):
         raise ValueError('kind="survival" needs times=, and only kind="quantile" takes q=')
     at = np.ravel(times if kind == "survival" else 0.5 if q is None else q)
@@ -143,11 +161,17 @@ def prediction_table(
     group: str | None = None,
 ) -> tuple[pd.Series | pd.DataFrame, bool]:
     """Labelled predictions, with limits if there is a `level`; and whether all are estimable."""
-    at, columns = places_asked(kind, times, q), needed_columns(fitted.model, kind)
+    parameters = [
+        b.name for b in fitted.model.predictors.blocks if b.name in fitted.model.family.parameters
+    ]
+    at, columns = places_asked(kind, times, q, parameters), needed_columns(fitted.model, kind)
     rows = new_rows(fitted, frame, columns, group_kind(fitted, frame, group))
-    band, labels = predict(fitted, rows, kind, at, level), None
+    band = predict(fitted, rows, kind, at, level)
+    labels: Any = None
     if kind == "survival" or np.ndim(q):
         labels = at
+    elif kind not in KINDS and fitted.model.predictors.cut_points() and len(band.estimate) > 1:
+        labels = list(range(len(band.estimate)))
     parts = {
         name: by_row(fitted, values, rows.index, labels)
         for name, values in band._asdict().items()
@@ -160,7 +184,7 @@ def prediction_table(
 def by_row(fitted: Fitted, values: np.ndarray, index: pd.Index, labels: Any = None) -> Any:
     """Values of shape (entries, rows) as a series, or as a frame with a column an entry."""
     classes = fitted.prepared.classes
-    if labels is None and classes is not None:
+    if labels is None and classes is not None and len(values) <= len(classes):
         is_by_class = len(values) > 1 or (np.ndim(fitted.fit.params), len(classes)) == (2, 2)
         labels = classes[-len(values) :] if is_by_class else None
     if labels is None and len(values) == 1:
@@ -178,6 +202,8 @@ def predict(fitted: Fitted, rows: NewRows, kind: str, at: Any, level: float | No
             band = predictor.link()
         elif kind in ("link", "response"):
             band = predictor.response()
+        elif kind not in KINDS:
+            band = predictor.parameter(kind)
         else:
             bands = map(predictor.survival if kind == "survival" else predictor.quantile, at)
             band = jax.tree.map(lambda *parts: np.concatenate(parts), *bands)
@@ -259,6 +285,23 @@ class _Predictor:
             errors,
             isinstance(model.predictors.domain, Positive) and not np.any(values <= 0),
         )
+
+    def parameter(self, name: str) -> Band:
+        blocks = self.model.predictors.blocks
+        place = [block.name for block in blocks].index(name)
+        quantity, domain = _Parameter(place), blocks[place].domain
+        values, _ = found = self._values(Averaged(quantity) if self.rows.is_averaged else quantity)
+        if self.level is None:
+            return Band(values)
+        errors = self._errors(found)
+        if not blocks[place].columns:  # one that is on its bound has no error
+            held = flatten(self.fitted.fit.stderr)[self.model.predictors.places()[place]]
+            errors = errors + 0 * held[:, None]
+        with precision():
+            eta, reach = jax.jvp(domain.predictor, (values,), (self.z * errors,))
+            return Band(
+                values, errors, *(np.asarray(domain.value(eta + s * reach)) for s in (-1, 1))
+            )
 
     @property
     def _log_survival(self) -> Quantity:

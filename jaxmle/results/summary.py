@@ -1,5 +1,6 @@
 """A regression's summary, as text and as HTML."""
 
+import itertools
 import math
 from typing import Any
 
@@ -85,7 +86,7 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     ignores_clusters = kind == "profile" and "cluster" in prepared.roles
     ignored = ", which ignore the clusters" if ignores_clusters else ""
     below.append(f"{_covariance(fitted)}; {100 * level:g}% {kind.capitalize()} intervals{ignored}")
-    table = coefficients(fitted, level, kind)
+    table = coefficients(fitted, level, kind).rename(_cut_labels(fitted))
     return Page(
         above,
         _text_rows(
@@ -95,6 +96,16 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
         ),
         below,
     )
+
+
+def _cut_labels(fitted: Fitted) -> dict[str, str]:
+    """Each cut point's name, with the two classes that it parts."""
+    names, classes = fitted.naming.names, fitted.prepared.classes or ()
+    return {
+        name: f"{name} {below}|{above}"
+        for place in fitted.naming.predictors.cut_points()
+        for name, (below, above) in zip(names[place], itertools.pairwise(classes), strict=False)
+    }
 
 
 def _title(spec: Any) -> str:

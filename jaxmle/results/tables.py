@@ -16,6 +16,7 @@ from jaxmle.fitting.equations import read_expression
 from jaxmle.fitting.estimation import has_supremum
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.plan import Plan, default_method
+from jaxmle.fitting.progress import progress_bar
 from jaxmle.fitting.result import flatten
 from jaxmle.inference.intervals import PROFILE_IGNORES_CLUSTERS, confint, profile_directly
 from jaxmle.inference.profiles import function_limits
@@ -53,13 +54,15 @@ def wald_table(
     return pd.DataFrame(table | {"df": df} if np.ndim(df) and shows_df else table)
 
 
-def intervals(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
-    """The `lower` and `upper` limits of each parameter."""
+def intervals(fitted: Fitted, level: float, kind: str, chosen: Any = True) -> pd.DataFrame:
+    """The `lower` and `upper` limits of each parameter. Only the `chosen` are profiled."""
     constraint, penalty = fitted.inputs.constraint, fitted.plan.penalty
     if kind == "profile" and fitted.is_maximum:
         with precision():
             inputs = fitted.inputs._replace(start=fitted.flat)
-            limits = profile_directly(_climbing(fitted), inputs, require_level(level), fitted.fit)
+            limits = profile_directly(
+                _climbing(fitted), inputs, require_level(level), fitted.fit, chosen
+            )
     else:
         spec, data = fitted.model.spec, fitted.data
         limits = confint(
@@ -264,18 +267,20 @@ def anova(fitted: Fitted) -> tuple[pd.DataFrame, list[str]]:
     """Each term's test in the model without the interactions that contain it, and any troubles."""
     require_testable(fitted)
     terms, rows, troubles = fitted.naming.terms, {}, []
-    for name, term in terms.items():
-        if term.factors:
+    effects = {name: term for name, term in terms.items() if term.factors}
+    with progress_bar(len(effects), None, "terms") as bar:
+        for name, term in effects.items():
             rows[name], own = test_terms(
                 fitted, [term], [t for t in terms.values() if t.contains(term)]
             )
+            bar.update()
             troubles += [f"In the test of {name}, {trouble}" for trouble in own[:1]]
     table = pd.DataFrame(list(rows.values()), list(rows), list(TermTest._fields))
     return table if fitted.fit.df is not None else table.drop(columns="denominator_df"), troubles
 
 
-def estimate(fitted: Fitted, quantity: Any, level: float, kind: str) -> list[float]:
-    """A function of the parameters: its estimate, its standard error and its limits."""
+def estimate(fitted: Fitted, quantity: Any, level: float, kind: str, in_logs: bool) -> list[float]:
+    """A function of the parameters: its estimate, standard error, z, p and limits."""
     names = fitted.naming.kept_names
     function = read_expression(quantity, names) if isinstance(quantity, str) else quantity
 
@@ -290,10 +295,21 @@ def estimate(fitted: Fitted, quantity: Any, level: float, kind: str) -> list[flo
         is_held = np.any((slopes != 0) & np.isnan(flatten(fitted.fit.stderr)))
         error = math.nan if is_held else float(fitted.errors(slopes))
         reach = critical_value(level, fitted.df(slopes)) * error
+        if in_logs and not value > 0:
+            raise ValueError(f'scale="log" needs a positive quantity, but this is {value:.4g}')
+        z = (value * math.log(value) if in_logs else value) / error if error > 0 else math.nan
+        test = [value, error, z, two_sided_pvalue(z, fitted.df(slopes))]
+        if kind == "wald" and in_logs:
+            return [*test, *(value * np.exp(np.array([-reach, reach]) / value))]
         if kind == "wald":
-            return [value, error, value - reach, value + reach]
+            return [*test, value - reach, value + reach]
         if isinstance(quantity, str) and quantity.strip() in names:
-            return [value, error, *intervals(fitted, level, kind).loc[quantity.strip()]]
+            return [
+                *test,
+                *intervals(fitted, level, kind, np.equal(names, quantity.strip())).loc[
+                    quantity.strip()
+                ],
+            ]
         if not fitted.is_maximum:
             raise ValueError("a profile interval needs a maximum-likelihood fit")
         if fitted.data.cluster is not None:
@@ -306,4 +322,4 @@ def estimate(fitted: Fitted, quantity: Any, level: float, kind: str) -> list[flo
             "either, as when a ratio's denominator could be 0. The limits shown are those of the "
             "estimate's ray."
         )
-    return [value, error, *limits]
+    return [*test, *limits]

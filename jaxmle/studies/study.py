@@ -32,6 +32,7 @@ class Study:
         requested: How many were asked for, which is more only after an interrupt.
         method_tests: By method and then by test, each batched `Statistic` that holds.
         true_values: The truth by the names of the parameters and the estimands.
+        is_named: Whether `stderr` and `intervals` carry the names, as they do for a formula.
     """
 
     fits: dict[str, Fit]
@@ -41,6 +42,7 @@ class Study:
     requested: int
     method_tests: dict[str, dict[str, Statistic]] | None = None
     true_values: dict[str, float] | None = None
+    is_named: bool = False
 
     def truth_of(self, name: str) -> float:
         """The true value of a parameter, or NaN if it has none."""
@@ -88,13 +90,25 @@ class Study:
         """Percentile intervals from the fits that converged, shaped like the parameters."""
         tail = (1 - require_level(level)) / 2
         fit = self._chosen(method)
-        lower = _over_usable(fit, lambda values: np.quantile(values, tail, axis=0))
-        upper = _over_usable(fit, lambda values: np.quantile(values, 1 - tail, axis=0))
+        lower = self._over_usable(fit, lambda values: np.quantile(values, tail, axis=0))
+        upper = self._over_usable(fit, lambda values: np.quantile(values, 1 - tail, axis=0))
         return Interval(lower, upper)
 
     def stderr(self, method: str | None = None) -> Any:
         """The standard deviation of the fits that converged: a bootstrap's standard error."""
-        return _over_usable(self._chosen(method), lambda values: values.std(axis=0, ddof=1))
+        return self._over_usable(self._chosen(method), lambda values: values.std(axis=0, ddof=1))
+
+    def _over_usable(self, fit: Fit, statistic: Any) -> Any:
+        usable = fit.converged
+        values = jax.tree.map(
+            lambda leaf: statistic(leaf[usable]) if usable.sum() > 1 else leaf[0] * np.nan,
+            fit.params,
+        )
+        if not self.is_named:
+            return values
+        from jaxmle.studies.named import by_name
+
+        return by_name(values, fit.names)
 
     def _chosen(self, method: str | None) -> Fit:
         if method not in self.fits and (method is not None or len(self.fits) > 1):
@@ -116,9 +130,3 @@ class Study:
     def __repr__(self) -> str:
         lines = [f"  {name}: {count_statuses(fit.status)}" for name, fit in self.fits.items()]
         return "\n".join([f"Study of {self._title()}", *lines])
-
-
-def _over_usable(fit: Fit, statistic: Any) -> Any:
-    if fit.converged.sum() < 2:
-        return jax.tree.map(lambda leaf: leaf[0] * np.nan, fit.params)
-    return jax.tree.map(lambda leaf: statistic(leaf[fit.converged]), fit.params)

@@ -19,6 +19,10 @@ R = json.loads(Path(__file__).with_name("wrappers.json").read_text())
 FRAME = pd.DataFrame(R["data"])
 
 
+class Counts(users.Counts):
+    discrete = True
+
+
 @pytest.mark.parametrize(
     ("name", "formula", "model", "options"),
     [
@@ -26,7 +30,7 @@ FRAME = pd.DataFrame(R["data"])
         ("lognormal", "low + high ~ x", jm.Censored(jm.LogNormal()), {}),
         ("loglogistic", "low + high ~ x", jm.Censored(jm.LogLogistic()), {}),
         ("hurdle", "count ~ x", jm.Hurdle(jm.NegativeBinomial()), {"formulas": {"zero": "z"}}),
-        ("positive", "count ~ x", jm.Truncated(users.Counts(), 0), {}),
+        ("positive", "count ~ x", jm.Truncated(Counts(), 0), {}),
         ("beta", "share ~ x", jm.Beta(), {}),
         ("betabinomial", "wins ~ x", jm.BetaBinomial(), {"trials": "n"}),
     ],

@@ -40,11 +40,19 @@ def test_histograms_and_power():
 
 def test_a_curve_for_each_group_says_what_is_held():
     result = jm.regress("y ~ x * f + z", TABLE.assign(f=TABLE.f.replace("a", "$_{")))
-    ax = result.plot("x", by="f")
+    ax = result.plot("x", by="f", at={"z": TABLE.z.mean()}, data=False)
     ax.figure.canvas.draw()  # which would fail if the label were read as mathematics
     x, p = ax.lines[2].get_data()
     close(p, result.predict({"x": x, "f": ["c"] * len(x), "z": [TABLE.z.mean()] * len(x)}))
     assert f"held at z = {TABLE.z.mean():.4g}" in ax.get_title()
+
+
+def test_a_curve_is_averaged_over_the_rows_that_are_shown():
+    result = jm.regress("y ~ x + f + z", TABLE)
+    x, p = result.plot("x", by="f").lines[1].get_data()
+    close(p[7], result.predict(TABLE[TABLE.f == "b"].assign(x=x[7])).mean())
+    # By the score equations, a logit's mean over a level's own rows is their proportion.
+    close(result.plot("f").lines[0].get_ydata().astype(float), TABLE.groupby("f").y.mean())
 
 
 def test_survival_is_drawn_over_kaplan_meier():
