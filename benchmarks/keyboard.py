@@ -61,20 +61,38 @@ def fresh_process(title, scripts):
     report(f"A fresh process: {title}", timings)
 
 
+class Logit(jm.Family):
+    """As a user would write it."""
+
+    parameters = {"p": jm.Probability()}
+    pure = True
+
+    def log_prob(self, y, log_p, log1m_p):
+        return y * log_p + (1 - y) * log1m_p
+
+
 def many_sizes():
     problems = [correlated_binary(rows, 4) for rows in range(50, 1050, 5)]
 
-    def ours():
-        fits = (jm.fit(jm.Binomial(), jm.Data(y, X)) for y, X in problems)
+    def ours(family):
+        fits = (jm.fit(family, jm.Data(y, X)) for y, X in problems)
         return np.array([(fit.params, fit.stderr) for fit in fits])
 
     def theirs():
         fits = (sm.Logit(y, X).fit(disp=0) for y, X in problems)
         return np.array([(fit.params, fit.bse) for fit in fits])
 
-    timings = race({"jaxmle": ours, "statsmodels": theirs}, 9)
+    timings = race(
+        {
+            "jaxmle": lambda: ours(jm.Binomial()),
+            "jaxmle, a user's pure family": lambda: ours(Logit()),
+            "statsmodels": theirs,
+        },
+        9,
+    )
     results = timings["jaxmle"].result
-    require_equal(results, timings["statsmodels"].result, results[:, 1:])
+    for timing in timings.values():
+        require_equal(results, timing.result, results[:, 1:])
     report("Direct fits of 200 sizes, 50 to 1,045 rows by 4 columns", timings, len(problems))
 
 

@@ -1,4 +1,4 @@
-# Usage: Rscript peers.R vglm|glmer|glm.fit FOLDER. Prints the seconds of the loop, then its estimates.
+# Usage: Rscript peers.R TASK FOLDER. Prints the seconds of the loop, then its estimates.
 arguments <- commandArgs(TRUE)
 setwd(arguments[2])
 ys <- as.matrix(read.table("y.txt"))
@@ -23,6 +23,32 @@ if (arguments[1] == "vglm") {
     null <- suppressMessages(glmer(y ~ (1 | group), family = binomial, nAGQ = design[1, 3]))
     c(fixef(full), getME(full, "theta"), 2 * (logLik(full) - logLik(null)))
   }
+} else if (arguments[1] == "methods") {
+  suppressMessages({library(MASS); library(sandwich)})
+  arm <- design[, 2]
+  fit_one <- function(y) {
+    fit <- glm(y ~ arm, poisson)
+    logs <- diff(tapply(log(y + 0.5), arm, mean))
+    c(coef(fit)[c(2, 2)], coef(glm.nb(y ~ arm))[2], logs, sqrt(c(vcov(fit)[2, 2], sandwich(fit)[2, 2])))
+  }
+} else if (arguments[1] == "slopes") {
+  suppressMessages(library(lme4))
+  x <- design[, 1]
+  group <- factor(design[, 2])
+  fit_one <- function(y) logLik(suppressMessages(glmer(y ~ x + (x | group), family = poisson)))
+} else if (arguments[1] %in% c("VerbAgg", "grouseticks", "InstEval")) {
+  suppressMessages({library(lme4); library(glmmTMB)})
+  fit_one <- function(y) logLik(switch(arguments[1],
+    VerbAgg = glmmTMB(r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item), VerbAgg, binomial),
+    grouseticks = glmmTMB(TICKS ~ YEAR + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION), grouseticks, poisson),
+    InstEval = lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), InstEval, REML = FALSE)
+  ))
+} else if (arguments[1] == "glmnet") {
+  suppressMessages(library(glmnet))
+  strengths <- scan("strengths.txt", quiet = TRUE)
+  folds <- seq_len(nrow(design)) %% 10 + 1
+  fit_one <- function(y) cv.glmnet(design, y, family = "binomial", lambda = strengths, foldid = folds,
+                                   thresh = 1e-14)$glmnet.fit$beta[, length(strengths)]
 } else {
   family <- binomial()
   fit_one <- function(y) glm.fit(design[, 1:2], cbind(y, design[, 3] - y), family = family)$coefficients

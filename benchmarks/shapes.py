@@ -1,5 +1,6 @@
-"""Warm `jax.jit(jax.vmap(fit))` against plain JAX over a grid of shapes, with standard errors."""
+"""Warm `jax.jit(jax.vmap(fit))` against plain JAX over random shapes, with standard errors."""
 
+import os
 import statistics
 import sys
 
@@ -11,21 +12,17 @@ import jaxmle as jm
 from benchmarks import plain
 from benchmarks.timing import race, require_equal
 
-SHARED = [
-    (8, 2),
-    (20, 3),
-    (50, 2),
-    (100, 3),
-    (100, 6),
-    (400, 4),
-    (400, 8),
-    (400, 12),
-    (1000, 20),
-    (2000, 5),
-    (5000, 15),
-    (20_000, 10),
-]
-OWN = [(100, 3), (400, 4), (400, 10), (2000, 15)]
+SEED = int(os.environ.get("JAXMLE_SHAPES_SEED", 0))
+SHAPES = int(os.environ.get("JAXMLE_SHAPES", 16))
+
+
+def shapes():
+    """8 to 20,000 rows and 2 to 20 columns, even in their logs. A quarter have an X each."""
+    rng = np.random.default_rng(SEED)
+    for i, place in enumerate((np.arange(SHAPES) + rng.random(SHAPES)) / SHAPES):
+        rows = int(8 * 2500**place)
+        most = np.clip(rows / (4 if rows < 50 else 20), 2, 20)
+        yield rows, round(2 * (most / 2) ** rng.random()), i % 4 != 2
 
 
 class Counts(jm.Family):
@@ -75,7 +72,7 @@ def ratios(kind, rows, columns, is_shared):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    grid = [(*shape, True) for shape in SHARED] + [(*shape, False) for shape in OWN]
+    grid = list(shapes())
     for kind in sys.argv[1:] or ("logit", "poisson"):
         print(f"\nTimes faster than plain JAX: {kind}")
         warm, cold = zip(*(ratios(kind, *shape) for shape in grid), strict=True)

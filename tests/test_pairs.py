@@ -27,19 +27,23 @@ from tests.cases import *
 FEATURES = {
     "route": ["direct", "by", "batch", "study", "grad"],
     "family": ["counts", "ordinal", "weibull"],
-    "wrapper": [None, "zero-inflated", "user's"],
-    "random": [None, "intercept"],
+    "wrapper": [None, "zero-inflated", "user's", "truncated"],
+    "random": [None, "intercept", "slope"],
     "weights": [False, True],
     "offset": [False, True],
     "clusters": [False, True],
     "constraint": [False, True],
-    "penalty": [None, "ridge"],
+    "penalty": [None, "ridge", "lasso"],
 }
 REFUSED = {
     (
         ("family", "weibull"),
         ("wrapper", "zero-inflated"),
     ): "ZeroInflated does not use event|y must be a positive time",
+    (("random", "intercept"), ("penalty", "lasso")): "lasso cannot go with random effects",
+    (("random", "slope"), ("penalty", "lasso")): "lasso cannot go with random effects",
+    (("clusters", True), ("penalty", "lasso")): "lasso .* cannot go with a constraint, with cov",
+    (("constraint", True), ("penalty", "lasso")): "lasso .* cannot go with a constraint",
 }
 # A family, its twin, and the true values of its constants.
 FAMILIES = {
@@ -60,6 +64,9 @@ def covering_cases():
     cases = [dict(zip(FEATURES, values, strict=True)) for values in every]
     cases = [(case, pairs_in(case)) for case in cases if not pairs_in(case) & REFUSED.keys()]
     random.Random(0).shuffle(cases)
+    # A gradient through an integral of tail areas takes minutes to compile, and adds no pair.
+    slow = {"grad", "study"}, {"truncated", "zero-inflated"}, {"intercept", "slope"}
+    cases = [own for own in cases if not all(set(own[0].values()) & values for values in slow)]
     left = set().union(*(pairs for _, pairs in cases))
     while left:
         case, pairs = max(cases, key=lambda own: len(own[1] & left))
@@ -84,7 +91,11 @@ class Setting:
             family, twin, constants = *map(jm.ZeroInflated, (family, twin)), [*constants, 0.3]
         elif case["wrapper"] == "user's":
             family = users.Stretched(family)
-        if case["random"]:
+        elif case["wrapper"] == "truncated":
+            family = twin = jm.Truncated(twin, -1 if case["family"] == "ordinal" else 0, 40)
+        if case["random"] == "slope":
+            family, twin, constants = jm.Mixed(family), jm.Mixed(twin), [*constants, 1.0, 0.8, 0.2]
+        elif case["random"]:
             family, twin = (jm.RandomIntercept(own, 3) for own in (family, twin))
             constants = [*constants, 0.7]
         self.model, self.twin = family, twin
@@ -98,6 +109,7 @@ class Setting:
             X,
             event=np.zeros(ROWS) if is_timed else None,
             group=group if case["random"] else None,
+            Z=design(self.frame.z) if case["random"] == "slope" else None,
             cluster=group if case["clusters"] else None,
             offset=SLOPE_OF_OFFSET * X[:, -2] if case["offset"] else None,
         )
@@ -108,10 +120,16 @@ class Setting:
 
     def options(self):
         case, last = self.case, np.eye(len(self.truth))[self.slope + 1]
+        penalties = {"ridge": lambda b: 5 * b[self.slope + 1] ** 2}
+        penalties["lasso"] = jm.Lasso(0.02, weights=np.eye(self.slope + 2)[-1])
         return {
-            "cov": "sandwich" if case["clusters"] else "observed",
+            "cov": "sandwich"
+            if case["clusters"]
+            else None
+            if case["penalty"] == "lasso"
+            else "observed",
             "constraint": (last[None], np.array([0.25])) if case["constraint"] else None,
-            "penalty": (lambda b: 5 * b[self.slope + 1] ** 2) if case["penalty"] else None,
+            "penalty": penalties.get(case["penalty"]),
         }
 
     def expected(self, data):
@@ -146,12 +164,13 @@ def batch(setting):
 def by(setting):
     sets = [setting.data(key) for key in range(2)]
     frames = {
-        site: setting.frame.assign(**data.replace(X=None).columns())
+        site: setting.frame.assign(**data.replace(X=None, Z=None).columns())
         for site, data in enumerate(sets)
     }
     frame = pd.concat(frames, names=["site"]).reset_index()
     roles = {role: role for role in ("weights", "offset", "event", "cluster") if role in frame}
-    formula = "y ~ x + z + (1 | group)" if "group" in frame else "y ~ x + z"
+    terms = {None: "", "intercept": " + (1 | group)", "slope": " + (z | group)"}
+    formula = "y ~ x + z" + terms[setting.case["random"]]
     result = jm.regress(formula, frame, setting.model, by="site", **roles, **setting.options())
     found = np.stack([result.params, result.stderr], axis=1)
     agree(found, [setting.expected(data) for data in sets])

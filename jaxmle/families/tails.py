@@ -73,18 +73,20 @@ def excused(found: dict[str, Any], is_excused: Any) -> dict[str, Any]:
     }
 
 
-def quantile(tails: Any, share: Array, is_needed: Array | bool = True) -> Array:
-    """The least y with P(Y <= y) of at least this share, by bisection in asinh y."""
-    logs = jnp.log(share), jnp.log1p(-share)
+def quantile(tails: Any, target: Tails, is_whole: bool, is_needed: Array | bool = True) -> Array:
+    """The least y whose tails reach the target's, by bisection in asinh y."""
 
     def halve(state: Tails) -> Tails:
         low, width = state
         lower, upper = tails(jnp.sinh(low + width / 2))
-        is_short = jnp.where(share < 0.5, lower < logs[0], upper > logs[1])
+        is_short = jnp.where(target[0] < target[1], lower < target[0], upper > target[1])
         return jnp.where(is_short, low + width / 2, low), width / 2
 
-    reach = jnp.full_like(share, 0.95 * np.log(jnp.finfo(share.dtype).max))
-    low, width = jax.lax.while_loop(
-        lambda own: is_needed & (own[1] > 1e-21), halve, (-reach, 2 * reach)
-    )
-    return jnp.sinh(low + width)
+    def is_unfinished(state: Tails) -> Array:
+        low, width = state
+        is_wide = jnp.sinh(low + width) - jnp.sinh(low) >= (1 if is_whole else 0)
+        return is_needed & is_wide & (width > 1e-21)
+
+    reach = jnp.full_like(target[0], 0.95 * np.log(jnp.finfo(target[0].dtype).max))
+    low, width = jax.lax.while_loop(is_unfinished, halve, (-reach, 2 * reach))
+    return jnp.floor(jnp.sinh(low + width)) if is_whole else jnp.sinh(low + width)

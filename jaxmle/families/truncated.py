@@ -1,6 +1,5 @@
 """Responses that could be seen only within a range."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -16,7 +15,7 @@ from jaxmle.families.tails import Tails, conditions, is_count, log_between, quan
 
 MOST_TRIES = 100
 SUMMED_COUNTS = 4096
-FAR_SHARE = 1e-14
+FAR_LOG_SHARE = 140
 
 
 class Truncated(jm.Wrapper):
@@ -148,28 +147,52 @@ class Truncated(jm.Wrapper):
     def _expected(self, function: Callable[[Array], Array], values: dict[str, Array]) -> Array:
         """By a sum, or by the tanh-sinh rule on each side of the median. NaN if it is not exact."""
         family = cast(jm.Wrapper, self.family).family if self.outcome == "interval" else self.family
-        tails = functools.partial(self.log_tails, **jax.lax.stop_gradient(values))
-        far = max(FAR_SHARE, float(jnp.finfo(_dtype(values)).eps))
-        shares = jnp.array([far, 0.5, 1 - far], _dtype(values))
-        low, median, high = jax.vmap(functools.partial(quantile, tails))(shares)
+        dtype, still = _dtype(values), jax.lax.stop_gradient(values)
+        far = -FAR_LOG_SHARE if dtype == jnp.float64 else -FAR_LOG_SHARE / 3
+        belows = jnp.array([far / 4, math.log(0.5), math.log(0.75), 0.0], dtype)
+        aboves = jnp.array([0.0, math.log(0.5), math.log(0.25), far], dtype)
+        low, median, upper, high = jax.vmap(lambda *own: self._quantile(own, still))(belows, aboves)
         if is_count(family):
-            y = jnp.round(low) + jnp.arange(SUMMED_COUNTS, dtype=low.dtype)
-            y, weights = jnp.minimum(y, jnp.round(high)), (y <= jnp.round(high)).astype(y.dtype)
-        else:
+            y = low + jnp.arange(SUMMED_COUNTS, dtype=dtype)
+            y, weights = jnp.minimum(y, high), (y <= high).astype(dtype)
+        else:  # the upper half is stretched, for a heavy tail
             t = np.linspace(-3.2, 3.2, 201)
-            near = jnp.asarray(1 / (1 + np.exp(np.pi * np.sinh(t))), low.dtype)
-            rule = jnp.asarray(np.pi * np.cosh(t) * (t[1] - t[0]), low.dtype) * near * near[::-1]
-            y = jnp.concatenate([low + (median - low) * near, median + (high - median) * near])
-            weights = jnp.concatenate([(median - low) * rule, (high - median) * rule])
+            near = jnp.asarray(1 / (1 + np.exp(np.pi * np.sinh(t))), dtype)
+            rule = jnp.asarray(np.pi * np.cosh(t) * (t[1] - t[0]), dtype) * near * near[::-1]
+            unit, reach = upper - median, jnp.arcsinh((high - median) / (upper - median))
+            y = jnp.concatenate(
+                [low + (median - low) * near, median + unit * jnp.sinh(reach * near)]
+            )
+            weights = jnp.concatenate(
+                [(median - low) * rule, unit * reach * jnp.cosh(reach * near) * rule]
+            )
         logs = jax.vmap(lambda own: family.call("log_prob", own, **values))(y) - self._log_mass(
             values
         )
         p = weights * jnp.where(logs < jnp.inf, jnp.exp(logs), 0.0)
-        size, slack = jnp.sum(p * jnp.abs(function(y))), 1e-6 + 100 * far
+        size, slack = jnp.sum(p * jnp.abs(function(y))), 1e-6 + 1000 * float(jnp.finfo(dtype).eps)
         is_exact = (jnp.abs(jnp.sum(p) - 1) < slack) & (
-            far * jnp.abs(function(high)) <= slack * size
+            math.exp(far) * jnp.abs(function(high)) <= slack * size
         )
         return jnp.sum(p * function(y)) * jnp.where(is_exact, 1.0, jnp.nan)
+
+    def _quantile(
+        self, shares: Any, values: dict[str, Array], is_needed: Array | bool = True
+    ) -> Array:
+        """The y with these log-probabilities up to it and beyond it."""
+        below, above = self._end_tails(values)
+        log_mass = log_between(below, above)
+        target = (
+            jnp.logaddexp(below[0], shares[0] + log_mass),
+            jnp.logaddexp(above[1], shares[1] + log_mass),
+        )
+        y = quantile(
+            lambda y: tails_at(self.family, y, values), target, is_count(self.family), is_needed
+        )
+        lower, upper = self._ends(values)
+        if is_count(self.family):
+            return jnp.clip(y, jnp.floor(lower) + 1, jnp.floor(upper))
+        return jnp.clip(y, jnp.nextafter(lower, upper), upper)
 
     def sample(self, key: Array, **values: Array) -> Array:
         """By rejection, and by inversion where that would take too long."""
@@ -192,10 +215,8 @@ class Truncated(jm.Wrapper):
         inverted = jnp.full_like(y, jnp.nan)
         if has_tails:
             share = jax.random.uniform(last_key, (), y.dtype, float(jnp.finfo(y.dtype).tiny))
-            inverted = quantile(functools.partial(self.log_tails, **values), share, is_rejected(y))
-        return jnp.where(
-            is_rejected(y), jnp.round(inverted) if is_count(self.family) else inverted, y
-        )
+            inverted = self._quantile((jnp.log(share), jnp.log1p(-share)), values, is_rejected(y))
+        return jnp.where(is_rejected(y), inverted, y)
 
     def requires(self, y: Any, **columns: Any) -> dict[str, Any]:
         lower, upper = self._bounds(columns)

@@ -63,7 +63,7 @@ def with_dispersion(problem: Problem, x: Array, kind: Kind) -> tuple[Problem, Di
 
     def information(row: Data, *arguments: Array) -> Any:
         own = first_slope("mean", row, *arguments) ** 2 / model.member("variance", row, *arguments)
-        return [[own * (i == j == 0) for j in range(len(blocks))] for i in range(len(blocks))]
+        return [[own * float(i == j == 0) for j in range(len(blocks))] for i in range(len(blocks))]
 
     is_glm = not model.categories and all(block.shape == () for block in blocks)
     is_glm &= all(block.name in model.family.dispersions for block in blocks[1:])

@@ -31,8 +31,10 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
     if outcome == "interval":
         if len(columns) != 2:
             raise ValueError('give the two ends of each interval, as in "low + high ~ x"')
-        ends = np.column_stack([as_floats(column) for column in columns])
-        ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
+        ends = np.tile([-np.inf, np.inf], (len(columns[0]), 1))
+        for side, column in enumerate(columns):
+            if column.notna().any():
+                ends[column.notna(), side] = as_floats(column.dropna())
         return Response(model, ends, f"a value between {names[0]} and {names[1]}")
     support = frozen(inner.support) if isinstance(inner, Family) else None
     has_trials = isinstance(inner, Family) and "trials" in inner.columns()

@@ -22,11 +22,11 @@ from jaxmle.numerics.logs import (
     safe_exp,
 )
 
-_STEP = 0.1
-_GRID = np.arange(-37, 75) * _STEP
+_STEP = 0.07
+_GRID = np.arange(-52, 106) * _STEP
 _NODES = np.exp(_GRID - np.exp(-_GRID))
 _WEIGHTS = _STEP * _NODES * (1 + np.exp(-_GRID))
-NEGLIGIBLE = -80.0
+NEGLIGIBLE = -60.0
 
 
 def log_integrals(log_density: Callable[[Array], Array], t: Array) -> Tails:
@@ -37,12 +37,21 @@ def log_integrals(log_density: Callable[[Array], Array], t: Array) -> Tails:
     )
     is_lower, width = slope > 0, 1 / (jnp.abs(slope) + jnp.sqrt(jnp.abs(curvature)))
 
-    def height(node: Array) -> Array:
-        move = jnp.where(is_lower, -width, width) * node
-        counts = jax.lax.stop_gradient(log_density(still + move)) - top > NEGLIGIBLE
-        return jnp.where(counts, jnp.exp(log_density(t + jnp.where(counts, move, 0.0)) - top), 0.0)
+    def move(node: Array) -> Array:
+        return jnp.where(is_lower, -width, width) * node
 
-    heights = jax.vmap(height)(jnp.asarray(_NODES, t.dtype))
+    def is_negligible(node: Array) -> Array:
+        return ~(jax.lax.stop_gradient(log_density(still + move(node))) - top > NEGLIGIBLE)
+
+    nodes = jnp.asarray(_NODES, t.dtype)
+    last = nodes[jnp.argmax(jax.vmap(is_negligible)(nodes).at[-1].set(True), axis=0)]
+
+    def height(node: Array) -> Array:
+        """Beyond the first negligible node the density may overflow, so it is not evaluated."""
+        own = log_density(t + move(jnp.where(node < last, node, 0.0)))
+        return jnp.where(node < last, jnp.exp(own - top), 0.0)
+
+    heights = jax.vmap(height)(nodes)
     total = jnp.tensordot(jnp.asarray(_WEIGHTS, t.dtype), heights, 1, precision="highest")
     near = top + jnp.log(total * width)
     far = log1mexp(near)

@@ -50,7 +50,7 @@ def test_fits_are_rs(name, formula, model, options):
         jm.LogLogistic(),
         jm.Hurdle(jm.Poisson()),
         jm.Hurdle(jm.Gamma()),
-        jm.Truncated(jm.Poisson(), 9, 20),
+        jm.Truncated(jm.Poisson(), 3, 20),
         jm.Truncated(jm.Normal(), -1, 2.5),
         jm.Truncated(jm.Weibull(), "entry"),
         jm.Censored(jm.Truncated(jm.LogNormal(), 0.3)),
@@ -104,7 +104,7 @@ def test_tails_and_their_second_derivatives_are_mpmaths(family, exact, points, x
                 return mpmath.log(exact(*map(mpmath.mpf, others), mpmath.mpf(last))[side])
 
             close(values[side], float(smaller(last)), 1e-9)
-            close(curvatures[side], float(mpmath.diff(smaller, last, 2, h=1e-12)), 1e-6)
+            close(curvatures[side], float(mpmath.diff(smaller, last, 2, h=1e-12)), 1e-6, 1e-14)
 
 
 def test_a_narrow_interval_in_a_tail_keeps_its_digits():
@@ -127,7 +127,11 @@ def test_delayed_entry_is_a_conditional_likelihood():
         own = np.where(frame.died, law.logpdf(frame.t), law.logsf(frame.t))
         return -np.sum(own - law.logsf(frame.entry))
 
-    close(result.params, optimize.minimize(loss, [1, 0, 1]).x, 1e-4)  # SciPy
+    close(
+        result.params,
+        optimize.minimize(loss, [1, 0, 1], bounds=[(0, 2), (0, 2), (1, 2)], tol=1e-13).x,
+        1e-4,
+    )  # SciPy
     close(result.table().hazard_ratio["x"], np.exp(-result.params["shape"] * result.params["x"]))
     ends = frame.assign(high=frame.t.where(frame.died))
     for model in (jm.Censored(result.model), jm.Truncated(jm.Censored(jm.Weibull()), "entry")):

@@ -55,7 +55,7 @@ def test_the_optimality_conditions_hold(model):
 def test_gradients_are_finite_differences(x64):
     def slope(moves):
         penalty = jm.Lasso(0.03 + moves[0], 0.8, 1 + moves[1] * np.linspace(0, 1, 8))
-        data = jm.Data(COUNTS + moves[2] * Y, X[:, :9] + moves[3] * np.outer(Y, np.arange(9)))
+        data = jm.Data(COUNTS * (1 + moves[2] * Y), X[:, :9] + moves[3] * np.outer(Y, np.arange(9)))
         return jm.fit(jm.Poisson(), data, penalty=penalty).params.sum()
 
     expected = [differences(lambda t, own=own: slope(t * own), 0.0, 1e-5) for own in np.eye(4)]
