@@ -115,6 +115,8 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         default=found.status,
     )
     reusable = _reusable_point(plan, inputs, problem, found)
+    if found.point is not None and found.point.expansion is not None:
+        setup = setup._replace(problem=dataclasses.replace(problem, known=found.point.expansion))
     estimates, point = _summarise(plan, inputs, setup, found.x, reusable)
     history = None if found.path is None else _history(problem, found.path, found.steps)
     invalid = status == int(Status.INVALID_DATA)
@@ -196,7 +198,7 @@ def _summarise(
         problem, satterthwaite = with_restricted_errors(problem, x)
     elif plan.cov == "quasi":
         problem, dispersion = with_dispersion(problem, x, kind)
-    elif inputs.under_null is not None:
+    elif inputs.under_null is not None and problem.known is None:
         known = problem.likelihood.expand(problem.lift(x), kind)
         problem = dataclasses.replace(problem, known=known)
     point, jacobian = point or examine_for_covariance(problem, x, plan.cov), problem.jacobian(x)

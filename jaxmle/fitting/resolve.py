@@ -173,7 +173,9 @@ def _require_columns(family: Distribution, data: Data, others: list[str]) -> Non
             if column in FAMILY_COLUMNS:
                 raise DataError(f"{name}.log_prob takes {column}, which the data lack")
             raise DataError(unknown_argument(family.source, column))
-    censoring = ["event"] if family.offers("log_survival") else []
+    # A censored 0 or 1 is far likelier to be a survival model that was left at the default.
+    is_binary = family.outcome == "successes" and data.trials is None and not family.splits_key
+    censoring = ["event"] if family.offers("log_survival") and not is_binary else []
     _require_used(name, data, [*dict(family.columns), "offset", *censoring, *others])
 
 

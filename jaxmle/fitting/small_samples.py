@@ -124,7 +124,7 @@ def with_restricted_errors(problem: Problem, x: Array) -> tuple[Problem, Sattert
     """The problem at x, in which the coefficients' covariance is (X'V^-1 X)^-1, as lme4's is."""
     likelihood, w = cast(Laplace, problem.likelihood), problem.lift(x)
     count, free = problem.model.predictors.blocks[0].size, problem.interior(x)
-    known, is_fixed = likelihood.expand(w, "observed"), np.arange(len(x)) < count
+    known, is_fixed = problem.known or likelihood.expand(w, "observed"), np.arange(len(x)) < count
     joint = dataclasses.replace(problem, known=known).examine(x, "observed", free).root
     apart = jnp.where(np.equal.outer(is_fixed, is_fixed), known.curvature, 0.0)
     problem = dataclasses.replace(problem, known=known._replace(curvature=apart))

@@ -107,8 +107,10 @@ class LogLikelihood:
         information = functools.partial(per_row.information, self.model) if expected else None
         if self.predictors.blocks:
             return self.expand_rows(self.model.log_prob, flat, information=information)
-        if information is None:
+        if information is None and self.has_independent_rows:
             return self.rows.reduce(functools.partial(self._expand_block, flat))
+        if information is None:
+            return expand(self.kernel, flat)
         return Expansion(*jax.value_and_grad(self.kernel)(flat), self.matrix(information, flat))
 
     def _expand_block(self, flat: Array, data: Data) -> Expansion:

@@ -106,7 +106,7 @@ class Elimination(NamedTuple):
             schur = schur.at[A.places[:, :, None], places].add(
                 _outer(A.others * W[:, None], A.others)
             )
-            schur -= gram(cross.reshape(-1, count).T)
+            schur -= _squared(cross.reshape(-1, count))
         return cls(roots, jnp.sum(jnp.log(pivots), axis=1), cross, schur)
 
     def reduce(self, values: Effects) -> Effects:
@@ -131,6 +131,18 @@ class Mode(NamedTuple):
         others = matmul(self.inverse, reduced.others[:, 0])
         largest = reduced.largest[..., 0] - matmul(cross, others)
         return Effects(jnp.sum(roots * largest[:, None, :], axis=2), others)
+
+
+@jax.custom_jvp
+def _squared(matrix: Array) -> Array:
+    """M'M. Its derivative is symmetric, so one product serves where autodiff would take two."""
+    return matmul(matrix.T, matrix)
+
+
+@_squared.defjvp
+def _squared_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = matmul(primals[0].T, tangents[0])
+    return _squared(*primals), half + half.T
 
 
 def _outer(left: Array, right: Array) -> Array:

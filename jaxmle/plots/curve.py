@@ -13,6 +13,7 @@ from jaxmle.plots.groups import (
     class_colours,
     curves_by,
     finish,
+    response_label,
     shown,
 )
 from jaxmle.results.diagnostics import observed_responses
@@ -34,8 +35,7 @@ def plot_curve(
     ax: Any,
 ) -> Any:
     """A curve in a number, or a point with its interval at each level."""
-    prepared, table, classes = (
-        fitted.prepared,
+    table, classes = (
         fitted.prepared.design.table,
         fitted.prepared.classes,
     )
@@ -82,11 +82,7 @@ def plot_curve(
     if levels:
         ax.set_xticks(range(len(levels)), [plain(shown(own)) for own in levels])
         ax.set_xlim(-0.5, len(levels) - 0.5)
-    is_probability = is_share and fitted.model.categories
-    ax.set(
-        xlabel=plain(name or ""),
-        ylabel="probability" if is_probability else plain(prepared.response),
-    )
+    ax.set(xlabel=plain(name or ""), ylabel=response_label(fitted))
     return finish(ax, fitted, averaging_words(fitted, at, [name, by]), level)
 
 

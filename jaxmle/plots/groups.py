@@ -82,6 +82,16 @@ def class_colours(fitted: Fitted) -> list[Any]:
     return list(pyplot().get_cmap("viridis")(np.linspace(0, 0.9, count)))
 
 
+def response_label(fitted: Fitted) -> str:
+    """What the response's axis is called."""
+    prepared = fitted.prepared
+    if prepared.classes:
+        return plain(f"probability of each {prepared.response}")
+    is_plain = prepared.modelled.startswith(("the probability", "the share"))
+    words = prepared.modelled.removeprefix("the ") if is_plain else prepared.response
+    return plain(textwrap.fill(words, 45))
+
+
 def averaging_words(fitted: Fitted, at: Mapping[str, Any], apart: Any) -> str:
     """What a curve holds still, and what it is averaged over."""
     others = [name for name in fitted.prepared.design.table if name not in (*at, *apart)]
@@ -96,7 +106,14 @@ def finish(ax: Any, fitted: Fitted, words: str, level: float) -> Any:
     words = "; ".join(filter(None, [f"{100 * level:g}% limits", words]))
     lines = [*textwrap.wrap(fitted.prepared.formula.text, 60), *textwrap.wrap(words, 60)]
     ax.set_title(plain("\n".join(lines)), fontsize="medium")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    entries = zip(*ax.get_legend_handles_labels(), strict=True)
+    if ordered := sorted(entries, key=lambda own: own[1] in ("observed", "censored")):
+        ax.legend(
+            *zip(*ordered, strict=True),
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+        )
     ax.spines[["top", "right"]].set_visible(False)
     return ax

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmle.plots.axes import plain
-from jaxmle.plots.groups import class_colours, finish, shown
+from jaxmle.plots.axes import plain, pyplot
+from jaxmle.plots.groups import class_colours, finish, response_label, shown
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.tables import ratio_name
 
@@ -32,8 +32,7 @@ def plot_means(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> An
             label=plain(label) or None,
         )
     ax.set_xticks(range(len(levels)), [plain(shown(own)) for own in levels])
-    response = "probability" if fitted.model.categories else fitted.prepared.response
-    ax.set(xlim=(-0.5, len(levels) - 0.5), xlabel=plain(x.name), ylabel=plain(response))
+    ax.set(xlim=(-0.5, len(levels) - 0.5), xlabel=plain(x.name), ylabel=response_label(fitted))
     return finish(ax, fitted, "marginal means", level)
 
 
@@ -49,7 +48,8 @@ def plot_contrasts(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -
     ax.set(xlabel=f"{ratio} ratio" if ratio else "difference", ylim=(0.5 - len(table), 0.5))
     if ratio:
         ax.set_xscale("log")
-        is_narrow = np.nanmax(values) < 10 * np.nanmin(values)
+        steps = (1, 1.5, 2, 3, 5, 7) if np.nanmax(values) < 20 * np.nanmin(values) else (1,)
+        ax.xaxis.set_major_locator(pyplot().LogLocator(subs=steps))
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter("{x:g}" if is_narrow else "")
+        ax.xaxis.set_minor_formatter("")
     return finish(ax, fitted, "Tukey's adjustment", level)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.likelihood.derivatives import Kind
+from jaxmle.likelihood.derivatives import Expansion, Kind
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import apply, diagonal, gram
@@ -155,7 +155,8 @@ class _State(NamedTuple):
 def _blank_point(objective: Objective, x: Array) -> Point:
     zero, vector = jnp.zeros((), x.dtype), jnp.zeros_like(x)
     curvatures, root = vector if objective.may_diverge else None, jnp.outer(vector, vector)
-    return Point(x, zero, vector, vector, zero, zero, root, vector, curvatures)
+    expansion = Expansion(zero, vector, root) if objective.keeps_expansion else None
+    return Point(x, zero, vector, vector, zero, zero, root, vector, curvatures, expansion)
 
 
 def ascend(

@@ -38,6 +38,7 @@ class Point(NamedTuple):
         root: `root @ root.T` is the inverse curvature; its rows are zero where x is held.
         curvatures: The size of the curvature in each coordinate, if that can grow without limit.
         pivots: The relative pivots of the curvature. One is negative if that is indefinite.
+        expansion: The likelihood's own, if the objective `keeps_expansion`.
     """
 
     x: Array
@@ -49,6 +50,7 @@ class Point(NamedTuple):
     root: Array
     pivots: Array
     curvatures: Array | None = None
+    expansion: Expansion | None = None
 
     @property
     def pivot(self) -> Array:
@@ -82,6 +84,11 @@ class Objective:
     @property
     def may_have_ridge(self) -> bool:
         """Whether the maxima may form a curve, along which rounding can fake a curvature."""
+        return False
+
+    @property
+    def keeps_expansion(self) -> bool:
+        """Whether a point holds the likelihood's expansion, to save a costly second copy of it."""
         return False
 
     def is_degenerate(self, point: Point) -> Array | bool:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -56,6 +56,16 @@ class Problem(Objective):
     @property
     def may_have_ridge(self) -> bool:
         return not self.model.is_canonical or bool(self.model.random)
+
+    @property
+    def keeps_expansion(self) -> bool:
+        return bool(self.model.random) and self.known is None
+
+    def examine(self, x: Array, kind: Kind, free: Array | None = None) -> Point:
+        if not self.keeps_expansion:
+            return super().examine(x, kind, free)
+        known = self.likelihood.expand(self.lift(x), kind)
+        return replace(self, known=known).examine(x, kind, free)._replace(expansion=known)
 
     def is_degenerate(self, point: Point) -> Array | bool:
         """Two cut points are meeting, as they do around an empty class."""
