@@ -58,18 +58,22 @@ def pairs_in(case):
     return set(itertools.combinations(case.items(), 2))
 
 
+def compile_cost(case):
+    """Roughly, since the costs of the features multiply."""
+    factors = {"grad": 2, "study": 1.5, "batch": 1.3, "ordinal": 1.6, "weibull": 1.3}
+    factors |= {"truncated": 2, "zero-inflated": 1.5, "intercept": 3, "slope": 3}
+    return np.prod([factors.get(value, 1) for value in case.values()])
+
+
 def covering_cases():
     """Few cases that hold every pair which is not refused, chosen greedily."""
     every = itertools.product(*FEATURES.values())
     cases = [dict(zip(FEATURES, values, strict=True)) for values in every]
     cases = [(case, pairs_in(case)) for case in cases if not pairs_in(case) & REFUSED.keys()]
     random.Random(0).shuffle(cases)
-    # A gradient through an integral of tail areas takes minutes to compile, and adds no pair.
-    slow = {"grad", "study"}, {"truncated", "zero-inflated"}, {"intercept", "slope"}
-    cases = [own for own in cases if not all(set(own[0].values()) & values for values in slow)]
     left = set().union(*(pairs for _, pairs in cases))
     while left:
-        case, pairs = max(cases, key=lambda own: len(own[1] & left))
+        case, pairs = max(cases, key=lambda own: len(own[1] & left) / compile_cost(own[0]))
         left -= pairs
         yield case
 
@@ -92,7 +96,8 @@ class Setting:
         elif case["wrapper"] == "user's":
             family = users.Stretched(family)
         elif case["wrapper"] == "truncated":
-            family = twin = jm.Truncated(twin, -1 if case["family"] == "ordinal" else 0, 40)
+            bounds = {"counts": (0,), "ordinal": (-1, 2), "weibull": (0.2,)}[case["family"]]
+            family = twin = jm.Truncated(twin, *bounds)
         if case["random"] == "slope":
             family, twin, constants = jm.Mixed(family), jm.Mixed(twin), [*constants, 1.0, 0.8, 0.2]
         elif case["random"]:

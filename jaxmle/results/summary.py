@@ -58,6 +58,7 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
         + (f" (of the {part})" if part and not _scale(plan.model) else ""),
         _rows(fitted),
         *_groups(fitted),
+        *_cut_points(fitted),
         *(f"Problem: {problem}" for problem in fitted.problems),
     ]
     if status in (Status.BOUNDARY, Status.CYCLED):
@@ -86,7 +87,7 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     ignores_clusters = kind == "profile" and "cluster" in prepared.roles
     ignored = ", which ignore the clusters" if ignores_clusters else ""
     below.append(f"{_covariance(fitted)}; {100 * level:g}% {kind.capitalize()} intervals{ignored}")
-    table = coefficients(fitted, level, kind).rename(_cut_labels(fitted))
+    table = coefficients(fitted, level, kind)
     return Page(
         above,
         _text_rows(
@@ -98,14 +99,15 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     )
 
 
-def _cut_labels(fitted: Fitted) -> dict[str, str]:
+def _cut_points(fitted: Fitted) -> list[str]:
     """Each cut point's name, with the two classes that it parts."""
     names, classes = fitted.naming.names, fitted.prepared.classes or ()
-    return {
-        name: f"{name} {below}|{above}"
+    parts = [
+        f"{name} is {below}|{above}"
         for place in fitted.naming.predictors.cut_points()
         for name, (below, above) in zip(names[place], itertools.pairwise(classes), strict=False)
-    }
+    ]
+    return [f"Cut points: {', '.join(parts)}"] if parts else []
 
 
 def _title(spec: Any) -> str:

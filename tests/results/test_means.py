@@ -61,7 +61,7 @@ def test_classes_have_means_contrasts_and_labelled_cuts():
         close(result.means("h").estimate, result.predict({"h": ["u", "v"]}).to_numpy().ravel())
         close(-result.contrasts("h").estimate, result.table().estimate.filter(like="h[T.v]"))
         assert all(result.plot("h", kind=kind).lines for kind in ("response", "means", "contrasts"))
-    assert "cuts[1] 1|2" in repr(result)
+    assert "cuts[1] is 1|2" in repr(result)
 
 
 def test_names_reach_the_covariance_the_intervals_and_the_bootstrap():

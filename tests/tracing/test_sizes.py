@@ -13,13 +13,13 @@ CROSSED = {"a": GROUP, "b": np.arange(60) % 3}
 
 # The most operations, which is about a tenth above today's count.
 PROGRAMS = {
-    "logit": (jm.Binomial(), {}, {}, 1),
-    "a wrapper": (jm.ZeroInflated(jm.NegativeBinomial()), {}, {}, 1),
-    "a user's family": (users.Counts(), {}, {}, 1),
-    "least squares": (jm.Nonlinear(lambda b, x: b @ x), {}, {"start": np.zeros(2)}, 1),
-    "lasso": (jm.Poisson(), {}, {"penalty": jm.Lasso(0.1)}, 1),
-    "quadrature": (jm.RandomIntercept(jm.Poisson()), {"group": GROUP}, {}, 1),
-    "Laplace": (jm.Mixed(jm.Poisson()), {"group": CROSSED, "Z": {"a": X}}, {}, 1),
+    "logit": (jm.Binomial(), {}, {}, 2_900),
+    "a wrapper": (jm.ZeroInflated(jm.NegativeBinomial()), {}, {}, 8_000),
+    "a user's family": (users.Counts(), {}, {}, 2_500),
+    "least squares": (jm.Nonlinear(lambda b, x: b @ x), {}, {"start": np.zeros(2)}, 2_600),
+    "lasso": (jm.Poisson(), {}, {"penalty": jm.Lasso(0.1)}, 2_400),
+    "quadrature": (jm.RandomIntercept(jm.Poisson()), {"group": GROUP}, {}, 6_100),
+    "Laplace": (jm.Mixed(jm.Poisson()), {"group": CROSSED, "Z": {"a": X}}, {}, 11_600),
 }
 
 
@@ -33,5 +33,4 @@ def operations(model, columns, options):
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_program_has_not_grown(name, x64):
     *given, most = PROGRAMS[name]
-    count = operations(*given)
-    assert count <= most
+    assert operations(*given) <= most
