@@ -100,6 +100,8 @@ class Setting:
             family = twin = jm.Truncated(twin, *bounds)
         if case["random"] == "slope":
             family, twin, constants = jm.Mixed(family), jm.Mixed(twin), [*constants, 1.0, 0.8, 0.2]
+            if (case["family"], case["wrapper"]) == ("counts", "zero-inflated"):
+                constants = [0.1, 0.5, 0.4, 0.2]  # with more, a group's integrand has two modes
         elif case["random"]:
             family, twin = (jm.RandomIntercept(own, 3) for own in (family, twin))
             constants = [*constants, 0.7]
@@ -127,7 +129,10 @@ class Setting:
         case, last = self.case, np.eye(len(self.truth))[self.slope + 1]
         penalties = {"ridge": lambda b: 5 * b[self.slope + 1] ** 2}
         penalties["lasso"] = jm.Lasso(0.02, weights=np.eye(self.slope + 2)[-1])
+        # The lasso starts from no slopes, where extra zeros among classes have several maxima.
+        needs_start = case["penalty"] == "lasso" and case["wrapper"] == "zero-inflated"
         return {
+            "start": self.truth if needs_start else None,
             "cov": "sandwich"
             if case["clusters"]
             else None

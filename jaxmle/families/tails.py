@@ -1,5 +1,7 @@
 """What the families with tail areas share, and the wrappers that need those."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -61,7 +63,8 @@ def conditions(family: jm.Family, y: Any, columns: dict[str, Any]) -> dict[str, 
     """What the family requires of y, and that y is in any support that it has."""
     found = dict(family.call("requires", y, **columns)) if family.offers("requires") else {}
     if family.support is not None and getattr(family, "outcome", None) != "successes":
-        found["y must lie in the model's support"] = sum(y == own for own in family.support) > 0
+        matches = (y == own for own in family.support)
+        found["y must lie in the model's support"] = functools.reduce(operator.or_, matches)
     return found
 
 

@@ -103,12 +103,19 @@ def operation_name(equation: Any) -> str:
     return str(equation.primitive.name)
 
 
+def without_constants(closed: Any) -> Any:
+    """A trace's operations alone. In a recent JAX they would keep its constants, and so tracers."""
+    if hasattr(closed, "with_consts"):
+        return closed.with_consts([None] * len(closed.consts))
+    return closed.jaxpr
+
+
 def closure_converted(
     function: Callable[..., Any], *examples: Any
 ) -> tuple[Callable[..., Any], list[Any]]:
     """Rewrite a closure as `run(captured, *arguments)`, so that all its inputs can be reached."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    jaxpr, structure = without_constants(closed), jax.tree.structure(shapes)
 
     def run(captured: Sequence[Any], *arguments: Any) -> Any:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, captured, *arguments))

@@ -11,7 +11,14 @@ from jax.extend.core import Literal
 
 from jaxmle.tracing.derivative_fixes import with_derivative_fixes
 from jaxmle.tracing.indexing import require_indices_in_range
-from jaxmle.tracing.interpreter import CONTROL_FLOW, as_traced, equations, interpret, operation_name
+from jaxmle.tracing.interpreter import (
+    CONTROL_FLOW,
+    as_traced,
+    equations,
+    interpret,
+    operation_name,
+    without_constants,
+)
 from jaxmle.tracing.modes import full_precision, is_direct
 
 _fixed_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
@@ -49,7 +56,7 @@ class Trace:
         self.constants: list[Any] = []
         self._places: dict[int, int] = {}
         self.key = structure, _key(closed, self._lift)
-        self.replay = functools.partial(_replay, closed.jaxpr, structure, self._places)
+        self.replay = functools.partial(_replay, without_constants(closed), structure, self._places)
 
     def _lift(self, atom: Any, value: Any) -> Hashable:
         if id(atom) not in self._places:
