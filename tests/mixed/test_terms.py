@@ -45,7 +45,10 @@ def test_reml_is_lmertests():
     close(result.loglik, expected["loglik"])
     table = pickle.loads(pickle.dumps(result)).table()
     close(table[["estimate", "stderr", "df", "z", "p"]][:6], expected["table"], 1e-3)
-    close(result.anova()[["df", "denominator_df", "statistic", "p"]], expected["anova"], 2e-3)
+    anova = result.anova()[["df", "denominator_df", "statistic", "p"]]
+    close(anova.loc[["x", "x:f"]], expected["anova"][::2], 2e-3)
+    with pytest.warns(jm.FitWarning, match="or at 0"):  # where lmerTest's table tests f
+        close(result.test("f").wald.pvalue, expected["anova"][1][3], 2e-3)
     close(result.test("x:f").wald.pvalue, expected["anova"][2][3], 1e-3)
     effects = result.random_effects().loc["x | g"]
     close(effects.estimate, expected["effects"], 1e-4)
