@@ -10,7 +10,8 @@ import jaxmle as jm
 from jaxmle.cli import main
 from tests.cases import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = [pytest.param(page, marks=pytest.mark.thorough) for page in sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *MANUAL]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -211,7 +211,11 @@ def grad(setting):
 ROUTES = {route.__name__: route for route in (direct, by, batch, study, grad)}
 
 
-@pytest.mark.parametrize("case", CASES, ids=name_of)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.thorough] if compile_cost(c) > 2 else []) for c in CASES],
+    ids=name_of,
+)
 def test_features_together_obey_the_laws(case, x64):
     ROUTES[case["route"]](Setting(case))
 
@@ -239,6 +243,7 @@ def test_the_cases_hold_every_pair():
     ],
     ids=name_of,
 )
+@pytest.mark.thorough
 def test_scores_have_mean_zero_and_the_information_as_their_variance(case, x64):
     setting, count = Setting({name: values[0] for name, values in FEATURES.items()} | case), 2000
 

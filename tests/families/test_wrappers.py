@@ -35,6 +35,7 @@ class Counts(users.Counts):
         ("betabinomial", "wins ~ x", jm.BetaBinomial(), {"trials": "n"}),
     ],
 )
+@pytest.mark.thorough
 def test_fits_are_rs(name, formula, model, options):
     result = jm.regress(formula, FRAME[FRAME["count"] >= (name == "positive")], model, **options)
     close([result.loglik, *result.params[:2]], R[name], 1e-4)
@@ -57,6 +58,7 @@ def test_fits_are_rs(name, formula, model, options):
     ],
     ids=repr,
 )
+@pytest.mark.thorough
 def test_each_is_consistent_with_itself(family):
     jm.check(family)
 
@@ -115,6 +117,7 @@ def test_a_narrow_interval_in_a_tail_keeps_its_digits():
         close(found, float(exact), 1e-12)
 
 
+@pytest.mark.thorough
 def test_delayed_entry_is_a_conditional_likelihood():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=600), "entry": rng.choice([0, 1, 2.0], 600)})

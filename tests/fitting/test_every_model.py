@@ -28,6 +28,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.thorough
 def test_a_batched_gradient_matches_differences_of_the_fits(x64, case):
     model, data, options = CASES[case]
     direction = data.y * np.random.default_rng(0).uniform(-1, 1, data.y.shape)

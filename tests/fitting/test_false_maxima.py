@@ -126,6 +126,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.thorough
 def test_whatever_is_called_converged_is_a_local_maximum(name, x64):
     """Few rows, ties and rare outcomes. The check is on values of the log-likelihood alone."""
     (model, truth), rng, count, rows = AWKWARD[name], np.random.default_rng(0), 40, 7

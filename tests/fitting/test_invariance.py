@@ -76,6 +76,7 @@ def overlap(X, y, classes):
     [jm.Binomial(), jm.Binomial("probit"), jm.Binomial("cloglog"), jm.Multinomial(3)],
     ids=repr,
 )
+@pytest.mark.thorough
 def test_the_separation_status_agrees_with_a_linear_program(x64, model):
     rng = np.random.default_rng(0)
     Xs = np.concatenate([np.ones((150, 12, 1)), rng.integers(-2, 3, (150, 12, 2))], axis=2)

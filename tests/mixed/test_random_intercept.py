@@ -66,6 +66,7 @@ def test_laplace_a_parameter_at_a_time(monkeypatch):
         (jm.Binomial("probit"), [0.3, -0.4, 2.0], False),
     ],
 )
+@pytest.mark.thorough
 def test_derivatives_with_few_nodes_match_differences(monkeypatch, family, params, at_once):
     # With two nodes, their movement with the parameters is a large part of each derivative.
     monkeypatch.setattr(integrated, "ELEMENTS_AT_ONCE", 10**6 if at_once else 10)
@@ -106,6 +107,7 @@ def test_poisson_normal_and_ordinal_fits_match_r():
     )
 
 
+@pytest.mark.thorough
 def test_pairs_get_more_nodes_by_default():
     result = jm.regress("clear ~ drug + age + (1 | child)", jm.datasets.otitis())
     close(result.params["sd"], 4.1655866, 1e-5)  # glmer with 100 nodes; with 50 it gives 4.1646
@@ -124,6 +126,7 @@ def test_an_sd_of_zero_is_a_boundary_only_where_it_is_the_maximum():
     close(many.params[:, -1] ** 2, np.maximum(excess, 0), 1e-6, 1e-9)
 
 
+@pytest.mark.thorough
 def test_a_study_draws_new_intercepts_and_holds_its_level():
     model = jm.RandomIntercept(jm.Binomial(), 7)
     plan = jm.Data(None, design(np.arange(480) // 8 % 2), group=np.arange(480) // 8)
@@ -133,6 +136,7 @@ def test_a_study_draws_new_intercepts_and_holds_its_level():
     close(summary.estimates["mle", "sd"]["mean"], 1, 0.06)
 
 
+@pytest.mark.thorough
 def test_a_bootstrap_resamples_whole_groups():
     # The mean of balanced groups has the bootstrap variance of a mean of their means.
     y = np.random.default_rng(1).normal(np.arange(12)[:, None], 1, (12, 3))

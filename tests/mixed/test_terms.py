@@ -33,6 +33,7 @@ def sleep(terms, frame=SLEEP, **options):
         ("ordinal", "grade ~ x + (1 | g) + (1 | h)", jm.Ordinal()),
     ],
 )
+@pytest.mark.thorough
 def test_log_likelihoods_are_rs(name, formula, model):
     close(jm.regress(formula, FRAME, model).loglik, R[name], 0, 1e-3)
 
@@ -73,6 +74,7 @@ def test_a_slopes_units_and_origin_do_not_matter(unit, origin):
     printed(result.stderr["Days"] * unit, "1.502")
 
 
+@pytest.mark.thorough
 def test_profiles_and_tests_of_a_term():
     result, split = sleep("Days + (Days | Subject)"), sleep("Days + (Days || Subject)")
     limits = [[237.681, 265.130], [7.359, 13.576], [22.898, 28.858]]
@@ -113,6 +115,7 @@ def test_a_term_that_cannot_be_fitted_is_refused(terms, words):
         sleep(terms, SLEEP.assign(odd=SLEEP.Subject % 2, one=1))
 
 
+@pytest.mark.thorough
 def test_what_has_no_meaning_is_refused():
     with pytest.raises(ValueError, match="different fixed effects"):
         jm.compare(sleep("1", reml=True), sleep("Days", reml=True))
@@ -126,6 +129,7 @@ def test_what_has_no_meaning_is_refused():
         jm.fit(jm.Mixed(jm.Poisson()), jm.Data(rows, group={"a": rows // 4, "b": rows % 4500}))
 
 
+@pytest.mark.thorough
 def test_a_gradient_through_crossed_terms_is_a_finite_difference(x64):
     X, group = design(FRAME.x), {"g": FRAME.g.to_numpy(), "h": FRAME.h.to_numpy()}
 
@@ -138,6 +142,7 @@ def test_a_gradient_through_crossed_terms_is_a_finite_difference(x64):
     close(jax.jit(jax.grad(estimates))(0.0), differences(estimates, 0.0, 1e-4), 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_study_of_a_slope_model_has_its_size():
     X = design(np.tile(np.linspace(-1, 1, 10), 50))
     plan, truth = jm.Data(None, X, group=np.arange(500) // 10, Z=X), [1, 0, 0.5, 0.3, 0.3]
@@ -156,6 +161,7 @@ def test_the_average_over_groups_has_the_lognormal_mean():
     assert len(result.plot(kind="effects").figure.axes) == 2
 
 
+@pytest.mark.thorough
 def test_the_command_line_takes_terms_and_reml(tmp_path, capsys):
     SLEEP.to_csv(file := tmp_path / "sleep.csv", index=False)
     formula = "Reaction ~ Days + (Days | Subject)"

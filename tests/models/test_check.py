@@ -35,6 +35,7 @@ def written(log_prob, **parameters):
 
 
 @pytest.mark.parametrize("family", BUILT_IN, ids=repr)
+@pytest.mark.thorough
 def test_a_built_in_family_passes(family):
     assert jm.check(family) is None
 

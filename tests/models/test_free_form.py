@@ -17,6 +17,7 @@ RISING = jm.Nonlinear(lambda p, t: p["a"] * (1 - jnp.exp(-p["b"] * t)))
 START = {"a": 20.0, "b": 0.5}
 
 
+@pytest.mark.thorough
 def test_a_hundred_thousand_resamples_and_their_gradient(x64):
     waits = example("datasets", "faithful").waiting.to_numpy(float)[:40]
     resamples = np.random.default_rng(0).choice(waits, (100_000, 40))
@@ -130,6 +131,7 @@ def test_a_time_of_zero_in_a_likelihood_and_a_parameter_at_zero():
     close(jm.hessian(jm.Likelihood(lambda p, y, x: p**2.0 + p**1.0), 0.0, jm.Data([0])), 2)
 
 
+@pytest.mark.thorough
 def test_an_ode_is_fitted_by_reverse_mode():
     def solved(p, y, X):
         path = odeint(lambda level, t, rate: -rate * level, p[0], X, p[1], rtol=1e-11, atol=1e-11)
@@ -190,6 +192,7 @@ def test_an_optimizer_may_wait(name):
     close(fit.history.params[1], 0, atol=1e-15)  # the wait is not taken for a failure
 
 
+@pytest.mark.thorough
 def test_a_thousand_parameters_from_zeros():
     groups = np.repeat(np.arange(595), 7)
     y = np.random.default_rng(0).normal(groups % 5, 1 + groups % 2).reshape(595, 7)

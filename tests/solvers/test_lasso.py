@@ -36,6 +36,7 @@ def test_estimates_and_their_zeros_are_glmnets(name, model, data, mix):
 @pytest.mark.parametrize(
     "model", [jm.Donner(), jm.Multinomial(3), jm.ZeroInflated(jm.NegativeBinomial())], ids=repr
 )
+@pytest.mark.thorough
 def test_the_optimality_conditions_hold(model):
     rng = np.random.default_rng(0)
     columns = design(FRAME.x, *rng.normal(5, 3, (6, 120)))

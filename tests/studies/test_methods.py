@@ -58,6 +58,7 @@ def confounded(key, truth, n):
     return jm.Data(y, jnp.column_stack([jnp.ones(n), x]))
 
 
+@pytest.mark.thorough
 def test_an_omitted_variable_biases_a_slope_by_its_own_regression():
     truth, key = {"x": 1.0, "omitted": 0.8}, jax.random.key(3)
     methods = {"short": jm.Normal(), "own fit": lambda data: jm.fit(jm.Normal(), data)}
@@ -112,6 +113,7 @@ def test_a_design_function_whose_y_is_discarded_is_warned_of():
         jm.sample(0, jm.Normal(), [0, 1], own_y)
 
 
+@pytest.mark.thorough
 def test_a_pilot_gives_a_trial_with_censoring_and_a_rival_formula():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"t": rng.exponential(size=40), "arm": np.arange(40) % 2, "seen": 1})

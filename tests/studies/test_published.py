@@ -17,12 +17,14 @@ RUNS = {
 
 
 @pytest.mark.parametrize("run", RUNS)
+@pytest.mark.thorough
 def test_figures_match_within_monte_carlo_error(run):
     rows = [row for row in RUNS[run]() if "by design" not in row.table]
     assert len(rows) >= 3
     assert [row for row in rows if abs(row.distance) > 3.5] == []
 
 
+@pytest.mark.thorough
 def test_the_thesis_differs_from_jaxmle_by_its_habits():
     probit = list(wang.probit(4000, [(4, "observed")]))
     rows = [*probit, *wang.logit(4000, firsts=[8], rows=[2])]
@@ -32,6 +34,7 @@ def test_the_thesis_differs_from_jaxmle_by_its_habits():
     assert max(abs(row.distance) for row in probit) > 6
 
 
+@pytest.mark.thorough
 def test_in_small_groups_the_mle_has_the_largest_variance():
     _, _, fits = al_sarraf.estimates(0, 2000)
     assert np.all(

@@ -99,6 +99,7 @@ def test_a_likelihood_ratio_keeps_its_digits(dtype, mean):
     close(found, ((first - second) ** 2 / (first + second)).astype(float), 0.02, 0.01)
 
 
+@pytest.mark.thorough
 def test_no_tracer_is_kept():
     def estimate(strength):
         return jm.fit(MEAN, SAMPLE, start=0.0, penalty=lambda mean: strength * mean**2 / 2).params
@@ -144,6 +145,7 @@ def lowered_for_cuda(function, *shapes):
     "name",
     [k for k, case in MODELS.items() if isinstance(case.model, jm.Family) and case.X is not None],
 )
+@pytest.mark.thorough
 def test_no_array_on_a_gpu_is_many_times_the_design(name):
     rows, columns, subject = 1_000_000, 100, subject_named(name)
 
@@ -253,6 +255,7 @@ class OpaqueCounts(jm.Family):
 
 
 @pytest.mark.parametrize("rows", [60, 20_000, 1_000_002])
+@pytest.mark.thorough
 def test_a_derivative_rule_holds_inside_every_loop(rows):
     y, group = np.arange(rows) % 5, np.arange(rows) // 3
     free = jm.Likelihood(lambda p, y, x: y * p - opaque_exp(p))
