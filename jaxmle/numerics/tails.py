@@ -22,8 +22,8 @@ from jaxmle.numerics.logs import (
     safe_exp,
 )
 
-_STEP = 0.07
-_GRID = np.arange(-52, 106) * _STEP
+_STEP = 0.06
+_GRID = np.arange(-61, 124) * _STEP
 _NODES = np.exp(_GRID - np.exp(-_GRID))
 _WEIGHTS = _STEP * _NODES * (1 + np.exp(-_GRID))
 NEGLIGIBLE = -60.0
