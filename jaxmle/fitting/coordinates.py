@@ -16,7 +16,7 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Bounds, PytreeParameters
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, first_row, keep_rows
-from jaxmle.mixed.laplace import Laplace
+from jaxmle.mixed.integrated import Integrated
 from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.elimination import Affine, eliminate
@@ -268,7 +268,7 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
         rebased = dataclasses.replace(cast(PytreeParameters, model.predictors), basis=inputs.basis)
         model = dataclasses.replace(model, predictors=rebased)
     likelihood = model.bind(Rows(source, axes.shift, axes.whitener))
-    if isinstance(likelihood, Laplace):
+    if isinstance(likelihood, Integrated):
         likelihood = likelihood.for_fitting(_constrained(inputs), 4 if differentiable else 2)
 
     if (bounds := model.predictors.bounds()) is not None:

@@ -84,7 +84,10 @@ def run_padded(plan: Plan, inputs: Inputs) -> Outcome:
         outcome: Outcome = _fit_once(plan, inputs).to_host()
     else:
         plan, inputs, real = pad_columns(plan, inputs)
-        outcome = drop_padding(_fit_for_analysis(plan, inputs).to_host(), real)
+        # With several factors, a fit's arrays are far larger than its arguments.
+        is_crossed = any(term.factor for term in plan.model.random)
+        program = _fit_once if is_crossed else _fit_for_analysis
+        outcome = drop_padding(program(plan, inputs).to_host(), real)
     return outcome._replace(status=Status(outcome.status))
 
 

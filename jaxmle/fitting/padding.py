@@ -72,7 +72,8 @@ def pad_columns(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
     Small designs gain columns of zeros. Also returns the places of the real parameters.
     """
     predictors, data = plan.predictors, inputs.data
-    wider = with_columns(predictors, lambda count: sizes.padded_size(count, sizes.FIT_COLUMNS))
+    widths = sizes.MIXED_COLUMNS if plan.model.random else sizes.FIT_COLUMNS
+    wider = with_columns(predictors, lambda count: sizes.padded_size(count, widths))
     blocks = wider.blocks
     size, real = predictors.size, np.ones(predictors.size, bool)
     is_small = len(data.y) <= WHOLE_ROWS and array_module(data) is np
@@ -84,9 +85,9 @@ def pad_columns(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
         real = np.concatenate(
             [_with_zeros(np.ones(a.coefficient_shape, bool), b.columns).ravel() for a, b in pairs]
         )
-        widths = {block.name: block.columns for block in blocks}
+        columns = {block.name: block.columns for block in blocks}
         X = (
-            {name: _with_zeros(X, widths[name]) for name, X in data.X.items()}
+            {name: _with_zeros(X, columns[name]) for name, X in data.X.items()}
             if isinstance(data.X, dict)
             else _with_zeros(data.X, blocks[0].columns)
         )

@@ -15,9 +15,10 @@ from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Block, LinearPredictors, Predictors, PytreeParameters
 from jaxmle.likelihood.whole_columns import WholeColumns
-from jaxmle.mixed.laplace import Laplace, Restricted
+from jaxmle.mixed.laplace import Laplace
 from jaxmle.mixed.quadrature import Quadrature
 from jaxmle.mixed.random_intercept import RandomIntercept
+from jaxmle.mixed.restricted import Restricted
 from jaxmle.mixed.terms import Mixed, is_lone_intercept, read_terms
 from jaxmle.models.data import LABELS, Data, DataError, require_shape, row_count
 from jaxmle.models.domains import Domain, Increasing, Real

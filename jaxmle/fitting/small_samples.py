@@ -12,7 +12,7 @@ from jax import Array
 from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.derivatives import Expansion, Kind
 from jaxmle.likelihood.model import Model
-from jaxmle.mixed.laplace import Laplace
+from jaxmle.mixed.restricted import Restricted
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import congruent, gram, matmul
 from jaxmle.solvers.problem import Problem
@@ -122,7 +122,7 @@ class Satterthwaite(NamedTuple):
 
 def with_restricted_errors(problem: Problem, x: Array) -> tuple[Problem, Satterthwaite]:
     """The problem at x, in which the coefficients' covariance is (X'V^-1 X)^-1, as lme4's is."""
-    likelihood, w = cast(Laplace, problem.likelihood), problem.lift(x)
+    likelihood, w = cast(Restricted, problem.likelihood), problem.lift(x)
     count, free = problem.model.predictors.blocks[0].size, problem.interior(x)
     known, is_fixed = problem.known or likelihood.expand(w, "observed"), np.arange(len(x)) < count
     joint = dataclasses.replace(problem, known=known).examine(x, "observed", free).root

@@ -1,15 +1,18 @@
 """Derivatives of one row's functions, all by autodiff."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmle.likelihood.predictors import Arguments, RowFunction
+from jaxmle.tracing.batching import materialised
 
 Kind = Literal["observed", "expected"]
 
@@ -91,3 +94,50 @@ def second_order(function: RowFunction, arguments: Arguments) -> tuple[Array, Ar
     curvature = [[-found[min(i, j), max(i, j)][1][1] for j in range(count)] for i in range(count)]
     gradients = tuple(found[i, i][0][1] for i in range(count))
     return found[0, 0][0][0], gradients, tuple(map(tuple, curvature))
+
+
+def quadratics(function: Callable[..., Any], arguments: Arguments) -> Callable[..., Any]:
+    """A stand-in for an elementwise function: at these arguments it agrees to second order.
+
+    It holds nowhere else. However often it is called and differentiated, a program has one copy of
+    the function, which runs once for each pair of arguments. An argument may be a scalar.
+    """
+    count, arguments = len(arguments), jax.lax.stop_gradient(tuple(arguments))
+
+    def along(inner: Callable[..., Any], unit: Array) -> Callable[..., Any]:
+        tangents = tuple(jnp.full_like(own, unit[i]) for i, own in enumerate(arguments))
+        return lambda *at: jax.jvp(inner, at, tangents)
+
+    def of_pair(left: Array, right: Array) -> tuple[Any, Any, Any]:
+        (value, first), (_, second) = along(along(function, left), right)(*arguments)
+        return value, first, second
+
+    pairs = list(itertools.combinations_with_replacement(range(count), 2))
+    units = jnp.asarray(np.eye(count)[np.transpose(pairs)], arguments[0].dtype)
+    values, firsts, seconds = materialised(jax.vmap(of_pair, out_axes=(None, 0, 0))(*units))
+
+    def stand_in(at: Arguments, value: Array, first: Array, second: Array) -> Array:
+        places = [[pairs.index((min(i, j), max(i, j))) for j in range(count)] for i in range(count)]
+        slopes = [
+            _with_slopes(first[own[i]], [second[k] for k in own], at)
+            for i, own in enumerate(places)
+        ]
+        return _with_slopes(value, slopes, at)
+
+    return lambda *at: jax.tree.map(functools.partial(stand_in, at), values, firsts, seconds)
+
+
+@jax.custom_jvp
+def _with_slopes(value: Array, slopes: list[Array], arguments: Arguments) -> Array:
+    """The value, whose derivative in each argument is that slope."""
+    return value
+
+
+@functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
+def _with_slopes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    terms = [
+        slope * jnp.broadcast_to(change, slope.shape)
+        for slope, change in zip(primals[1], tangents[2], strict=True)
+        if not isinstance(change, jax.custom_derivatives.SymbolicZero)
+    ]
+    return _with_slopes(*primals), functools.reduce(jnp.add, terms)

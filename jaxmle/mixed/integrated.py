@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.likelihood.derivatives import Expansion, Kind, expand
+from jaxmle.likelihood.derivatives import Expansion, Kind, expand, quadratics
 from jaxmle.likelihood.draws import draw_rows
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
@@ -35,9 +35,11 @@ class Integrated(LogLikelihood):
 
     Attributes:
         numbers: By factor, each row's group, numbered from 0 in the order of the labels.
+        order: To which order the derivatives are exact.
     """
 
     numbers: dict[int, Array] = field(init=False)
+    order: int = field(default=4, kw_only=True)
 
     def __post_init__(self) -> None:
         data = self.rows.source
@@ -48,6 +50,10 @@ class Integrated(LogLikelihood):
         vars(self)["numbers"] = numbers or {
             0: jnp.zeros(len(data.y), jnp.int32)
         }  # outside any loop
+
+    def for_fitting(self, is_constrained: Array | None, order: int) -> Self:
+        """The same likelihood in the coordinates of a fit. Some flat parameters may be marked."""
+        return replace(self, order=order)
 
     def _modes(self, flat: Array) -> Any:
         raise NotImplementedError
@@ -69,8 +75,10 @@ class Integrated(LogLikelihood):
 
     def _shifted(self, flat: Array) -> Callable[[Array], Array]:
         """From a shift of each row's first predictor to each row's weighted kernel."""
+        return self._shifted_at(self.predictors.arguments(flat, self.rows.whole))
+
+    def _shifted_at(self, arguments: Arguments) -> Callable[[Array], Array]:
         model, data = self.model, self.rows.whole
-        arguments = self.predictors.arguments(flat, data)
 
         def of_row(own: tuple[Data, Array], *given: Array) -> Array:
             row, shifted = with_intercept(model, own[0], given, own[1])
@@ -81,6 +89,28 @@ class Integrated(LogLikelihood):
         return lambda shifts: weighted(
             data, self.predictors.over_rows(of_row, (data, shifts), arguments)
         )
+
+    def _near(self, measure: Callable[..., Any], flat: Array, shifts: Array) -> Callable[..., Any]:
+        """`measure(self._shifted(flat), shifts)`, as a function that need hold only at this point.
+
+        Where two orders are enough and a row's arguments are scalars, the family is differentiated
+        here in those alone, and not again for each parameter and each call.
+        """
+        predictors, data = self.predictors, self.rows.whole
+        count = len(self.model.family.parameters)
+        if self.order > 2 or predictors.domain is None or any(b.shape for b in predictors.blocks):
+            return lambda flat, shifts: measure(self._shifted(flat), shifts)
+        unread = jax.lax.stop_gradient(predictors.arguments(flat, data)[count:])
+
+        def arguments(flat: Array, shifts: Array) -> Arguments:
+            eta, *rest = predictors.arguments(flat, data)[:count]
+            return eta + shifts, *rest
+
+        def of_arguments(eta: Array, *rest: Array) -> Any:
+            return measure(self._shifted_at((eta, *rest, *unread)), jnp.zeros_like(eta))
+
+        near = quadratics(of_arguments, arguments(flat, shifts))
+        return lambda flat, shifts: near(*arguments(flat, shifts))
 
     def _copies(self) -> Array:
         """How many times each group counts: 0 for room that is not used."""
@@ -102,7 +132,18 @@ class Integrated(LogLikelihood):
         return LogLikelihood(self.model, Rows(data.replace(weights=weights))).constant(roughly)
 
     def expand(self, flat: Array, kind: Kind) -> Expansion:
-        modes, copies = self._modes(flat), self._copies()
+        return self.expand_from(flat, self.blank_guess())[0]
+
+    def blank_guess(self) -> Any:
+        """Where a search for the modes starts if none has gone before it."""
+        return None
+
+    def expand_from(self, flat: Array, guess: Any) -> tuple[Expansion, Any]:
+        """The expansion, and a guess at the modes for the next one."""
+        return self._expand_at(flat, self._modes(flat)), guess
+
+    def _expand_at(self, flat: Array, modes: Any) -> Expansion:
+        copies = self._copies()
         in_turn = self._working_size * len(flat) > ELEMENTS_AT_ONCE
         return expand(lambda at: matmul(self._log_integrals(at, modes), copies), flat, in_turn)
 

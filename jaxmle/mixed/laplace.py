@@ -1,4 +1,4 @@
-"""Integrate any random terms out by Laplace's approximation, and the coefficients too for REML.
+"""Integrate any random terms out by Laplace's approximation.
 
 Write each term's effects as F u, with F F' their covariance and u standard normal. Let h(u) be the
 log of the joint density of u and the data, m its mode, and H = -h''(m) = I + A'WA, where A = Z F
@@ -6,14 +6,9 @@ and W holds the rows' observed curvatures. Then
 
     log-likelihood = h(m) - log det(H) / 2.
 
-In H the groups of the largest factor make small blocks on the diagonal, which are eliminated
-together. The other effects are left in one dense Schur complement, as in MixedModels.jl.
-
 The mode is found with no derivatives. Each Newton step from it, with H frozen, then makes one more
-order of its derivatives exact, and autodiff does the rest.
-
-REML's log-likelihood is less by log det(X'V^-1 X / 2 pi) / 2, with X'V^-1 X = X'WX - X'WA H^-1
-A'WX. That does not depend on the coefficients, so they are still found by maximising.
+order of its derivatives exact, and autodiff does the rest. A fit needs only two orders, in the
+parameters alone, and `Laplace._to_second_order` takes a shorter way to those.
 """
 
 import dataclasses
@@ -26,140 +21,47 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.likelihood.derivatives import Expansion, expand
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.products import crossproduct
 from jaxmle.mixed.covariances import Chart, natural_factor, orthonormalised, term_places
+from jaxmle.mixed.elimination import Effects, Elimination, Factor, Incidence, dot, outer
 from jaxmle.mixed.identification import unidentified_terms
 from jaxmle.mixed.integrated import Integrated, elementwise_derivatives
 from jaxmle.models.data import Data, row_weights, term_columns
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import undifferentiated
-from jaxmle.numerics.linalg import diagonal, gram, inverse_root, log_determinant, matmul, restrict
+from jaxmle.numerics.linalg import matmul, row_sum
 from jaxmle.numerics.loop import code
 from jaxmle.tracing.batching import any_in_batch, select, varying
 
 MOST_ITERATIONS = 60
-LEAST_PIVOT = 1e-3
-"""The prior alone gives each effect a curvature of 1."""
-
-
-class Effects(NamedTuple):
-    """A value for each effect: of the largest factor by group, and of the others in one vector."""
-
-    largest: Array
-    others: Array
-
-
-class Loadings(NamedTuple):
-    """The matrix A by rows: its entries for the largest factor, and the others and their places."""
-
-    numbers: Array
-    largest: Array
-    places: Array
-    others: Array
-
-    def times(self, u: Effects) -> Array:
-        """A u."""
-        total = jnp.sum(self.largest * u.largest[self.numbers], axis=1)
-        return total + jnp.sum(self.others * u.others[self.places], 1) if len(u.others) else total
-
-    def transposed(self, values: Array, like: Effects) -> Effects:
-        """A' values, for a matrix with a row a row. Its columns are the results' last axis."""
-        largest, others = (own[:, :, None] * values[:, None, :] for own in self[1::2])
-        spare = jnp.zeros((len(like.others), values.shape[1]), values.dtype)
-        return Effects(
-            jax.ops.segment_sum(largest, self.numbers, len(like.largest)),
-            spare.at[self.places].add(others) if len(like.others) else spare,
-        )
-
-
-class Elimination(NamedTuple):
-    """H with its blocks eliminated.
-
-    Attributes:
-        roots: For each block, an R with R R' its inverse.
-        log_determinants: Those of the blocks.
-        cross: R' times each block's rows of H in the other effects.
-        schur: The Schur complement.
-    """
-
-    roots: Array
-    log_determinants: Array
-    cross: Array
-    schur: Array
-
-    @classmethod
-    def of(cls, A: Loadings, W: Array, like: Effects) -> Self:
-        (groups, size), count, dtype = like.largest.shape, len(like.others), W.dtype
-        weighted = A.largest * W[:, None]
-        blocks = jax.ops.segment_sum(_outer(weighted, A.largest), A.numbers, groups)
-        floors = jnp.full((groups, size), LEAST_PIVOT, dtype)
-        roots, pivots = jax.vmap(inverse_root)(blocks + jnp.eye(size, dtype=dtype)[None], floors)
-        cross, schur = jnp.zeros((groups, size, count), dtype), jnp.eye(count, dtype=dtype)
-        if count:
-            reduced = jnp.sum(roots[A.numbers] * weighted[:, :, None], axis=1)
-            places = A.places[:, None, :]
-            within = jnp.arange(size, dtype=places.dtype)[None, :, None]
-            cross = cross.at[A.numbers[:, None, None], within, places].add(
-                _outer(reduced, A.others)
-            )
-            schur = schur.at[A.places[:, :, None], places].add(
-                _outer(A.others * W[:, None], A.others)
-            )
-            schur -= _squared(cross.reshape(-1, count))
-        return cls(roots, jnp.sum(jnp.log(pivots), axis=1), cross, schur)
-
-    def reduce(self, values: Effects) -> Effects:
-        """The right sides after the elimination. They have a last axis of columns."""
-        largest = jnp.sum(self.roots[:, :, :, None] * values.largest[:, :, None, :], axis=1)
-        passed = jnp.tensordot(self.cross, largest, ((0, 1), (0, 1)), precision="highest")
-        return Effects(largest, values.others - passed)
+MOST_HELD_ELEMENTS = 2**26
+"""The shorter way holds a Schur complement, and the rows' W a a', for each parameter."""
 
 
 class Mode(NamedTuple):
-    """The mode, H there, and its Schur complement's inverse and log-determinant."""
+    """The mode, and H there."""
 
     u: Effects
-    elimination: Elimination
-    inverse: Array
-    log_determinant: Array
-
-    def solve(self, gradient: Effects) -> Effects:
-        """H^-1 gradient."""
-        roots, _, cross, _ = self.elimination
-        reduced = self.elimination.reduce(Effects(*(own[..., None] for own in gradient)))
-        others = matmul(self.inverse, reduced.others[:, 0])
-        largest = reduced.largest[..., 0] - matmul(cross, others)
-        return Effects(jnp.sum(roots * largest[:, None, :], axis=2), others)
+    H: Factor
 
 
-@jax.custom_jvp
-def _squared(matrix: Array) -> Array:
-    """M'M. Its derivative is symmetric, so one product serves where autodiff would take two."""
-    return matmul(matrix.T, matrix)
+class _Search(NamedTuple):
+    """The loop that finds the mode.
 
+    Attributes:
+        u: The best point so far, where h is `value`. The mode is a `distance` from it, in sds.
+        last_distance: That from the best point before it.
+        trial: The point examined last.
+    """
 
-@_squared.defjvp
-def _squared_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    half = matmul(primals[0].T, tangents[0])
-    return _squared(*primals), half + half.T
-
-
-def _outer(left: Array, right: Array) -> Array:
-    return left[:, :, None] * right[:, None, :]
-
-
-def _plus(u: Effects, step: Effects) -> Effects:
-    return Effects(u.largest + step.largest, u.others + step.others)
-
-
-def _dot(u: Effects, v: Effects) -> Array:
-    return jnp.sum(u.largest * v.largest) + jnp.sum(u.others * v.others)
-
-
-def _gradient(A: Loadings, slopes: Array, u: Effects) -> Effects:
-    pulled = A.transposed(slopes[:, None], u)
-    return Effects(pulled.largest[..., 0] - u.largest, pulled.others[:, 0] - u.others)
+    u: Effects
+    value: Array
+    step: Effects
+    distance: Array
+    last_distance: Array
+    iterations: Array
+    trial: Mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,18 +70,15 @@ class Laplace(Integrated):
 
     Attributes:
         charts: By the number of a term, the coordinates that a fit has chosen for it.
-        order: To which order the derivatives are exact.
     """
 
     charts: dict[int, Chart] = dataclasses.field(default_factory=dict)
-    order: int = 4
 
     @classmethod
     def unidentified(cls, model: Model, data: Data) -> Iterator[tuple[str, str]]:
         return unidentified_terms(model, data)
 
     def for_fitting(self, is_constrained: Array | None, order: int) -> Self:
-        """The same likelihood in the coordinates of a fit. Some flat parameters may be marked."""
         data, charts = self.rows.source, {}
         placed = zip(term_places(self.model), term_columns(data), strict=True)
         for i, (place, (_, _, Z)) in enumerate(placed):
@@ -205,188 +104,202 @@ class Laplace(Integrated):
         return flat
 
     @property
-    def _zeros(self) -> Effects:
-        terms, dtype = self.model.random, self.rows.source.y.dtype
-        size = max(sum(term.size for term in terms if not term.factor), 1)
-        count = sum(term.groups * term.size for term in terms if term.factor)
-        return Effects(jnp.zeros((self._groups, size), dtype), jnp.zeros(count, dtype))
-
-    @property
     def _working_size(self) -> int:
+        rows = self._incidence()
+        size = rows.size + len(rows.places)
+        return len(rows.numbers) * size + rows.groups * rows.size * rows.count
+
+    def _in_order(self, by_term: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """Those of the terms of the largest factor, and those of the others."""
+        pairs = list(zip(self.model.random, by_term, strict=True))
+        return [own for t, own in pairs if not t.factor], [own for t, own in pairs if t.factor]
+
+    def _incidence(self, numbers: Sequence[Array] | None = None) -> Incidence:
+        """For the data's rows, or for rows with these group numbers in each term."""
         terms = self.model.random
-        largest, others = (
-            sum(term.groups * term.size for term in terms if bool(term.factor) == is_other)
-            for is_other in (False, True)
-        )
-        return len(self.rows.source.y) * sum(term.size for term in terms) + largest * others
+        numbers = numbers or [self.numbers[term.factor] for term in terms]
+        largest, others = self._in_order(list(zip(terms, numbers, strict=True)))
+        own = largest[0][1] if largest else self.numbers[0]
+        places, count = [jnp.zeros((0, len(own)), jnp.int32)], 0
+        for term, groups in others:
+            places += [(count + groups * term.size + j)[None] for j in range(term.size)]
+            count += term.groups * term.size
+        size = max(sum(term.size for term, _ in largest), 1)
+        return Incidence(own, jnp.concatenate(places), size, self._groups, count)
 
-    def _loadings(self, flat: Array, numbers: Sequence[Array], designs: Sequence[Any]) -> Loadings:
-        """A, for rows with these group numbers and designs in each term."""
-        count, first = len(numbers[0]) if numbers else len(self.numbers[0]), 0
-        largest, others = [], [jnp.zeros((count, 0), flat.dtype)]
-        places, own_numbers = [jnp.zeros((count, 0), jnp.int32)], self.numbers[0]
-        for i, (term, place) in enumerate(
-            zip(self.model.random, term_places(self.model), strict=True)
-        ):
-            Z = jnp.ones((count, 1), flat.dtype) if designs[i] is None else designs[i]
-            F = (
-                natural_factor(flat[place], term.size)
-                if i not in self.charts
-                else self.charts[i].factor(flat)
-            )
-            A = jnp.sum(Z[:, :, None] * F[None], axis=1)
-            if not term.factor:
-                largest.append(A)
-                own_numbers = numbers[i]
-                continue
-            within = jnp.arange(term.size, dtype=jnp.int32)[None]
-            others.append(A)
-            places.append(first + numbers[i][:, None] * term.size + within)
-            first += term.groups * term.size
-        largest = largest or [jnp.zeros((count, 1), flat.dtype)]
-        return Loadings(own_numbers, jnp.hstack(largest), jnp.hstack(places), jnp.hstack(others))
+    def _loadings(self, flat: Array, designs: Sequence[Any] | None = None) -> Array:
+        """Each row's entries in A: for the data's rows, or for rows with these designs."""
+        terms, count = self.model.random, len(designs[0] if designs else self.numbers[0])
+        if designs is None:
+            designs = [Z for _, _, Z in term_columns(self.rows.source)]
+            designs = [self.charts[i].Q if i in self.charts else Z for i, Z in enumerate(designs)]
 
-    def _own_loadings(self, flat: Array) -> Loadings:
-        designs = [Z for _, _, Z in term_columns(self.rows.source)]
-        designs = [self.charts[i].Q if i in self.charts else Z for i, Z in enumerate(designs)]
-        return self._loadings(flat, [self.numbers[t.factor] for t in self.model.random], designs)
+        def of_term(i: int, place: slice, Z: Array | None) -> Array:
+            chart = self.charts.get(i)
+            F = chart.factor(flat) if chart else natural_factor(flat[place], terms[i].size)
+            return jnp.broadcast_to(F, (1, count)) if Z is None else matmul(F.T, Z.T)
 
-    def _modes(self, flat: Array) -> Mode:
-        return undifferentiated(lambda: self._search(flat))
+        by_term = list(map(of_term, range(len(terms)), term_places(self.model), designs))
+        largest, others = self._in_order(by_term)
+        return jnp.concatenate((largest or [jnp.zeros((1, count), flat.dtype)]) + others)
 
-    def _search(self, flat: Array) -> Mode:
-        """Newton steps from 0, which are cut short if h falls. If they fail, the mode is NaN."""
-        A, shifted, zeros = self._own_loadings(flat), self._shifted(flat), self._zeros
+    def blank_guess(self) -> Effects:
+        rows, dtype = self._incidence(), self.rows.source.y.dtype
+        return Effects(jnp.zeros((rows.size, rows.groups), dtype), jnp.zeros(rows.count, dtype))
+
+    def _modes(self, flat: Array, guess: Effects | None = None) -> Mode:
+        return undifferentiated(lambda: self._search(flat, guess or self.blank_guess()))
+
+    def _search(self, flat: Array, guess: Effects) -> Mode:
+        """Newton steps, which are cut short if h falls. If they fail, the mode is NaN."""
+        rows, A, shifted = self._incidence(), self._loadings(flat), self._shifted(flat)
 
         @jax.jit
         def examine(u: Effects) -> tuple[Array, Effects, Mode]:
-            values, slopes, W = elementwise_derivatives(shifted, A.times(u))
-            elimination = Elimination.of(A, W, u)
-            root, pivots = elimination.schur, jnp.ones_like(u.others)
-            if len(u.others):
-                root, pivots = inverse_root(elimination.schur, LEAST_PIVOT * pivots)
-            mode = Mode(u, elimination, matmul(root, root.T), jnp.sum(jnp.log(pivots)))
-            return jnp.sum(values) - _dot(u, u) / 2, _gradient(A, slopes, u), mode
+            values, slopes, W = elementwise_derivatives(shifted, dot(A, rows.at_rows(u)))
+            gradient = rows.summed(A * slopes[None]).plus(u.times(-1))
+            return row_sum(values) - u.dot(u) / 2, gradient, Mode(u, Factor.of(rows, outer(A, W)))
 
-        def iteration(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            u, best, step, distance, count, _ = state
-            value, gradient, mode = examine(_plus(u, step))
-            newton = mode.solve(gradient)
-            decrement = jnp.abs(_dot(gradient, newton))
+        def iteration(old: _Search) -> _Search:
+            value, gradient, trial = examine(old.u.plus(old.step))
+            step = trial.H.solve(gradient)
+            distance, count = jnp.sqrt(jnp.abs(gradient.dot(step))), old.iterations + 1
             # So near the mode, rounding may hide the gain.
-            is_near = distance < 1e-3 + jnp.sqrt(tolerances.SUM_ROUNDING(flat) * jnp.abs(best)) / 30
-            accepted = ((value >= best) | is_near) & jnp.isfinite(value + decrement)
-            moved = mode.u, value, newton, jnp.sqrt(decrement)
-            shorter = (
-                u,
-                best,
-                Effects(step.largest / 4, step.others / 4),
-                jnp.where(count > 0, distance, jnp.nan),
+            rounding = tolerances.SUM_ROUNDING(flat) * jnp.abs(old.value)
+            is_near = old.distance < 1e-3 + jnp.sqrt(rounding) / 30
+            accepted = ((value >= old.value) | is_near) & jnp.isfinite(value + distance)
+            moved = _Search(trial.u, value, step, distance, old.distance, count, None)
+            shorter = old._replace(
+                step=old.step.times(1 / 4),
+                distance=jnp.where(count > 1, old.distance, jnp.nan),
+                iterations=count,
+                trial=None,
             )
-            return varying((*select(accepted, moved, shorter), count + 1, mode))
+            return varying(select(accepted, moved, shorter)._replace(trial=trial))
 
-        limit = tolerances.MODE_DISTANCE(flat) * math.sqrt(1 + len(A.numbers) / 1000)
+        limit = tolerances.MODE_DISTANCE(flat) * math.sqrt(1 + len(rows.numbers) / 1000)
 
-        def is_unfinished(state: tuple[Any, ...]) -> Array:
-            return any_in_batch((state[3] > limit) & (state[4] < MOST_ITERATIONS))
+        def is_unfinished(state: _Search) -> Array:
+            """A step from within the limit leaves only rounding error."""
+            is_far = (state.last_distance > limit) & (state.distance > limit / 1000)
+            return any_in_batch(is_far & (state.iterations < MOST_ITERATIONS))
 
-        blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(zeros)[2])
         far = jnp.ones((), flat.dtype)
-        state = varying((zeros, -far * jnp.inf, zeros, far, code(0), blank))
-        *_, distance, _, mode = jax.lax.while_loop(is_unfinished, iteration, state)
-        spoiler = jnp.where(distance < 1e-3, 0.0, jnp.nan).astype(flat.dtype)
-        return mode._replace(u=Effects(mode.u.largest + spoiler, mode.u.others))
+        blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(guess)[2])
+        start = _Search(guess, -far * jnp.inf, blank.u, far, far, code(0), blank)
+        end = jax.lax.while_loop(is_unfinished, iteration, varying(start))
+        u, spoiler = end.trial.u, jnp.where(end.distance < 1e-3 + limit, 0 * far, jnp.nan)
+        return Mode(Effects(u.largest + spoiler, u.others), end.trial.H)
 
     def _moved(self, flat: Array, mode: Mode, steps: int) -> Effects:
         """The mode, with this many orders of its derivatives in the parameters and the data."""
-        A, shifted, u = self._own_loadings(flat), self._shifted(flat), mode.u
+        rows, A, shifted, u = self._incidence(), self._loadings(flat), self._shifted(flat), mode.u
         for _ in range(steps):
-            shifts = A.times(u)
+            shifts = dot(A, rows.at_rows(u))
             slopes = jax.jvp(shifted, (shifts,), (jnp.ones_like(shifts),))[1]
-            u = _plus(u, mode.solve(_gradient(A, slopes, u)))
+            u = u.plus(mode.H.solve(rows.summed(A * slopes[None]).plus(u.times(-1))))
         return u
 
     def _log_integrals(self, flat: Array, modes: Mode) -> Array:
         """By group. What belongs to no one group is added to the first."""
         # A normal family's H does not depend on the mode, and h has no slope there.
         u = self._moved(flat, modes, self.order // 2 if self.is_restricted else self.order)
-        A = self._own_loadings(flat)
-        values, _, W = elementwise_derivatives(self._shifted(flat), A.times(u))
-        H = Elimination.of(A, W, u)
-        by_group = self._by_group(values) - (jnp.sum(u.largest**2, 1) + H.log_determinants) / 2
-        if self.model.has_separate_groups:
+        rows, A = self._incidence(), self._loadings(flat)
+        values, _, W = elementwise_derivatives(self._shifted(flat), dot(A, rows.at_rows(u)))
+        H = Elimination.of(rows, outer(A, W))
+        by_group = self._by_group(values) - (dot(u.largest, u.largest) + H.log_determinants) / 2
+        if not rows.count:
             return by_group
         # The series of log det(I + M), which needs no factor of the moving matrix.
-        M = power = matmul(modes.inverse, H.schur) - jnp.eye(len(u.others), dtype=flat.dtype)
-        logarithm = modes.log_determinant + jnp.trace(M)
+        M = power = matmul(modes.H.inverse, H.schur) - jnp.eye(rows.count, dtype=flat.dtype)
+        logarithm = modes.H.log_determinant + jnp.trace(M)
         for k in range(2, self.order + 1):
             logarithm -= (-1) ** k * jnp.sum(power * M.T) / k
             power = matmul(power, M)
-        if self.is_restricted:
-            logarithm += self._restriction(self._information(A, W, H, modes))
         return by_group.at[0].add(-(logarithm + jnp.sum(u.others**2)) / 2)
 
-    def _information(self, A: Loadings, W: Array, H: Elimination, mode: Mode) -> Array:
-        """X'V^-1 X."""
-        X = self.predictors.by_design(self.rows.whole.X)[0]
-        largest, others = H.reduce(A.transposed(X * W[:, None], mode.u))
-        solved = matmul(mode.inverse, others)
-        for _ in range(self.order):
-            solved += matmul(mode.inverse, others - matmul(H.schur, solved))
-        explained = gram(largest.reshape(-1, X.shape[1]).T) + matmul(others.T, solved)
-        return crossproduct(X, W) - explained
+    def expand_from(self, flat: Array, guess: Effects) -> tuple[Expansion, Effects]:
+        rows = self._incidence()
+        # Only where h is concave is its mode sure not to depend on where the search starts.
+        is_concave = self.model.family.canonical and not self.model.family.has_event
+        mode = self._modes(flat, guess if is_concave else None)
+        held = rows.count**2 + len(rows.numbers) * (rows.size + len(rows.places)) ** 2
+        if self.order > 2 or len(flat) * held > MOST_HELD_ELEMENTS:
+            return self._expand_at(flat, mode), mode.u
+        return self._to_second_order(flat, mode), mode.u
 
-    def _restriction(self, information: Array) -> Array:
-        """log det(X'V^-1 X) less log det(X'X), which is the same in any basis of X."""
-        X = self.predictors.by_design(self.rows.whole.X)[0]
-        squares = crossproduct(X, row_weights(self.rows.source))
-        used = diagonal(squares) > 0  # not padding
-        return log_determinant(restrict(information, used)) - log_determinant(
-            restrict(squares, used)
+    def _to_second_order(self, flat: Array, mode: Mode) -> Expansion:
+        """The expansion, from a function that is a sum over the rows and has the same one.
+
+        With H^-1 frozen, log det(H) changes by tr(H^-1 dH) - tr((H^-1 dH)^2) / 2, and the first
+        term is the change in the sum of W a'H^-1 a. The mode moves along its tangents. What its
+        curvature would add is the change in l'h'(u), where H l is the log-likelihood's slope in u.
+        """
+        rows, copies = self._incidence(), self._copies()
+        at_mode, inverse = rows.at_rows(mode.u), mode.H.inverse_at(rows)
+        A = self._loadings(flat)
+        shifts = dot(A, at_mode)
+        derivatives = self._near(elementwise_derivatives, flat, shifts)
+
+        def of_rows(flat: Array, u: Array) -> tuple[Array, ...]:
+            A = self._loadings(flat)
+            return A, *derivatives(flat, dot(A, u))
+
+        def trace(A: Array, W: Array) -> Array:
+            return W * _quadratic_form(inverse, A)
+
+        def tangents(unit: Array) -> tuple[Effects, Array]:
+            """Along a parameter, those of the mode and of the rows' W a a'."""
+
+            def pull(flat: Array) -> Array:
+                A, _, slopes, _ = of_rows(flat, at_mode)
+                return A * slopes[None]
+
+            def products(flat: Array, u: Array) -> Array:
+                A, _, _, W = of_rows(flat, u)
+                return outer(A, W)
+
+            move = mode.H.solve(rows.summed(jax.jvp(pull, (flat,), (unit,))[1]))
+            return move, jax.jvp(products, (flat, at_mode), (unit, rows.at_rows(move)))[1]
+
+        moves, changes = jax.vmap(tangents)(jnp.eye(len(flat), dtype=flat.dtype))
+        (values, _, W), (_, _, steepening) = jax.jvp(
+            lambda shifts: derivatives(flat, shifts), (shifts,), (jnp.ones_like(shifts),)
         )
+        multipliers = mode.H.solve(rows.summed(-A * trace(A, steepening)[None] / 2))
+        own_multipliers, own_moves = rows.at_rows(multipliers), jax.vmap(rows.at_rows)(moves)
 
-    def coefficient_information(self, flat: Array) -> Array:
-        """X'V^-1 X, the information about the first design's coefficients given the rest."""
-        mode, A = self._modes(flat), self._own_loadings(flat)
-        W = elementwise_derivatives(self._shifted(flat), A.times(mode.u))[2]
-        return self._information(A, W, Elimination.of(A, W, mode.u), mode)
+        def over_rows(move: Array) -> Array:
+            A, values, slopes, W = of_rows(flat + move, at_mode + jnp.tensordot(move, own_moves, 1))
+            each = values + slopes * dot(A, own_multipliers) - trace(A, W) / 2
+            return matmul(each, copies[rows.numbers])
+
+        def prior(u: Effects, v: Effects) -> Array:
+            return Effects(u.largest * copies[None], u.others).dot(v)
+
+        _, gradient, curvature = expand(over_rows, jnp.zeros_like(flat))
+        determinants = matmul(mode.H.elimination.log_determinants, copies) + mode.H.log_determinant
+        return Expansion(
+            matmul(values, copies[rows.numbers]) - (prior(mode.u, mode.u) + determinants) / 2,
+            gradient - jax.vmap(prior, (0, None))(moves, mode.u.plus(multipliers)),
+            curvature
+            + jax.vmap(jax.vmap(prior, (0, None)), (None, 0))(moves, moves)
+            - mode.H.traces(rows, outer(A, W), changes, copies) / 2,
+        )
 
     def conditional(
         self, flat: Array, numbers: Sequence[Array], designs: Sequence[Any]
     ) -> tuple[Array, Array]:
         """The mode of z'b for any rows, and its variance given the parameters."""
-        mode, A = self._modes(flat), self._loadings(flat, numbers, designs)
-        roots, _, cross, _ = mode.elimination
-
-        def variance(row: Loadings) -> Array:
-            largest = matmul(row.largest, roots[row.numbers])
-            others = (-matmul(largest, cross[row.numbers])).at[row.places].add(row.others)
-            return jnp.sum(largest**2) + matmul(others, matmul(mode.inverse, others))
-
-        variances = jax.lax.map(variance, jax.lax.stop_gradient(A), batch_size=256)
-        return A.times(self._moved(flat, mode, 1)), variances
+        mode, rows, A = self._modes(flat), self._incidence(numbers), self._loadings(flat, designs)
+        variances = _quadratic_form(mode.H.inverse_at(rows), jax.lax.stop_gradient(A))
+        return dot(A, rows.at_rows(self._moved(flat, mode, 1))), variances
 
 
-@dataclass(frozen=True, eq=False)
-class Restricted(Laplace):
-    """REML's likelihood (Patterson and Thompson 1971; Harville 1974)."""
+@jax.custom_jvp
+def _quadratic_form(matrices: Array, vectors: Array) -> Array:
+    """a'M a for each row, where M is symmetric and frozen."""
+    return dot(vectors, dot(matrices, vectors[:, None]))
 
-    is_restricted = True
 
-    def constant(self, roughly: bool = False) -> Array:
-        data = self.rows.source
-        if roughly:
-            return super().constant(roughly)
-        X = self.predictors.by_design(data.X)[0]
-        weights = jax.lax.stop_gradient(row_weights(data))
-        used = jnp.any(X * weights[:, None] != 0, axis=0)
-        # X'X would lose the digits of a large origin, so one QR factor comes first.
-        rows = jnp.vstack([X * jnp.sqrt(weights)[:, None], jnp.diag((~used).astype(X.dtype))])
-        upper = jnp.linalg.qr(jax.lax.stop_gradient(rows), mode="r")
-        Q = jax.scipy.linalg.solve_triangular(upper, X.T, trans="T").T
-        squares = log_determinant(restrict(crossproduct(Q, row_weights(data)), used))
-        squares += 2 * jnp.sum(jnp.log(jnp.abs(diagonal(upper))))
-        return (
-            super().constant()
-            + (jnp.sum(used, dtype=X.dtype) * math.log(2 * math.pi) - squares) / 2
-        )
+_quadratic_form.defjvps(None, lambda change, _, M, a: 2 * dot(change, dot(M, a[:, None])))

@@ -12,6 +12,7 @@ from the implicit function theorem. Autodiff does the rest.
 import copy
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -47,23 +48,49 @@ class Quadrature(Integrated):
     def _working_size(self) -> int:
         return len(self.numbers[0]) * nodes_of(self.model)
 
-    def _log_joint(self, flat: Array) -> LogJoint:
-        shifted, numbers = self._shifted(flat), self.numbers[0]
+    def _shifts(self, flat: Array, u: Array) -> Array:
+        return (flat[-1] * u)[self.numbers[0]]
+
+    def _log_joint(self, values: Array, u: Array) -> Array:
+        """Each group's h(u), from its rows' kernels there."""
         # A loop that fuses with the sum by group is not vectorised.
-        return lambda u: self._by_group(materialised(shifted((flat[-1] * u)[numbers]))) - u**2 / 2
+        return self._by_group(materialised(values)) - u**2 / 2
 
     def _modes(self, flat: Array) -> Array:
         zeros = jnp.zeros(self.model.random[0].groups, flat.dtype)
-        return undifferentiated(lambda: conditional_modes(self._log_joint(flat), zeros))
+
+        def log_joint(u: Array) -> Array:
+            return self._log_joint(self._shifted(flat)(self._shifts(flat, u)), u)
+
+        return undifferentiated(lambda: conditional_modes(log_joint, zeros))
+
+    def _normal_approximation(self, flat: Array, modes: Array) -> tuple[Array, Array]:
+        """m and s, as differentiable functions of the parameters."""
+        derivatives = self._near(elementwise_derivatives, flat, self._shifts(flat, modes))
+
+        def gradient(u: Array) -> Array:
+            return flat[-1] * self._by_group(derivatives(flat, self._shifts(flat, u))[1]) - u
+
+        def variance(u: Array) -> Array:
+            curvature = self._by_group(derivatives(flat, self._shifts(flat, u))[2])
+            return 1 / jnp.maximum(1 + flat[-1] ** 2 * curvature, 1e-2)
+
+        modes = implicit_root(gradient, variance, modes)
+        return modes, jnp.sqrt(variance(modes))
 
     def _log_integrals(self, flat: Array, modes: Array) -> Array:
-        log_joint, count = self._log_joint(flat), nodes_of(self.model)
-        mode, spread = _normal_approximation(log_joint, modes)
+        (mode, spread), count = self._normal_approximation(flat, modes), nodes_of(self.model)
         roots, weights = hermite_e.hermegauss(count)
         log_weights = np.log(weights) + roots**2 / 2 - math.log(2 * math.pi) / 2
+
         # JAX loses a user's derivative rules in a loop that it differentiates twice, so there is
         # none. A large job takes the nodes in a few parts, to bound its memory.
-        at_nodes = jax.vmap(lambda root: log_joint(mode + spread * root))
+        @jax.vmap
+        def at_nodes(root: Array) -> Array:
+            u = mode + spread * root
+            shifts = self._shifts(flat, u)
+            return self._log_joint(self._near(operator.call, flat, shifts)(flat, shifts), u)
+
         parts = min(1 + len(self.numbers[0]) * count // MOST_AT_ONCE, MOST_PARTS, count)
         at_nodes = jax.checkpoint(at_nodes) if parts > 1 else at_nodes
         values = jnp.vstack(
@@ -97,19 +124,6 @@ def conditional_modes(log_joint: LogJoint, start: Array) -> Array:
     state = varying((start, zeros - jnp.inf, zeros, zeros + 1, code(0)))
     u, _, step, _, _ = jax.lax.while_loop(is_unfinished, iteration, state)
     return u + step
-
-
-def _normal_approximation(log_joint: LogJoint, modes: Array) -> tuple[Array, Array]:
-    """m and s, as differentiable functions of the parameters."""
-
-    def variance(u: Array) -> Array:
-        return 1 / jnp.maximum(elementwise_derivatives(log_joint, u)[2], 1e-2)
-
-    def gradient(u: Array) -> Array:
-        return jax.jvp(log_joint, (u,), (jnp.ones_like(u),))[1]
-
-    modes = implicit_root(gradient, variance, modes)
-    return modes, jnp.sqrt(variance(modes))
 
 
 def is_adaptive(model: Model) -> bool:

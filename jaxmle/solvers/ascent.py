@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.likelihood.derivatives import Expansion, Kind
+from jaxmle.likelihood.derivatives import Kind
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.linalg import apply, diagonal, gram
@@ -152,13 +152,6 @@ class _State(NamedTuple):
     status: Array
 
 
-def _blank_point(objective: Objective, x: Array) -> Point:
-    zero, vector = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-    curvatures, root = vector if objective.may_diverge else None, jnp.outer(vector, vector)
-    expansion = Expansion(zero, vector, root) if objective.keeps_expansion else None
-    return Point(x, zero, vector, vector, zero, zero, root, vector, curvatures, expansion)
-
-
 def ascend(
     objective: Objective, method: Maximiser, start: Array, budget: Budget, skip: Any = False
 ) -> Solution:
@@ -172,7 +165,7 @@ def ascend(
     most_rejections = 2 * (MAX_REJECTIONS + budget.max_steps)
 
     def iteration(state: _State) -> _State:
-        old, new = state.point, objective.examine(state.trial, method.curvature)
+        old, new = state.point, objective.examine_after(state.point, state.trial, method.curvature)
         first, is_checking = state.steps < 0, state.is_checking
         finite = jnp.isfinite(new.value) & ~is_log_zero(new.value) & jnp.isfinite(new.decrement)
         climbs = improves(old, new, method.sufficient_gain) if method.safeguard else True
@@ -229,7 +222,7 @@ def ascend(
             status=status,
         )
 
-    blank = _blank_point(objective, start)
+    blank = objective.blank_point(start)
     # In float32 ordinary collinearity would be suspect, and the check itself is mostly rounding.
     checks_ridges = objective.may_have_ridge and start.dtype == jnp.float64
     state = _State(
@@ -302,6 +295,6 @@ def _also_from_inside(
         return varying((again, jnp.array(False), inside, select(is_first | is_higher, found, best)))
 
     path = jnp.zeros((budget.max_steps + 1, len(start)), start.dtype) if budget.history else None
-    blank = Solution(start, code(0), code(0), path, _blank_point(problem, start))
+    blank = Solution(start, code(0), code(0), path, problem.blank_point(start))
     carry = varying((jnp.array(True), jnp.array(True), start, blank))
     return jax.lax.while_loop(lambda carry: carry[0], attempt, carry)[3]

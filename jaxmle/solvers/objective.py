@@ -38,7 +38,8 @@ class Point(NamedTuple):
         root: `root @ root.T` is the inverse curvature; its rows are zero where x is held.
         curvatures: The size of the curvature in each coordinate, if that can grow without limit.
         pivots: The relative pivots of the curvature. One is negative if that is indefinite.
-        expansion: The likelihood's own, if the objective `keeps_expansion`.
+        expansion: With random effects, the likelihood's own, to save a costly second copy of it.
+        modes: Those effects' modes, from which the next point's are sought.
     """
 
     x: Array
@@ -51,6 +52,7 @@ class Point(NamedTuple):
     pivots: Array
     curvatures: Array | None = None
     expansion: Expansion | None = None
+    modes: Any = None
 
     @property
     def pivot(self) -> Array:
@@ -86,11 +88,6 @@ class Objective:
         """Whether the maxima may form a curve, along which rounding can fake a curvature."""
         return False
 
-    @property
-    def keeps_expansion(self) -> bool:
-        """Whether a point holds the likelihood's expansion, to save a costly second copy of it."""
-        return False
-
     def is_degenerate(self, point: Point) -> Array | bool:
         """Whether the point is all but on an edge of the parameters' range that is not a bound."""
         return False
@@ -120,6 +117,16 @@ class Objective:
     def interior(self, x: Array) -> Array:
         """The coordinates that are neither fixed nor on a bound."""
         return self.movable(x) & ~self.on_bound(x)
+
+    def blank_point(self, x: Array) -> Point:
+        """Zeros in the shape of what `examine_after` gives."""
+        zero, vector = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+        curvatures, root = vector if self.may_diverge else None, jnp.outer(vector, vector)
+        return Point(x, zero, vector, vector, zero, zero, root, vector, curvatures)
+
+    def examine_after(self, last: Point, x: Array, kind: Kind) -> Point:
+        """The next point of a climb."""
+        return self.examine(x, kind)
 
     def examine(self, x: Array, kind: Kind, free: Array | None = None) -> Point:
         """Take stock at x, moving only the `free` coordinates if those are given."""

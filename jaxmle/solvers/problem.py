@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,7 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
+from jaxmle.mixed.integrated import Integrated
 from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.elimination import Affine, clean_product
@@ -57,15 +58,20 @@ class Problem(Objective):
     def may_have_ridge(self) -> bool:
         return not self.model.is_canonical or bool(self.model.random)
 
-    @property
-    def keeps_expansion(self) -> bool:
-        return bool(self.model.random) and self.known is None
+    def blank_point(self, x: Array) -> Point:
+        blank = super().blank_point(x)
+        if not self.model.random:
+            return blank
+        expansion = Expansion(blank.value, blank.gradient, blank.root)
+        return blank._replace(
+            expansion=expansion, modes=cast(Integrated, self.likelihood).blank_guess()
+        )
 
-    def examine(self, x: Array, kind: Kind, free: Array | None = None) -> Point:
-        if not self.keeps_expansion:
-            return super().examine(x, kind, free)
-        known = self.likelihood.expand(self.lift(x), kind)
-        return replace(self, known=known).examine(x, kind, free)._replace(expansion=known)
+    def examine_after(self, last: Point, x: Array, kind: Kind) -> Point:
+        if not self.model.random:
+            return self.examine(x, kind)
+        known, modes = cast(Integrated, self.likelihood).expand_from(self.lift(x), last.modes)
+        return replace(self, known=known).examine(x, kind)._replace(expansion=known, modes=modes)
 
     def is_degenerate(self, point: Point) -> Array | bool:
         """Two cut points are meeting, as they do around an empty class."""
