@@ -1,7 +1,7 @@
 """The lasso's path, with cross-validation."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ALL_ZERO = 1e30
+STRETCH = 25
+"""How many strengths one run of the program takes. They share its standardised design."""
+
 MOST_FAILURES = 3
 """After this many in a row, a path stops: weaker penalties would fail too."""
 
@@ -106,19 +109,63 @@ class LassoPath:
         )
 
 
+class _Stretch(NamedTuple):
+    """Fits at successive strengths.
+
+    Attributes:
+        params: NaN where a fit failed, or was not tried.
+        losses: Those of the rows left out.
+        start: The last estimate, from which the next fit starts.
+        failures: How many of the last fits failed.
+    """
+
+    params: Any
+    losses: Any
+    start: Any
+    failures: Any
+
+
 @compiled(Tier.BATCH)
-def _fit_fold(plan: Plan, inputs: Inputs, left_out: Array) -> tuple[Array, ...]:
-    """One fit from `inputs.start`, or NaN; the loss of the rows left out; and its slopes' pull."""
-    problem = cast(Sparse, build_problem(plan, inputs).problem)
-    start = jnp.where(
-        jnp.isnan(inputs.start[0]), problem.default_start(), problem.whitened(inputs.start)
+def _fit_stretch(
+    plan: Plan, inputs: Inputs, left_out: Array, strengths: Array, before: _Stretch
+) -> tuple[_Stretch, Array, Array]:
+    """The fits up to the first NaN strength; each slope's pull at the last; and which are slopes."""
+    unit = cast(Sparse, build_problem(plan, inputs).problem)
+    unweighted = plan.model.bind(Rows(inputs.data))
+
+    def fit(i: Array, stretch: _Stretch) -> _Stretch:
+        found = plan.method.solve(
+            unit.scaled(strengths[i]), unit.whitened(stretch.start), plan.budget
+        )
+        usable, params = is_usable(found.status), unit.params(found.x)
+        loss = -jnp.sum(jnp.where(left_out > 0, left_out * unweighted.contributions(params), 0.0))
+        return _Stretch(
+            stretch.params.at[i].set(jnp.where(usable, params, jnp.nan)),
+            stretch.losses.at[i].set(jnp.where(usable, loss, jnp.nan)),
+            jnp.where(usable, params, stretch.start),
+            jnp.where(usable, 0, stretch.failures + 1),
+        )
+
+    def is_unfinished(state: tuple[Array, _Stretch]) -> Array:
+        i, stretch = state
+        return (i < jnp.sum(~jnp.isnan(strengths))) & (stretch.failures < MOST_FAILURES)
+
+    start = jnp.where(jnp.isnan(before.start), unit.params(unit.default_start()), before.start)
+    _, stretch = jax.lax.while_loop(
+        is_unfinished, lambda state: (state[0] + 1, fit(*state)), (0, before._replace(start=start))
     )
-    found = plan.method.solve(problem, start, plan.budget)
-    params = jnp.where(is_usable(found.status), problem.params(found.x), jnp.nan)
-    logs = plan.model.bind(Rows(inputs.data)).contributions(params)
-    slopes = jax.grad(problem.likelihood.kernel)(found.x)
-    pull = jnp.where(problem.absolute > 0, jnp.abs(slopes) / problem.absolute, 0.0)
-    return params, -jnp.sum(jnp.where(left_out > 0, left_out * logs, 0.0)), pull, problem.is_slope
+    slopes = jax.grad(unit.likelihood.kernel)(unit.whitened(stretch.start))
+    return (
+        stretch,
+        jnp.where(unit.absolute > 0, jnp.abs(slopes) / unit.absolute, 0.0),
+        unit.is_slope,
+    )
+
+
+def _stretch_of(strengths: Any) -> np.ndarray:
+    return np.pad(
+        np.asarray(strengths, float), (0, STRETCH - len(strengths)), constant_values=np.nan
+    )
 
 
 def lasso_path(
@@ -157,38 +204,37 @@ def lasso_path(
         left_out = (_fold_marks(folds, data, counts > 0, key) * counts)[:, counts > 0]
         data, size = without_weightless(data.replace(weights=counts)), plan.predictors.size
         _, mix, weights = cast(tuple[Any, ...], inputs.lasso)
-        first = Inputs(
-            data, np.full(size, np.nan), lasso=(np.float64(ALL_ZERO), np.ones(()), weights)
+        missing = np.full((STRETCH, size), np.nan)
+        blank = _Stretch(missing, missing[:, 0], missing[0], np.int32(0))
+        first = Inputs(data, lasso=(np.ones(()), np.ones(()), weights))
+        found, program = _fit_stretch.first_call(
+            plan, first, 0 * data.weights, _stretch_of([ALL_ZERO]), blank
         )
-        found, program = _fit_fold.first_call(plan, first, 0 * data.weights)
-        null, _, pull, is_penalised = to_host(found)
+        ((null, *_), *_), pull, is_penalised = to_host(found)
         if np.isnan(null).any():
             raise ValueError(
                 "the fit with no slopes fails, so there is no path; call fit to see why"
             )
         totals = left_out @ plan.model.family.size(data)
         ratio = 1e-4 if totals.sum() > size else 1e-2
-        grid = _strengths(strengths, ALL_ZERO * pull.max() / max(mix, 1e-3) * (1 + 1e-9), ratio)
+        grid = _strengths(strengths, pull.max() / max(mix, 1e-3) * (1 + 1e-9), ratio)
 
         def path(held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            params, losses = np.full((len(grid), size), np.nan), np.full(len(grid), np.nan)
-            own, failures = Inputs(data.replace(weights=data.weights - held), null), 0
-            for i, strength in enumerate(grid):
-                given = own._replace(lasso=(strength, mix, weights))
-                params[i], losses[i] = to_host(program(given, held)[:2])
-                failures = failures + 1 if np.isnan(params[i, 0]) else 0
-                own = own if failures else own._replace(start=params[i])
-                bar.update()
-                if failures == MOST_FAILURES:
-                    break
-            return params, losses
+            own = Inputs(
+                data.replace(weights=data.weights - held), lasso=(np.ones(()), mix, weights)
+            )
+            params, losses, last = [], [], blank._replace(start=null)
+            for some in np.split(grid, range(STRETCH, len(grid), STRETCH)):
+                before = blank._replace(start=last.start, failures=last.failures)
+                last = to_host(program(own, held, _stretch_of(some), before)[0])
+                params.append(last.params[: len(some)])
+                losses.append(last.losses[: len(some)])
+                bar.update(len(some))
+            return np.concatenate(params), np.concatenate(losses)
 
         with progress_bar(len(grid) * (1 + len(left_out)), progress) as bar:
             (params, _), *others = in_threads(path, [0 * data.weights, *left_out])
-    losses = (
-        np.array([np.where(np.isnan(own[:, 0]), np.nan, loss) for own, loss in others])
-        / totals[:, None]
-    )
+    losses = np.array([loss for _, loss in others]) / totals[:, None]
     loss = np.average(losses, 0, totals)
     stderr = np.sqrt(np.average((losses - loss) ** 2, 0, totals) / (len(totals) - 1))
     loss[np.isnan(params[:, 0])] = np.nan

@@ -5,8 +5,9 @@ search finds (Osborne, Presnell and Turlach 2000). The usual driver shortens it 
 stop. Near the estimate it is Newton's step in the coefficients that are not 0.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,16 @@ class Sparse(Problem):
     @property
     def may_have_ridge(self) -> bool:
         return False
+
+    def scaled(self, factor: Array) -> Self:
+        """The same problem at a multiple of the strength."""
+        penalty = cast(Callable[[Array], Array], self.penalty)
+        return replace(
+            self,
+            absolute=factor * self.absolute,
+            squared=factor * self.squared,
+            penalty=lambda x: factor * penalty(x),
+        )
 
     def default_start(self, levels: dict[str, Any] | None = None) -> Array:
         return jnp.where(self.is_slope, 0.0, super().default_start(levels))
