@@ -129,7 +129,7 @@ class _Stretch(NamedTuple):
 def _fit_stretch(
     plan: Plan, inputs: Inputs, left_out: Array, strengths: Array, before: _Stretch
 ) -> tuple[_Stretch, Array, Array]:
-    """The fits up to the first NaN strength; each slope's pull at the last; and which are slopes."""
+    """The fits up to any NaN strength, each slope's pull at the last, and which are slopes."""
     unit = cast(Sparse, build_problem(plan, inputs).problem)
     unweighted = plan.model.bind(Rows(inputs.data))
 

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.likelihood.products import Arranged
+from jaxmle.likelihood.products import WIDE, Arranged
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.batching import by_platform, is_sharded, varying
 
 BLOCK_ROWS = 2048
 WHOLE_ROWS = 8 * BLOCK_ROWS
+MOST_STORED_ELEMENTS = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,18 +75,22 @@ class Rows:
         return self.source.replace(X=_changed(self.source.X, self.shift, self.whitener))
 
     def _in_blocks(self, function: Callable[[Data], Any]) -> Any:
-        count = len(self.source.y)
+        count, designs = len(self.source.y), jax.tree.leaves(self.source.X)
+        # Whitening many columns costs as much as X'WX, so it is done once if there is room.
+        is_stored = self.whitener is not None and any(X.shape[-1] > WIDE for X in designs)
+        is_stored &= sum(X.size for X in designs) <= MOST_STORED_ELEMENTS
+        rows = Rows(self.whole) if is_stored else self
 
         def of_block(first: Array) -> Any:
             # The last block overlaps the one before it, and gives those rows no weight.
             start = jnp.minimum(first, count - BLOCK_ROWS)
 
             block = jax.tree.map(
-                lambda column: jax.lax.dynamic_slice_in_dim(column, start, BLOCK_ROWS), self.source
+                lambda column: jax.lax.dynamic_slice_in_dim(column, start, BLOCK_ROWS), rows.source
             )
             weights = jnp.where(start + jnp.arange(BLOCK_ROWS) >= first, row_weights(block), 0.0)
             return function(
-                block.replace(weights=weights, X=_changed(block.X, self.shift, self.whitener))
+                block.replace(weights=weights, X=_changed(block.X, rows.shift, rows.whitener))
             )
 
         def accumulate(total: Any, first: Array) -> tuple[Any, None]:

@@ -31,7 +31,7 @@ class Restricted(Laplace):
         return self._information(flat, self._modes(flat), 1)
 
     def _information(self, flat: Array, mode: Mode, order: int) -> Array:
-        """X'V^-1 X as the least (X - A U)'W(X - A U) + U'U, where each step in U adds two orders."""
+        """X'V^-1 X is the least (X - A U)'W(X - A U) + U'U. Each step in U adds two orders."""
         rows, A = self._incidence(), self._loadings(flat)
         columns = self.predictors.by_design(self.rows.whole.X)[0].T
         W = elementwise_derivatives(self._shifted(flat), jnp.zeros_like(columns[0]))[2]
