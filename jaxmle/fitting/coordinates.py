@@ -295,6 +295,7 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
     )
     if charts := getattr(likelihood, "charts", None):
         kind, bounds = Charted, free_of_bounds(cast(Bounds, bounds), charts.values())
+    is_tested = inputs.under_null is not None
     problem = (Sparse if fields else kind)(
         **fields,
         likelihood=likelihood,
@@ -305,6 +306,7 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
         constraint=affine,
         fixed=fixed,
         penalty=penalty,
+        keeps_expansion=bool(model.random) or (is_tested and kind is Problem and not fields),
         in_covariance=not isinstance(plan.penalty, Firth),
         is_rebased=inputs.basis is not None,
         unit=1.0 if data.weights is None else jnp.minimum(jnp.max(data.weights), 1.0),

@@ -115,8 +115,8 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         default=found.status,
     )
     reusable = _reusable_point(plan, inputs, problem, found)
-    if found.point is not None and found.point.expansion is not None:
-        setup = setup._replace(problem=dataclasses.replace(problem, known=found.point.expansion))
+    if found.point is not None and problem.keeps_expansion and _has_information(plan, problem):
+        setup = setup._replace(problem=problem.knowing(found.point, found.x))
     estimates, point = _summarise(plan, inputs, setup, found.x, reusable)
     history = None if found.path is None else _history(problem, found.path, found.steps)
     invalid = status == int(Status.INVALID_DATA)
@@ -182,10 +182,15 @@ def _reusable_point(plan: Plan, inputs: Inputs, problem: Problem, found: Solutio
     """The method's last point, if it holds all the information that the summary needs."""
     is_enough = problem.in_covariance and inputs.under_null is None
     is_enough &= plan.cov != "quasi" and not plan.model.is_restricted
-    if not (is_enough and isinstance(plan.method, Maximiser)):
-        return None
-    same = plan.method.curvature == information_kind(problem, plan.cov)
-    return found.point if same or plan.model.is_canonical or inputs.lasso is not None else None
+    return found.point if is_enough and _has_information(plan, problem) else None
+
+
+def _has_information(plan: Plan, problem: Problem) -> bool:
+    """Whether the method's points have the kind of information that the covariance needs."""
+    if not isinstance(plan.method, Maximiser):
+        return False
+    is_same = plan.method.curvature == information_kind(problem, plan.cov)
+    return is_same or plan.model.is_canonical or isinstance(plan.penalty, Lasso)
 
 
 def _summarise(

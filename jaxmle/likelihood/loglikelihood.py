@@ -113,6 +113,14 @@ class LogLikelihood:
             return expand(self.kernel, flat)
         return Expansion(*jax.value_and_grad(self.kernel)(flat), self.matrix(information, flat))
 
+    def blank_guess(self) -> Any:
+        """Where the first search for any random effects' modes starts."""
+        return None
+
+    def expand_from(self, flat: Array, kind: Kind, guess: Any) -> tuple[Expansion, Any]:
+        """The expansion, and a guess at the modes for the next one."""
+        return self.expand(flat, kind), guess
+
     def _expand_block(self, flat: Array, data: Data) -> Expansion:
         """Differentiating outside the loop over blocks would lose a user's derivative rules."""
 

@@ -132,15 +132,7 @@ class Integrated(LogLikelihood):
         return LogLikelihood(self.model, Rows(data.replace(weights=weights))).constant(roughly)
 
     def expand(self, flat: Array, kind: Kind) -> Expansion:
-        return self.expand_from(flat, self.blank_guess())[0]
-
-    def blank_guess(self) -> Any:
-        """Where a search for the modes starts if none has gone before it."""
-        return None
-
-    def expand_from(self, flat: Array, guess: Any) -> tuple[Expansion, Any]:
-        """The expansion, and a guess at the modes for the next one."""
-        return self._expand_at(flat, self._modes(flat)), guess
+        return self._expand_at(flat, self._modes(flat))
 
     def _expand_at(self, flat: Array, modes: Any) -> Expansion:
         copies = self._copies()

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.likelihood.derivatives import Expansion, expand
+from jaxmle.likelihood.derivatives import Expansion, Kind, expand
 from jaxmle.likelihood.model import Model
 from jaxmle.mixed.covariances import Chart, natural_factor, orthonormalised, term_places
 from jaxmle.mixed.elimination import Effects, Elimination, Factor, Incidence, dot, outer
@@ -218,7 +218,10 @@ class Laplace(Integrated):
             power = matmul(power, M)
         return by_group.at[0].add(-(logarithm + jnp.sum(u.others**2)) / 2)
 
-    def expand_from(self, flat: Array, guess: Effects) -> tuple[Expansion, Effects]:
+    def expand(self, flat: Array, kind: Kind) -> Expansion:
+        return self.expand_from(flat, kind, self.blank_guess())[0]
+
+    def expand_from(self, flat: Array, kind: Kind, guess: Effects) -> tuple[Expansion, Effects]:
         rows = self._incidence()
         # Only where h is concave is its mode sure not to depend on where the search starts.
         is_concave = self.model.family.canonical and not self.model.family.has_event

@@ -38,8 +38,8 @@ class Point(NamedTuple):
         root: `root @ root.T` is the inverse curvature; its rows are zero where x is held.
         curvatures: The size of the curvature in each coordinate, if that can grow without limit.
         pivots: The relative pivots of the curvature. One is negative if that is indefinite.
-        expansion: With random effects, the likelihood's own, to save a costly second copy of it.
-        modes: Those effects' modes, from which the next point's are sought.
+        expansion: The likelihood's own, if the problem `keeps_expansion`.
+        modes: With that, any random effects' modes, from which the next point's are sought.
     """
 
     x: Array

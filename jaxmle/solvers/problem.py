@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,6 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
-from jaxmle.mixed.integrated import Integrated
 from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.elimination import Affine, clean_product
@@ -33,6 +32,7 @@ class Problem(Objective):
         in_covariance: Whether the penalty's curvature counts as information.
         is_rebased: Whether `to_params` changes a user's own parameters.
         known: The likelihood's expansion, for a problem that is examined at one point only.
+        keeps_expansion: Whether a climb keeps that, to save its program a second copy.
     """
 
     likelihood: LogLikelihood
@@ -44,6 +44,7 @@ class Problem(Objective):
     in_covariance: bool = True
     is_rebased: bool = False
     known: Expansion | None = None
+    keeps_expansion: bool = False
 
     @property
     def model(self) -> Model:
@@ -60,18 +61,23 @@ class Problem(Objective):
 
     def blank_point(self, x: Array) -> Point:
         blank = super().blank_point(x)
-        if not self.model.random:
+        if not self.keeps_expansion:
             return blank
         expansion = Expansion(blank.value, blank.gradient, blank.root)
-        return blank._replace(
-            expansion=expansion, modes=cast(Integrated, self.likelihood).blank_guess()
-        )
+        return blank._replace(expansion=expansion, modes=self.likelihood.blank_guess())
 
     def examine_after(self, last: Point, x: Array, kind: Kind) -> Point:
-        if not self.model.random:
+        if not self.keeps_expansion:
             return self.examine(x, kind)
-        known, modes = cast(Integrated, self.likelihood).expand_from(self.lift(x), last.modes)
+        known, modes = self.likelihood.expand_from(self.lift(x), kind, last.modes)
         return replace(self, known=known).examine(x, kind)._replace(expansion=known, modes=modes)
+
+    def knowing(self, point: Point, x: Array) -> Self:
+        """The problem at x, which is a last short step from a point that kept its expansion."""
+        value, gradient, curvature = cast(Expansion, point.expansion)
+        move = self.lift(x) - self.lift(point.x)
+        change = matmul(jnp.where(move[None] == 0, 0.0, curvature), move)
+        return replace(self, known=Expansion(value, gradient - change, curvature))
 
     def is_degenerate(self, point: Point) -> Array | bool:
         """Two cut points are meeting, as they do around an empty class."""
