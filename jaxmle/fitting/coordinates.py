@@ -20,7 +20,15 @@ from jaxmle.mixed.integrated import Integrated
 from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.elimination import Affine, eliminate
-from jaxmle.numerics.linalg import apply, diagonal, inverse_root, invert_upper, matmul, row_sum
+from jaxmle.numerics.linalg import (
+    apply,
+    column_sums,
+    diagonal,
+    inverse_root,
+    invert_upper,
+    matmul,
+    row_sum,
+)
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.charted import Charted, free_of_bounds
 from jaxmle.solvers.least_squares import LeastSquares
@@ -63,7 +71,9 @@ def precondition(X: Array, mass: Array, centred: Array | None = None) -> Precond
     identity = jnp.eye(size, dtype=dtype)
     anchor = first_row(data.X, data.weights >= jnp.max(data.weights))
     total = row_sum(data.weights)
-    spread = Rows(data, anchor).reduce(lambda rows: matmul(rows.weights / total, jnp.abs(rows.X)))
+    spread = Rows(data, anchor).reduce(
+        lambda rows: column_sums(jnp.abs(rows.X), rows.weights / total)
+    )
     constant = (spread == 0) & (anchor != 0)
     intercept = constant & (jnp.arange(size) == jnp.argmax(constant))
     shift = jnp.where(jnp.any(intercept) & ~intercept, anchor, 0.0)

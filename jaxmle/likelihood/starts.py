@@ -18,7 +18,7 @@ from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.models.data import Data, row_weights
 from jaxmle.models.domains import Domain, Increasing, Real
 from jaxmle.numerics import tolerances
-from jaxmle.numerics.linalg import gram, matmul, positive_inverse, row_sum
+from jaxmle.numerics.linalg import column_sums, gram, matmul, positive_inverse, row_sum
 from jaxmle.numerics.vectorised import log
 from jaxmle.tracing.batching import is_sharded, varying
 from jaxmle.tracing.terms import Terms
@@ -86,7 +86,7 @@ def _projected(model: Model, rows: Rows, levels: Arguments) -> Array:
             model.family.frequency(data),
             [*map(rows.arranged, predictors.by_design(data.X))],
         )
-        ones = [chain_vector(jnp.broadcast_to(frequency, d.columns.shape[1:]), d) for d in designs]
+        ones = [column_sums(d.X, frequency).reshape(-1, len(d.columns)).sum(0) for d in designs]
         if data.offset is None:
             return ones, None
         shifts = data.offset.T

@@ -37,6 +37,12 @@ def row_sum(values: Array) -> Array:
     return matmul(values, ones)
 
 
+def column_sums(X: Array, weights: Array) -> Array:
+    """The weighted sums over the first axis."""
+    # With an X each, weights that a batch shares would make XLA transpose every X.
+    return jnp.tensordot(weights + 0 * X.ravel()[0], X, 1, precision="highest")
+
+
 def weighted_mean(values: Array | float, weights: Array) -> Array:
     """The mean over the last axis. In a batch it is much quicker than `jnp.average`."""
     if jnp.ndim(values) == 0:
