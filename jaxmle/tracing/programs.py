@@ -9,7 +9,7 @@ import collections
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,10 +79,28 @@ def _never_called() -> None:
     """Holds the place of a user's function."""
 
 
-@functools.lru_cache(maxsize=4 * MOST_PROGRAMS)
-def _known_calls(key: Hashable) -> list[Call]:
-    """The arguments on which programs of this kind have called their users' functions."""
+def _prints(traces: dict[Call, Trace]) -> Hashable:
+    return tuple((call, trace.key) for call, trace in traces.items())
+
+
+@functools.lru_cache(maxsize=16 * MOST_PROGRAMS)
+def _next_calls(key: Hashable, prints: Hashable) -> list[Call]:
+    """The call of a user's function that a program of this kind needed after these, if any did.
+
+    It depends on the earlier ones, as an estimator's data depend on the size that a generator drew.
+    """
     return []
+
+
+def _foreseen_traces(key: Hashable, functions: Sequence[Any]) -> dict[Call, Trace]:
+    """Fresh traces of the calls that a program of this kind is known to make."""
+    traces: dict[Call, Trace] = {}
+    # If one fails and the program needs it, the program raises the error again.
+    with contextlib.suppress(Exception):
+        while functions and (calls := _next_calls(key, _prints(traces))):
+            number, signature = calls[-1]
+            traces[number, signature] = Trace(functions[number], signature)
+    return traces
 
 
 @dataclass(frozen=True)
@@ -101,17 +119,13 @@ class Compiled:
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         outline, functions = describe(static)
         key = self.function, outline, structure, shapes
-        calls = _known_calls(key) if functions else []
-        traces = {}
-        for number, signature in tuple(calls):
-            # If this fails and the program needs it, the attempt below raises the error again.
-            with contextlib.suppress(Exception):
-                traces[number, signature] = Trace(functions[number], signature)
+        # A direct call and a traced one may differ only in their precision.
+        kind = key, jax.enable_x64.value, *(getattr(leaf, "dtype", None) for leaf in leaves)
+        traces = _foreseen_traces(kind, functions)
 
         def attempt(options: Options) -> Any:
-            prints = tuple((call, trace.key) for call, trace in traces.items())
             jitted = _cached(
-                (self.tier, key, prints, *options.items()),
+                (self.tier, key, _prints(traces), *options.items()),
                 lambda: _program(self, static, traces, options),
             )
             program = functools.partial(jitted, [trace.constants for trace in traces.values()])
@@ -123,9 +137,9 @@ class Compiled:
                     return with_known(self.tier.options(shapes), attempt)
             except _Untraced as untraced:
                 number, signature = call = untraced.call
-            traces[call] = Trace(functions[number], signature)
-            if call not in calls:
-                calls.append(call)
+            trace = Trace(functions[number], signature)
+            _next_calls(kind, _prints(traces))[:] = [call]
+            traces[call] = trace
 
 
 def compiled(tier: Tier) -> Callable[[Callable[..., Any]], Compiled]:

@@ -1,9 +1,11 @@
 """A program is reused exactly when it is the same. The expected values are closed forms."""
 
+import dataclasses
 import functools
 import gc
 import types
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ import pytest
 
 import jaxmle as jm
 from jaxmle.tracing import programs
+from jaxmle.tracing.programs import Compiled
+from jaxmle.tracing.statics import TRACED
 from tests.cases import *
 
 DATA = jm.Data([1.0, 2.0, 6.0])
@@ -116,3 +120,23 @@ def test_a_formula_is_fitted_where_jit_is_disabled():
     with jax.disable_jit():
         fit = jm.regress("y ~ 1", {"y": [1, 2, 6]}, jm.Poisson())
     close(fit.params, np.log(3))
+
+
+def test_a_call_that_depends_on_an_earlier_one_is_foreseen_for_its_own_size():
+    """As an estimator's data depend on a generator. Other sizes must not change the program."""
+
+    @dataclasses.dataclass(frozen=True)
+    class Steps:
+        make: Any = dataclasses.field(metadata=TRACED)
+        use: Any = dataclasses.field(metadata=TRACED)
+
+    program = Compiled(lambda steps, x: steps.use(steps.make(x)))
+
+    def totals():
+        steps = (Steps(lambda x, n=n: jnp.full(n, x), lambda own: own.sum()) for n in (2, 3, 4))
+        return [program(own, np.float32(1)).item() for own in steps]
+
+    assert totals() == [2, 3, 4]
+    with compilations() as seen:
+        assert totals() == [2, 3, 4]
+    assert not seen
