@@ -28,6 +28,10 @@ os.environ["MPLBACKEND"] = "Agg"
 import jax
 import pytest
 
+from jaxmle.tracing.options import ONE_CORE
+
+if not os.environ.get("JAXMLE_TEST_OPTIMISED"):
+    del ONE_CORE["xla_backend_optimization_level"]
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage

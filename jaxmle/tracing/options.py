@@ -20,6 +20,7 @@ QUICK: Options = {
     **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11, 1) else {}),
 }
 ONE_CORE: Options = {
+    "xla_backend_optimization_level": 1,  # higher levels compile for longer, and run no faster
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing an operation costs 10 us
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where the processor has more
     "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),  # each has a cost
@@ -40,7 +41,7 @@ class Tier(enum.Enum):
     INTERACTIVE = enum.auto()
     """The same for arrays 16 times as large, since a person calls it only a few times."""
     BATCH = enum.auto()
-    """Fully, and for one core, since other threads keep the other cores busy."""
+    """For one core, since other threads keep the other cores busy."""
 
     def options(self, shapes: tuple[tuple[int, ...], ...]) -> Options:
         """XLA's options for arguments of these shapes."""
