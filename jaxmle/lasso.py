@@ -20,7 +20,7 @@ from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.numerics.loop import is_usable
+from jaxmle.numerics.loop import code, is_usable
 from jaxmle.plots.axes import plain, pyplot
 from jaxmle.solvers.sparse import Sparse
 from jaxmle.studies.analysis import require_direct
@@ -131,7 +131,7 @@ def _fit_stretch(
 ) -> tuple[_Stretch, Array, Array]:
     """The fits up to any NaN strength, each slope's pull at the last, and which are slopes."""
     unit = cast(Sparse, build_problem(plan, inputs).problem)
-    unweighted = plan.model.bind(Rows(inputs.data))
+    unweighted, count = plan.model.bind(Rows(inputs.data)), jnp.sum(strengths >= 0, dtype=jnp.int32)
 
     def fit(i: Array, stretch: _Stretch) -> _Stretch:
         found = plan.method.solve(
@@ -148,12 +148,11 @@ def _fit_stretch(
 
     def is_unfinished(state: tuple[Array, _Stretch]) -> Array:
         i, stretch = state
-        return (i < jnp.sum(~jnp.isnan(strengths))) & (stretch.failures < MOST_FAILURES)
+        return (i < count) & (stretch.failures < MOST_FAILURES)
 
     start = jnp.where(jnp.isnan(before.start), unit.params(unit.default_start()), before.start)
-    _, stretch = jax.lax.while_loop(
-        is_unfinished, lambda state: (state[0] + 1, fit(*state)), (0, before._replace(start=start))
-    )
+    first = code(0), before._replace(start=start)
+    _, stretch = jax.lax.while_loop(is_unfinished, lambda at: (at[0] + 1, fit(*at)), first)
     slopes = jax.grad(unit.likelihood.kernel)(unit.whitened(stretch.start))
     return (
         stretch,

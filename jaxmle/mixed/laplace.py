@@ -52,7 +52,7 @@ class _Search(NamedTuple):
     Attributes:
         u: The best point so far, where h is `value`. The mode is a `distance` from it, in sds.
         last_distance: That from the best point before it.
-        trial: The point examined last.
+        trial: The `Mode` that was examined last.
     """
 
     u: Effects
@@ -61,7 +61,7 @@ class _Search(NamedTuple):
     distance: Array
     last_distance: Array
     iterations: Array
-    trial: Mode
+    trial: Any
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,7 +122,17 @@ AWKWARD = {
     "logistic": (jm.LogisticDistribution(), [0.0, 0.2, 0.2]),
     "donner": (jm.Donner(), [0.0, 0.5, 0.5]),
     "palmgren": (jm.Palmgren(), [0.0, 0.5, 0.3]),
+    "beta": (jm.Beta(), [0.0, 0.3, 3.0]),
+    "beta-binomial": (jm.BetaBinomial(), [0.0, 0.5, 0.2]),
+    "log-normal": (jm.LogNormal(), [0.5, 0.2, 0.6]),
+    "log-logistic": (jm.LogLogistic(), [0.5, 0.2, 2.0]),
+    "hurdle": (jm.Hurdle(jm.Poisson()), [0.3, 0.3, 0.3]),
+    "truncated": (jm.Truncated(jm.Normal(), 0), [1.0, 0.2, 1.0]),
+    "censored": (jm.Censored(jm.Normal()), [0.0, 0.2, 0.6]),
+    "random intercept": (jm.RandomIntercept(jm.Poisson(), 3), [0.0, 0.3, 0.6]),
 }
+COLUMNS = {"beta-binomial": {"trials": 4.0}, "random intercept": {"group": np.arange(7) // 2}}
+ROUNDED = ("normal", "gamma", "weibull", "logistic", "log-normal", "log-logistic", "truncated")
 
 
 @pytest.mark.parametrize("name", AWKWARD)
@@ -133,19 +143,21 @@ def test_whatever_is_called_converged_is_a_local_maximum(name, x64):
     x = rng.integers(-3, 4, (count, rows)).astype(float)
     Xs = x[..., None] if name == "ordinal" else np.stack([np.ones_like(x), x], -1)
     keys = jax.random.split(jax.random.key(0), count)
-    ys = jax.jit(jax.vmap(lambda key, X: jm.sample(key, model, truth, jm.Data(None, X)).y))(
-        keys, Xs
-    )
-    ys = np.ceil(ys) if name in ("normal", "gamma", "weibull", "logistic") else np.asarray(ys)
-    fits = jax.jit(jax.vmap(lambda y, X: jm.fit(model, jm.Data(y, X))))(ys, Xs)
-    logliks = jax.jit(
-        jax.vmap(lambda at, y, X: jm.loglik(model, at, jm.Data(y, X)), (0, None, None))
-    )
+
+    def data(y, X):
+        return jm.Data(y, X, **COLUMNS.get(name, {}))
+
+    law = model.family if name == "censored" else model
+    ys = jax.jit(jax.vmap(lambda key, X: jm.sample(key, law, truth, data(None, X)).y))(keys, Xs)
+    ys = np.ceil(ys) if name in ROUNDED else np.asarray(ys)
+    ys = np.stack([np.floor(ys), np.ceil(ys)], -1) if name == "censored" else ys
+    fits = jax.jit(jax.vmap(lambda y, X: jm.fit(model, data(y, X))))(ys, Xs)
+    logliks = jax.jit(jax.vmap(lambda at, y, X: jm.loglik(model, at, data(y, X)), (0, None, None)))
     assert fits.steps.max() <= 200
     assert fits.converged.sum() >= 5
     for i in range(count):
         with warnings.catch_warnings(action="ignore"):
-            fit = jm.fit(model, jm.Data(ys[i], Xs[i]))
+            fit = jm.fit(model, data(ys[i], Xs[i]))
         assert fit.converged == fits.converged[i]
         if not fit.converged:
             continue

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
+import jaxmle as jm
+from jaxmle.likelihood import rows
+from jaxmle.likelihood.products import crossproduct
 from jaxmle.numerics.elimination import eliminate
 from jaxmle.numerics.linalg import invert_upper, positive_inverse
 from jaxmle.tracing.batching import in_cache_sized_batches
@@ -21,6 +24,25 @@ def test_inverses_match_numpy(size):
     assert pivot.min() > 0
     upper = np.linalg.qr(rng.normal(size=(size + 5, size)), mode="r")
     close(jax.jit(invert_upper)(upper), np.linalg.inv(upper), atol=1e-12)
+
+
+@pytest.mark.parametrize("columns", [64, 65, 131, 330])
+def test_a_wide_design_is_multiplied_in_bands(columns):
+    X = np.random.default_rng(0).normal(size=(40, columns))
+    close(jax.jit(crossproduct)(X, X[:, 0]), X.T * X[:, 0] @ X, atol=1e-12)
+
+
+@pytest.mark.parametrize("room", [0, 2**26])
+def test_blocks_of_a_wide_design_are_whitened_once_or_in_turn(room, monkeypatch):
+    for name, value in {"BLOCK_ROWS": 16, "WHOLE_ROWS": 32, "MOST_STORED_ELEMENTS": room}.items():
+        monkeypatch.setattr(rows, name, value)
+    X = np.random.default_rng(0).normal(size=(70, 70))
+
+    def total(X):
+        whitened = rows.Rows(jm.Data(X[0], X, weights=jnp.ones(70)), X[0], X)
+        return whitened.reduce(lambda block: block.weights @ block.X)
+
+    close(jax.jit(total)(X), ((X - X[0]) @ X).sum(0))
 
 
 @pytest.mark.parametrize("size", [3, 12, 60])
