@@ -20,14 +20,19 @@ RELATIVE_STEP = 1e-6
 
 
 class Shift(NamedTuple):
-    """Designs, and either others to contrast with them or their rate of change."""
+    """Designs, and either others to contrast with them or their rate of change.
+
+    Attributes:
+        random_designs: Two of the random terms' designs: those that are contrasted, or for a rate,
+            those on either side of the fitted one and a `width` apart.
+    """
 
     name: str
     before: Matrices
     other: Matrices
     is_contrast: bool
-    Zs: tuple[Any, Any] | None = None
-    """The random terms' two designs; or for a rate, two near the fitted one and their distance."""
+    random_designs: Any = None
+    width: float = 1.0
 
 
 def column_shifts(fitted: Fitted) -> Iterator[Shift]:
@@ -73,19 +78,17 @@ def variable_shifts(fitted: Fitted) -> Iterator[Shift]:
                 k: _slope(np.array(places), np.array([m[k] for m in matrices]))
                 for k in design.parts
             }
-            Zs = None
+            moved, reach = None, RELATIVE_STEP * np.ptp(x)
             if random is not None and random.design.parts:
                 near = [at(name, place, random.design) for place in places]
                 rates = {
                     k: _slope(np.array(places), np.array([Z[k] for Z in near])) for k in near[0]
                 }
-                reach = RELATIVE_STEP * np.ptp(x)
                 moved = [
                     as_Z({k: Z + sign * reach * rates[k] for k, Z in near[2].items()})
                     for sign in (-1, 1)
                 ]
-                Zs = moved, 2 * reach
-            yield Shift(name, fitted.matrices, slopes, False, Zs)
+            yield Shift(name, fitted.matrices, slopes, False, moved, 2 * reach)
 
 
 def _slope(places: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -112,16 +115,16 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, ...]:
     def mean(values: np.ndarray) -> np.ndarray:
         return np.tensordot(values[:, counts], shares[counts], (1, 0))
 
-    def difference(first: Matrices, second: Matrices, Zs: Any) -> list[np.ndarray]:
+    def difference(first: Matrices, second: Matrices) -> list[np.ndarray]:
         sides = [
             base.replace(X=fitted.kept(X), Z=Z or base.Z)
-            for X, Z in zip((first, second), Zs, strict=True)
+            for X, Z in zip((first, second), shift.random_designs or (None, None), strict=True)
         ]
         before, after = (averaged(fitted, rows._replace(data=data), shares) for data in sides)
         return [(late - early)[:, 0] for early, late in zip(before, after, strict=True)]
 
     if shift.is_contrast:
-        values, slopes = difference(shift.before, shift.other, shift.Zs or (None, None))
+        values, slopes = difference(shift.before, shift.other)
     else:
         change = base.replace(X=fitted.kept(shift.other), offset=None)
         coefficients = np.where(np.arange(len(flat)) < model.predictors.coefficients, flat, 0.0)
@@ -138,9 +141,9 @@ def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, ...]:
                 model.predictors.by_design(change.X)
             )
         values, slopes = mean(values), mean(slopes)
-        if shift.Zs is not None:  # the variable also changes the spread of the effects
-            more, steeper = difference(shift.before, shift.before, shift.Zs[0])
-            values, slopes = values + more / shift.Zs[1], slopes + steeper / shift.Zs[1]
+        if shift.random_designs:  # the variable also changes the spread of the effects
+            more, steeper = difference(shift.before, shift.before)
+            values, slopes = values + more / shift.width, slopes + steeper / shift.width
     known = all(fitted.is_estimable(own, len(counts))[counts].all() for own in shift[1:3])
     estimate, stderr = np.where(known, (values, fitted.errors(slopes)), np.nan)
     df = fitted.df(slopes)

@@ -21,7 +21,7 @@ from jaxmle.results.tables import ratio_name
 MOST_GRID_ROWS = 200_000
 
 
-class Cells(NamedTuple):
+class ReferenceGrid(NamedTuple):
     """A row for each mean, with the factor changing fastest: its designs averaged over the grid."""
 
     rows: NewRows
@@ -35,7 +35,9 @@ def _names(given: Any) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(given)
 
 
-def _cells(fitted: Fitted, factor: Any, by: Any, at: Mapping[str, Any] | None) -> Cells:
+def _reference_grid(
+    fitted: Fitted, factor: Any, by: Any, at: Mapping[str, Any] | None
+) -> ReferenceGrid:
     table, weights = fitted.prepared.design.table, fitted.view.data.weights
     factors, groups, at = _names(factor), _names(by), dict(at or {})
     for names, argument in [(factors, "factor"), (groups, "by"), (at, "at")]:
@@ -71,7 +73,7 @@ def _cells(fitted: Fitted, factor: Any, by: Any, at: Mapping[str, Any] | None) -
     rows = NewRows(data, labels, fitted.is_estimable(matrices, len(index)), None, False)
     hidden = {name for name, own in values.items() if len(own) > 1} - set(shown)
     levels = math.prod(len(values[name]) for name in factors)
-    return Cells(rows, matrices, groups, levels, _interactions(fitted, factors, hidden))
+    return ReferenceGrid(rows, matrices, groups, levels, _interactions(fitted, factors, hidden))
 
 
 def _interactions(fitted: Fitted, factors: list[str], hidden: set[str]) -> list[str]:
@@ -95,14 +97,14 @@ def means(
     fitted: Fitted, factor: Any, by: Any, at: Any, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
     """The response at each cell's averaged predictors, and any notes."""
-    cells = _cells(fitted, factor, by, at)
-    band, index = predict(fitted, cells.rows, "response", [], level), cells.rows.index
-    notes = cells.notes + _not_estimable(index, cells.rows.estimable)
+    grid = _reference_grid(fitted, factor, by, at)
+    band, index = predict(fitted, grid.rows, "response", [], level), grid.rows.index
+    notes = grid.notes + _not_estimable(index, grid.rows.estimable)
     if (entries := len(band.estimate)) > 1:
         index = _with_classes(index, fitted.prepared.classes or range(entries))
     table = pd.DataFrame({name: values.T.ravel() for name, values in band._asdict().items()}, index)
     if fitted.fit.df is not None and entries == 1 and fitted.model.predictors.domain is not None:
-        table["df"] = fitted.df(_as_slopes(fitted, cells.matrices)[0])
+        table["df"] = fitted.df(_as_slopes(fitted, grid.matrices)[0])
     return table, notes
 
 
@@ -123,7 +125,7 @@ def _as_slopes(fitted: Fitted, matrices: Matrices) -> np.ndarray:
 def contrasts(
     fitted: Fitted, factor: Any, kind: str, adjust: str | None, by: Any, at: Any, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Differences between the cells' first predictors, adjusted within each group of `by`."""
+    """Differences between the means' first predictors, adjusted within each group of `by`."""
     from jaxmle.inference.multiplicity import ADJUSTMENTS, adjusted
 
     if kind not in ("pairwise", "reference"):
@@ -133,8 +135,8 @@ def contrasts(
         raise ValueError(f"adjust must be one of {list(ADJUSTMENTS)}, not {adjust!r}")
     if fitted.model.predictors.domain is None:
         raise ValueError("contrasts need a family whose first parameter has covariates")
-    cells, model = _cells(fitted, factor, by, at), fitted.model
-    count, labels = cells.levels, cells.rows.index.to_frame(index=False)
+    grid, model = _reference_grid(fitted, factor, by, at), fitted.model
+    count, labels = grid.levels, grid.rows.index.to_frame(index=False)
     if count < 2:
         raise ValueError(f"{factor} has only one value here, so there is nothing to contrast")
     pairs = list(itertools.combinations(range(count), 2))
@@ -143,7 +145,7 @@ def contrasts(
         np.add.outer(np.arange(0, len(labels), count), own).ravel() for own in np.transpose(pairs)
     )
     name = model.predictors.blocks[0].name
-    differences = {key: (X[first] - X[second]) * (key == name) for key, X in cells.matrices.items()}
+    differences = {key: (X[first] - X[second]) * (key == name) for key, X in grid.matrices.items()}
     estimable, slopes = (
         fitted.is_estimable(differences, len(first), 0.0),
         _as_slopes(fitted, differences),
@@ -170,12 +172,12 @@ def contrasts(
                 require_level(level),
             )
 
-    words = labels.drop(columns=cells.by).astype(str).agg(" ".join, axis=1).to_numpy(object)
-    keys = labels[cells.by].iloc[first].assign(contrast=words[first] + " - " + words[second])
-    index = pd.MultiIndex.from_frame(keys) if cells.by else pd.Index(keys["contrast"])
-    notes = cells.notes + _not_estimable(index, estimable)
+    words = labels.drop(columns=grid.by).astype(str).agg(" ".join, axis=1).to_numpy(object)
+    keys = labels[grid.by].iloc[first].assign(contrast=words[first] + " - " + words[second])
+    index = pd.MultiIndex.from_frame(keys) if grid.by else pd.Index(keys["contrast"])
+    notes = grid.notes + _not_estimable(index, estimable)
     if model.predictors.blocks[0].name not in {
-        key for key, X in cells.matrices.items() if np.any(X[first] != X[second])
+        key for key, X in grid.matrices.items() if np.any(X[first] != X[second])
     }:
         notes.append(f"{factor} is not in the main formula, which is all that a contrast compares.")
     if len(z) > 1:
