@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmle.fitting.penalty import Firth, Lasso, penalty_function
@@ -56,6 +55,12 @@ def tied(X: Array, unshift: Array) -> Array:
     return X - matmul(X - jax.lax.stop_gradient(X), unshift)
 
 
+def _first_constant(level: Array, spread: Array) -> Array:
+    """Marks the intercept among columns with these levels and spreads, if there is one."""
+    constant = (spread == 0) & (level != 0)
+    return constant & (jnp.arange(len(level)) == jnp.argmax(constant))
+
+
 def precondition(X: Array, mass: Array, centred: Array | None = None) -> Preconditioner:
     """Orthonormalise the columns of X in the mean over rows weighted by `mass`.
 
@@ -74,8 +79,7 @@ def precondition(X: Array, mass: Array, centred: Array | None = None) -> Precond
     spread = Rows(data, anchor).reduce(
         lambda rows: column_sums(jnp.abs(rows.X), rows.weights / total)
     )
-    constant = (spread == 0) & (anchor != 0)
-    intercept = constant & (jnp.arange(size) == jnp.argmax(constant))
+    intercept = _first_constant(anchor, spread)
     shift = jnp.where(jnp.any(intercept) & ~intercept, anchor, 0.0)
     unshift = jnp.outer(jnp.where(intercept, 1 / anchor, 0.0), shift)
     if centred is not None:
@@ -125,8 +129,7 @@ def standardise(X: Array, mass: Array) -> Preconditioner:
     The first constant column is the intercept. Any other is marked as dependent.
     """
     mean, sd = jax.lax.stop_gradient(_moments(X, mass))
-    identity, constant = jnp.eye(len(sd), dtype=sd.dtype), (sd == 0) & (mean != 0)
-    intercept = constant & (jnp.arange(len(sd)) == jnp.argmax(constant))
+    identity, intercept = jnp.eye(len(sd), dtype=sd.dtype), _first_constant(mean, sd)
     shift = jnp.where(jnp.any(intercept) & ~intercept, mean, 0.0)
     unshift = jnp.outer(jnp.where(intercept, 1 / mean, 0.0), shift)
     width = jnp.where(intercept, mean, jnp.where(sd > 0, sd, 1.0))
@@ -157,12 +160,13 @@ def _lasso_penalty(model: Model, inputs: Inputs) -> dict[str, Any]:
     (strength, mix, weights), predictors = inputs.lasso, model.predictors
     mass = model.family.frequency(inputs.data)
     placed = zip(predictors.designs, predictors.by_design(inputs.data.X), strict=True)
-    sds = jnp.concatenate([jnp.tile(_moments(X, mass)[1], b.size // b.columns) for b, X in placed])
+    moments = [own for b, X in placed for own in [_moments(X, mass)] * (b.size // b.columns)]
+    sds = jnp.concatenate([sd for _, sd in moments])
     is_slope = sds > 0
-    if len(weights) < len(sds):  # each design's first column is taken for its intercept
-        firsts = np.concatenate([np.arange(b.size) % b.columns == 0 for b in predictors.designs])
-        weights = jnp.ones_like(sds).at[np.flatnonzero(~firsts)].set(weights)
-        weights *= jnp.where(jnp.any(is_slope & firsts), jnp.nan, 1.0)
+    if len(weights) < len(sds):  # they leave out the intercepts
+        is_intercept = jnp.concatenate([_first_constant(*own) for own in moments])
+        weights = weights[jnp.cumsum(~is_intercept, dtype=jnp.int32) - 1] if len(weights) else sds
+        weights *= jnp.where(jnp.sum(is_intercept) == len(moments), 1.0, jnp.nan)
     ratio = jnp.where(is_slope, sds / jax.lax.stop_gradient(jnp.where(is_slope, sds, 1.0)), 0.0)
     size, room = strength * row_sum(mass) * weights, (0, predictors.size - len(sds))
     absolute, squared = (

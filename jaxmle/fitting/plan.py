@@ -184,7 +184,7 @@ def make_plan(
     lasso = None
     if isinstance(penalty, Lasso):
         is_plain = constraint is None and cov is None and starter is None
-        lasso, penalty = _lasso_arrays(penalty, model, method, is_plain, data.y.dtype), Lasso(None)
+        lasso, penalty = _lasso_arrays(penalty, model, method, is_plain, data), Lasso(None)
     elif isinstance(penalty, Firth):
         resolve_kind(model, "expected")
     elif penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
@@ -220,7 +220,7 @@ def make_plan(
 
 
 def _lasso_arrays(
-    lasso: Lasso, model: Model, method: Method, is_plain: bool, dtype: Any
+    lasso: Lasso, model: Model, method: Method, is_plain: bool, data: Data
 ) -> tuple[Any, Any, Any]:
     predictors = model.predictors
     if model.random:
@@ -235,7 +235,7 @@ def _lasso_arrays(
     weights = np.ones(predictors.coefficients) if lasso.weights is None else lasso.weights
     xp = np if is_direct() else jnp
     strength, mix, weights = (
-        xp.asarray(own, dtype) for own in (lasso.strength, lasso.mix, weights)
+        xp.asarray(own, data.y.dtype) for own in (lasso.strength, lasso.mix, weights)
     )
     intercepts = sum(block.size // block.columns for block in predictors.designs)
     counts = predictors.coefficients, predictors.coefficients - intercepts
@@ -244,6 +244,10 @@ def _lasso_arrays(
             f"the lasso takes one strength, one mix, and {counts[0]} weights, or {counts[1]} "
             f"without the intercepts, but has {strength.size}, {mix.size} and {weights.size}"
         )
+    if is_direct() and weights.size < counts[0]:
+        for X in predictors.by_design(data.X):
+            if np.ptp(np.reshape(X, (-1, X.shape[-1])), axis=0).all():
+                raise ValueError(f"X has no intercept, so the lasso needs {counts[0]} weights")
     if is_direct() and not are_lasso_settings(strength, mix, weights):
         raise ValueError(
             "the lasso's strength and weights must be finite and at least 0, and its mix from 0 to "

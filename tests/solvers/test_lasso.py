@@ -82,3 +82,14 @@ def test_a_formula_takes_the_lasso_and_keeps_clusters_whole():
         result.lasso_path(folds=np.arange(120) % 2)
     with pytest.raises(ValueError, match="do not hold after the lasso"):
         result.confint(kind="profile")
+
+
+def test_weights_may_leave_out_the_intercept_wherever_it_is():
+    weights, order = np.linspace(0.5, 2, 8), [1, 2, 0, 3, 4, 5, 6, 7, 8]
+
+    def fit(X, weights):
+        return jm.fit(users.Counts(), jm.Data(COUNTS, X), penalty=jm.Lasso(0.03, 1, weights)).params
+
+    close(fit(X[:, order], weights), fit(X[:, :9], np.append(0, weights))[order], atol=1e-8)
+    with pytest.raises(ValueError, match="no intercept, so the lasso needs 9"):
+        fit(X[:, 1:10], weights)
