@@ -53,6 +53,10 @@ if __name__ == "__main__":
     ys = rng.binomial(heart.trials.astype(int), p, (100_000, 8)).astype(float)
     compare("Cornfield's design: 8 groups, 2 parameters", ys, heart.X, heart.trials)
 
+    doses = with_intercept(np.linspace(-2, 2, 9))
+    ys = rng.binomial(20, special.expit(doses @ [0.2, 0.8]), (100_000, 9)).astype(float)
+    compare("9 doses of 20 trials, 2 parameters", ys, doses, np.full(9, 20.0))
+
     Xs = np.array([with_intercept(*rng.normal(size=(3, 400))) for _ in range(10_000)])
     for title, X in [("one design", Xs[0]), ("a design each", Xs)]:
         ys = (rng.random((10_000, 400)) < special.expit(X @ [-0.5, 1, -0.5, 0.25])).astype(float)

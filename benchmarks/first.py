@@ -1,8 +1,13 @@
-"""A fresh process, to the summary of 600 rows: each kind of model against statsmodels' logit."""
+"""A fresh process, to the summary of 600 rows: each kind of model against statsmodels' logit.
 
+An argument gives the number of runs, of which the median counts.
+"""
+
+import statistics
 import sys
+import time
 
-from benchmarks.timing import in_fresh_process, race, report, require_equal
+from benchmarks.timing import in_fresh_process, require_equal
 
 FRAME = """
 import numpy as np, pandas as pd
@@ -10,33 +15,53 @@ rng = np.random.default_rng(0)
 frame = pd.DataFrame({"x": rng.normal(size=600), "g": np.arange(600) // 20, "n": 12})
 mean = np.exp(0.4 * frame.x + 0.5 * rng.normal(size=30)[frame.g] * (1 + frame.x / 2))
 frame["count"] = rng.negative_binomial(2, 1 / (1 + mean)) * (rng.random(600) > 0.2)
-frame = frame.assign(y=1 * (frame["count"] > 1),
-wins=frame["count"].clip(0, 12))
+frame = frame.assign(
+    y=1 * (frame["count"] > 1), wins=frame["count"].clip(0, 12), grade=frame["count"].clip(0, 2),
+    time=rng.gamma(2, mean), share=rng.beta(2 * mean, 2), pair=np.arange(600) // 2,
+)
 """
 PEER = """import statsmodels.formula.api as smf
 fit = smf.logit("y ~ x", frame).fit(); print(fit.summary())"""
 ZINB = "frame, jm.ZeroInflated(jm.NegativeBinomial())"
-MODELS = {
+FIXED = {
     "logit": '"y ~ x", frame',
-    "negative binomial": '"count ~ x", frame, jm.NegativeBinomial()',
-    "zero-inflated": '"count ~ x", frame, jm.ZeroInflated(jm.NegativeBinomial())',
-    "hurdle": '"count ~ x", frame, jm.Hurdle(jm.NegativeBinomial())',
+    "Poisson": '"count ~ x", frame, jm.Poisson()',
+    "normal": '"time ~ x", frame, jm.Normal()',
+    "gamma": '"time ~ x", frame, jm.Gamma()',
+    "Weibull": '"time ~ x", frame, jm.Weibull(), event="y"',
+    "beta": '"share ~ x", frame, jm.Beta()',
+    "ordinal": '"grade ~ x", frame, jm.Ordinal()',
+    "multinomial": '"grade ~ x", frame, jm.Multinomial()',
+    "Palmgren": '"y ~ x", frame, jm.Palmgren(), subject="pair"',
     "beta-binomial": '"wins ~ x", frame, jm.BetaBinomial(), trials="n"',
+    "negative binomial": '"count ~ x", frame, jm.NegativeBinomial()',
+    "the same, zero-inflated": f'"count ~ x", {ZINB}',
+    "the same, with a hurdle": '"count ~ x", frame, jm.Hurdle(jm.NegativeBinomial())',
+}
+RANDOM = {
     "logit, (1 | g)": '"y ~ x + (1 | g)", frame',
+    "ordinal, (1 | g)": '"grade ~ x + (1 | g)", frame, jm.Ordinal()',
     "zero-inflated, (1 | g)": f'"count ~ x + (1 | g)", {ZINB}',
     "zero-inflated, (x | g)": f'"count ~ x + (x | g)", {ZINB}',
 }
+OURS = "import jaxmle as jm; fit = jm.regress({}); print(fit); assert fit.converged"
+
+
+def timed(script):
+    """The seconds, and the first coefficient of x."""
+    ending, start = '; print(fit.params.filter(like="x").iloc[0])', time.perf_counter()
+    slope = in_fresh_process("-c", FRAME + script + ending)()
+    return time.perf_counter() - start, slope
+
 
 if __name__ == "__main__":
-    scripts = {"statsmodels": PEER} | {
-        name: f"import jaxmle as jm; fit = jm.regress({call}); print(fit); assert fit.converged"
-        for name, call in MODELS.items()
-    }
-    ending, rounds = '; print(fit.params["x"])', int(sys.argv[1]) if sys.argv[1:] else 3
-    timings = race(
-        {k: in_fresh_process("-c", FRAME + v + ending) for k, v in scripts.items()}, rounds
-    )
-    require_equal(timings["logit"].result, timings["statsmodels"].result, 1)
-    report(
-        "A fresh process, to a summary of 600 rows: how many times as long as statsmodels", timings
-    )
+    scripts = {"statsmodels": PEER} | {k: OURS.format(v) for k, v in (FIXED | RANDOM).items()}
+    count = int(sys.argv[1]) if sys.argv[1:] else 3
+    runs = [{name: timed(script) for name, script in scripts.items()} for _ in range(count)]
+    require_equal(runs[0]["logit"][1], runs[0]["statsmodels"][1], 1)
+    seconds = {name: statistics.median(run[name][0] for run in runs) for name in scripts}
+    print("\nA fresh process, to a summary of 600 rows; statsmodels' logit takes this share")
+    for name, own in seconds.items():
+        print(f"  {name:32}{own:6.1f} s{seconds['statsmodels'] / own:7.2f}")
+    for title, models in {"family": FIXED, "with random effects": RANDOM}.items():
+        print(f"  the worst {title}: {seconds['statsmodels'] / max(map(seconds.get, models)):.2f}")
