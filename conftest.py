@@ -30,6 +30,7 @@ import pytest
 
 from jaxmle.tracing.options import ONE_CORE
 
+STUDY_LEVEL = ONE_CORE["xla_backend_optimization_level"]
 if not os.environ.get("JAXMLE_TEST_OPTIMISED"):
     del ONE_CORE["xla_backend_optimization_level"]
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -44,6 +45,12 @@ def x64():
     """Float64 inside transformations. Direct calls are tested without it."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def long_study(monkeypatch):
+    """Optimise a study as usual, where it would take longer to run than to compile."""
+    monkeypatch.setitem(ONE_CORE, "xla_backend_optimization_level", STUDY_LEVEL)
 
 
 @pytest.fixture(autouse=True)

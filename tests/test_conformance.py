@@ -141,6 +141,7 @@ def test_a_direct_fit_is_a_maximum_with_the_curvature_that_it_reports(name):
     close(bend, -np.eye(len(zero)) * (1 if fit.df is None else ROWS / fit.df), atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_grad_of_shard_map_of_nested_vmap(subject, x64):
     mesh = jax.make_mesh((1,), ("fits",), (jax.sharding.AxisType.Auto,))
     nested = jax.vmap(jax.vmap(subject.figures))
@@ -170,6 +171,7 @@ def test_a_batch_that_runs_in_pieces_with_nan_checks_on(subject, x64, monkeypatc
     close(figures, np.resize(subject.expected, figures.shape), 1e-6)
 
 
+@pytest.mark.thorough
 def test_rows_that_run_in_blocks_equal_their_weights(subject, x64):
     if getattr(subject.model, "whole", False):
         pytest.skip("the rows of a series cannot be repeated")
@@ -178,6 +180,7 @@ def test_rows_that_run_in_blocks_equal_their_weights(subject, x64):
     close(subject.figures(None, long)[0], subject.figures(np.full(ROWS, copies))[0], 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_million_rows_in_any_batch_lower_for_cuda_with_no_cpu_pieces(subject):
     count = ROWS if getattr(subject.model, "whole", False) else 1_000_000
     (batch,) = export.symbolic_shape("batch")

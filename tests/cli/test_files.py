@@ -139,6 +139,7 @@ def test_a_gzip_file_is_held_to_the_limit_once_unpacked(run, monkeypatch):
     assert "larger than" in run(gzip.compress(bytes(3_000_000)), *FIT)[2]
 
 
+@pytest.mark.thorough
 def test_standard_input_and_the_cache(tmp_path):
     def fitted(*options):
         command = [sys.executable, "-m", "jaxmle", "fit", "-", *FIT, "--json", *options]
@@ -244,6 +245,7 @@ def test_a_row_of_sums_is_always_noticed_and_an_observation_never(seed):
         frame_of(table.to_csv(index=False).encode(), "y ~ x + z")
 
 
+@pytest.mark.thorough
 def test_further_formulas_groups_and_a_fit_for_each(run):
     cars = example("datasets", "cars")
     _, report, _ = run(

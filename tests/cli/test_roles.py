@@ -151,6 +151,7 @@ def test_a_near_neighbour_is_read(run, content, rows):
     assert report["nobs"] == rows
 
 
+@pytest.mark.thorough
 def test_a_closed_pipe_and_a_broken_cache_are_quiet(tmp_path):
     (table := tmp_path / "table.csv").write_text("y\n1\n0\n1\n")
     command = [sys.executable, "-m", "jaxmle", "fit", str(table), "y ~ 1"]

@@ -44,6 +44,7 @@ def scores(data, lines, criterion):
 
 
 @pytest.mark.parametrize(("criterion", "groups"), [("I", 8), ("IV", 7), ("counts", 4)])
+@pytest.mark.thorough
 def test_every_step_in_a_batch_takes_the_best_pair(x64, criterion, groups):
     batch, method = awkward(400, groups), jm.GreedyPairs(criterion)
     options = {"method": method, "max_steps": STEPS, "history": True}

@@ -154,6 +154,7 @@ def test_table_8_1():
 
 
 @jax.disable_jit()  # quicker than a program for each pair of knots
+@pytest.mark.thorough
 def test_table_8_2():
     for row in wang.TABLE_8_2:
         right, left, estimate = row.split(" ", 2)

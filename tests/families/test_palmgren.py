@@ -32,6 +32,7 @@ def test_palmgren_matches_vgam_in_any_order():
         jm.regress("status ~ trt", frame, jm.Donner(), subject="id")
 
 
+@pytest.mark.thorough
 def test_people_with_one_eye_count():
     # With an odds ratio of 1 the eyes are independent, and the fit is a logit's.
     frame = eyes().iloc[np.arange(394) % 7 > 0]

@@ -46,6 +46,7 @@ def test_a_batched_gradient_matches_differences_of_the_fits(x64, case):
 
 
 @pytest.mark.parametrize("case", ["multinomial", "donner", "weibull", "nonlinear", "cycle"])
+@pytest.mark.thorough
 def test_float32_gives_three_digits(case):
     model, data, options = CASES[case]
     options = {**options, "method": options["method"] if case == "cycle" else None}

@@ -28,6 +28,7 @@ def test_an_infinite_derivative_of_a_power_is_no_maximum():
     assert jm.fit(root, jm.Data(-SAMPLE.y), start=0.0).status == jm.Status.BOUNDARY
 
 
+@pytest.mark.thorough
 def test_an_odds_ratio_that_goes_to_zero_has_no_estimate():
     x, y = [-3, 3, -3, 0, -3, -1, 0, -1, -1, -3, -3, -3], [0, 1, 1, 0, 1, 0, 1, 0, 0, 1, 1, 0]
     with pytest.warns(jm.FitWarning, match="UNBOUNDED.*odds_ratio"):
@@ -40,6 +41,7 @@ def test_an_odds_ratio_that_goes_to_zero_has_no_estimate():
         jm.fit_many(jm.Palmgren(), lambda own: jm.Data(*own), sets)
 
 
+@pytest.mark.thorough
 def test_a_curved_ridge_is_singular():
     frame = {"y": [1, 2, 3, 7, 8, 9, 4, 5, 6, 12, 13, 14], "id": range(12)}
     with pytest.warns(jm.FitWarning, match="SINGULAR.*sigma and sd"):
@@ -50,6 +52,7 @@ def test_a_curved_ridge_is_singular():
         jm.fit_many(circle, jm.Data, ys, start=[0.3, 1.0])
 
 
+@pytest.mark.thorough
 def test_an_sd_of_zero_is_kept_only_if_nothing_inside_is_higher(x64):
     y = [-0.669, -0.011, 0.63, -0.124, -0.61, -0.452, -0.909, 0.176, 0.094, -0.06, 0.704, 1.776]
     x = [0.464, -0.424, -0.722, 0.033, 0.138, 0.256, 0.372, -0.118, -1.925, -1.115, -0.826, 1.697]
@@ -65,6 +68,7 @@ def grades():
     return frame.assign(o=np.digitize(frame.x + rng.normal(size=120), [-1, 0, 1]))
 
 
+@pytest.mark.thorough
 def test_an_empty_class_ends_its_fit_soon_and_is_named():
     frame = grades()
     frame.loc[(frame.s == "c") & (frame.o == 1), "o"] = 2

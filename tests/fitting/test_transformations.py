@@ -33,6 +33,7 @@ def test_vmap_matches_a_loop_of_direct_calls(x64, column):
 
 
 @pytest.mark.parametrize("method", [jm.Newton(), jm.FisherScoring(), jm.GSC()], ids=repr)
+@pytest.mark.thorough
 def test_first_derivatives_in_every_column(x64, method):
     jacobian = jax.jit(jax.jacrev(lambda data: summary(data, method=method)))(DATA)
     for name, values in DATA.columns().items():
@@ -42,6 +43,7 @@ def test_first_derivatives_in_every_column(x64, method):
         close(getattr(jacobian, name), expected, 1e-4, 1e-6)
 
 
+@pytest.mark.thorough
 def test_forward_mode_and_second_derivatives(x64):
     def of(y):
         return summary(DATA.replace(y=y))
@@ -139,5 +141,6 @@ def test_importing_is_quiet():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.thorough
 def test_sharded_rows_give_the_same_fit_and_are_never_gathered():
     subprocess.run([sys.executable, "-m", "tests.fitting.sharded"], check=True, cwd=ROOT)

@@ -44,6 +44,7 @@ def test_a_constraint_equals_an_offset():
 
 
 @pytest.mark.parametrize("method", [jm.QLB(), jm.MM()], ids=repr)
+@pytest.mark.thorough
 def test_mm_methods_honour_a_constraint(method):
     fit = jm.fit(jm.Donner(), IRAN, constraint=[0, 1], method=method)
     _, one, both = IRAN.y.sum(axis=0) / IRAN.y.sum()

@@ -47,6 +47,7 @@ def test_profiles_sandwiches_and_goodness_match_r(link):
     ],
     ids=["donner", "weibull", "nonlinear"],
 )
+@pytest.mark.thorough
 def test_each_limit_is_where_the_likelihood_ratio_is_critical(model, data, options):
     fit, limits = profile(model, data, **options)
     assert np.all((limits[0] < fit.params) & (fit.params < limits[1]))

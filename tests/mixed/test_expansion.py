@@ -41,9 +41,11 @@ CASES = {
 def require_right_expansion(name):
     model, data, at = CASES[name]
     plan, inputs = make_plan(model, data)
+    # A bootstrap counts each group any number of times, where the groups are separate.
+    data = inputs.data.replace(copies=A % 3.0 if plan.model.has_separate_groups else None)
 
     def expansion(flat):
-        likelihood = plan.model.bind(Rows(jax.tree.map(jnp.asarray, inputs.data)))
+        likelihood = plan.model.bind(Rows(jax.tree.map(jnp.asarray, data)))
         likelihood = likelihood.for_fitting(jnp.ones(len(flat), bool), 2)
         return likelihood.expand(flat, "observed"), likelihood.kernel(flat)
 

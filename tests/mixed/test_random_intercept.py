@@ -81,6 +81,7 @@ def test_derivatives_with_few_nodes_match_differences(monkeypatch, family, param
     close(jm.hessian(model, params, data), bends, 1e-5, 1e-6)
 
 
+@pytest.mark.thorough
 def test_poisson_normal_and_ordinal_fits_match_r():
     counts = jm.regress(
         "y ~ lbase + trt + V4 + (1 | subject)", example("MASS", "epil"), jm.Poisson()
@@ -127,6 +128,7 @@ def test_an_sd_of_zero_is_a_boundary_only_where_it_is_the_maximum():
 
 
 @pytest.mark.thorough
+@pytest.mark.usefixtures("long_study")
 def test_a_study_draws_new_intercepts_and_holds_its_level():
     model = jm.RandomIntercept(jm.Binomial(), 7)
     plan = jm.Data(None, design(np.arange(480) // 8 % 2), group=np.arange(480) // 8)

@@ -143,7 +143,7 @@ def test_a_gradient_through_crossed_terms_is_a_finite_difference(x64):
 
 
 @pytest.mark.thorough
-def test_a_study_of_a_slope_model_has_its_size():
+def test_a_study_of_a_slope_model_has_its_size(long_study):
     X = design(np.tile(np.linspace(-1, 1, 10), 50))
     plan, truth = jm.Data(None, X, group=np.arange(500) // 10, Z=X), [1, 0, 0.5, 0.3, 0.3]
     study = jm.simulate(0, jm.Mixed(jm.Poisson()), truth, plan, replications=600, hypothesis=[0, 1])
@@ -152,6 +152,7 @@ def test_a_study_of_a_slope_model_has_its_size():
     close(study.to_frame()["mean"], truth, atol=0.03)
 
 
+@pytest.mark.thorough
 def test_the_average_over_groups_has_the_lognormal_mean():
     result = jm.regress("count ~ x + (x | g)", FRAME, jm.Poisson())
     (a, b, s, t, r), x = result.params, FRAME.x

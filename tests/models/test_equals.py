@@ -230,6 +230,7 @@ def test_a_pure_family_is_not_traced_again_and_is_never_stale():
     assert calls
 
 
+@pytest.mark.thorough
 def test_a_column_by_name_serves_fits_predictions_and_studies():
     frame = pd.DataFrame({"y": [2, 7, 9, 3, 1], "dose": [1, 2, 4, 1, None]})
     result = jm.regress("y ~ 1", frame, Exposed())

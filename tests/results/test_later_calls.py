@@ -85,6 +85,7 @@ NESTED = {
 
 
 @pytest.mark.parametrize("case", NOT_NESTED)
+@pytest.mark.thorough
 def test_models_that_are_not_nested_get_no_p_value(case):
     pair = NOT_NESTED[case]()
     with pytest.warns(jm.FitWarning, match="not nested"):
@@ -127,6 +128,7 @@ def test_anova_allows_for_dropped_columns(names):
         result.test("region")
 
 
+@pytest.mark.thorough
 def test_a_null_fit_with_no_maximum_has_its_supremum():
     terms, model = "fem + mar + kid5 + phd + ment", jm.ZeroInflated(jm.NegativeBinomial())
     result = jm.regress(
@@ -172,6 +174,7 @@ def test_a_probability_constant_has_limits_on_its_links_scale():
     )
 
 
+@pytest.mark.thorough
 def test_a_confidence_set_of_two_rays_is_pointed_out():
     result = jm.regress(
         "dead ~ x", {"x": [0, 1, 2, 3], "dead": [3, 4, 5, 6], "n": [12] * 4}, trials="n"

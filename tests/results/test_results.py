@@ -106,6 +106,7 @@ def test_quantile_residuals_are_normal_under_the_model():
         )
 
 
+@pytest.mark.thorough
 def test_named_studies(menarche):
     study = menarche.simulate(
         0, replications=1000, truth={"Intercept": 0, "Age": 0}, hypothesis="Age"
@@ -139,6 +140,7 @@ def test_results_are_tables_in_a_notebook_and_labels_stay_text():
 
 
 @pytest.mark.parametrize("model", [jm.Donner(), jm.Palmgren()], ids=repr)
+@pytest.mark.thorough
 def test_a_new_design_of_organs_is_paired_as_the_fitted_one_was(model):
     ears = jm.datasets.otitis().sample(frac=1, random_state=0)
     result = jm.regress("clear ~ drug", ears, model, subject="child")

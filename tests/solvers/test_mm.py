@@ -83,6 +83,7 @@ def test_each_surrogate_lies_below_the_likelihood_and_touches_it(x64, model, dra
     ],
     ids=["binomial", "multinomial", "donner"],
 )
+@pytest.mark.thorough
 def test_all_maximisers_climb_to_one_optimum(model, draw, methods):
     for seed in range(10):
         data = draw(seed)
@@ -94,6 +95,7 @@ def test_all_maximisers_climb_to_one_optimum(model, draw, methods):
             climbs(fit)
 
 
+@pytest.mark.thorough
 def test_steps_on_the_iran_data():
     mle = jm.fit(jm.Donner(), IRAN)
 

@@ -27,6 +27,7 @@ def log_ratio(data):
     return {"slope": jnp.log(means[1] / means[0]), "rows": (len(data.y), 0.0)}
 
 
+@pytest.mark.thorough
 def test_a_poisson_test_of_overdispersed_counts_needs_the_sandwich():
     methods = {
         "poisson": jm.Poisson(),
@@ -72,6 +73,7 @@ def test_an_omitted_variable_biases_a_slope_by_its_own_regression():
         jm.simulate(key, confounded, truth, 50, replications=9)
 
 
+@pytest.mark.thorough
 def test_random_covariates_of_several_sizes_share_the_fits_program(monkeypatch):
     from jaxmle.studies import analysis
 
@@ -138,6 +140,7 @@ def two_means(n, effect=0.4):
     )
 
 
+@pytest.mark.thorough
 def test_the_sample_size_for_two_means_is_the_textbooks():
     found = jm.sample_size(two_means, 0.8, (20, 2000))
     textbook = 4 * (stats.norm.ppf(0.975) + stats.norm.ppf(0.8)) ** 2 / 0.4**2

@@ -53,6 +53,7 @@ def test_four_devices(estimates, tmp_path):
     close(np.load(tmp_path / "all.npy"), estimates, 1e-10)
 
 
+@pytest.mark.thorough
 def test_two_processes(estimates, tmp_path):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, LOOPBACK]).returncode:
         pytest.skip("this needs network namespaces, to keep the coordinator off the network")
@@ -145,6 +146,7 @@ def test_other_generators_give_the_same_replications_in_any_batch(kind):
     ],
     ids=["binomial", "donner", "user's"],
 )
+@pytest.mark.thorough
 def test_nearby_sizes_share_a_program_and_keep_their_draws(model, truth, trials):
     def third(rows):
         plan = jm.Data(None, design(np.linspace(-1, 1, rows)), trials=trials)

@@ -74,6 +74,7 @@ def test_a_change_that_cannot_be_an_argument_is_seen_too():
         close(estimate(own_rule), 3 - strength / 3)
 
 
+@pytest.mark.thorough
 def test_two_thousand_new_lambdas_compile_once_in_flat_memory():
     def estimate(k):
         model = jm.Likelihood(lambda mean, y, x: -((y + k - mean) ** 2) / 2)
@@ -95,6 +96,7 @@ def test_two_thousand_new_lambdas_compile_once_in_flat_memory():
     assert np.all(np.subtract(held(), before) < [500, 50])
 
 
+@pytest.mark.thorough
 def test_old_programs_are_let_go(monkeypatch):
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
     backend, alive = jax.devices()[0].client, []
