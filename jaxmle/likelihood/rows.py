@@ -16,8 +16,8 @@ from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.batching import by_platform, is_sharded, varying
 
-BLOCK_ROWS = 2048
-WHOLE_ROWS = 8 * BLOCK_ROWS
+BLOCK_ROWS = 8192  # with fewer, XLA shares a product badly among the cores
+WHOLE_ROWS = 2 * BLOCK_ROWS
 MOST_STORED_ELEMENTS = 2**26
 
 
