@@ -48,10 +48,10 @@ OURS = "import jaxmle as jm; fit = jm.regress({}); print(fit); assert fit.conver
 
 
 def timed(script):
-    """The seconds, and the first coefficient of x."""
-    ending, start = '; print(fit.params.filter(like="x").iloc[0])', time.perf_counter()
-    slope = in_fresh_process("-c", FRAME + script + ending)()
-    return time.perf_counter() - start, slope
+    """The seconds, and the log-likelihood."""
+    ending, start = '; print(fit.llf if hasattr(fit, "llf") else fit.loglik)', time.perf_counter()
+    loglik = in_fresh_process("-c", FRAME + script + ending)()
+    return time.perf_counter() - start, loglik
 
 
 if __name__ == "__main__":
