@@ -32,6 +32,7 @@ from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.subsample import is_worth_a_subsample, start_from_subsample
 from jaxmle.tracing.batching import where_needed
 from jaxmle.tracing.modes import array_module
 
@@ -143,14 +144,18 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
 
 def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
     """The start in the problem's coordinates, or None to leave it to the method."""
+    is_large = isinstance(plan.method, Maximiser) and is_worth_a_subsample(problem)
 
     def default() -> Array:
         if plan.starter is not None:
             return _start_by_method(plan.starter, problem)
+        if is_large:
+            return start_from_subsample(problem, inputs.levels)
         return problem.default_start(inputs.levels)
 
     if inputs.start is None:
-        return None if plan.starter is None and inputs.levels is None else default()
+        is_chosen = is_large or plan.starter is not None or inputs.levels is not None
+        return default() if is_chosen else None
     given = problem.starting_at(inputs.start)
     if inputs.under_null is None or plan.predictors.needs_start:
         return problem.project(given)

@@ -100,7 +100,7 @@ def test_the_separation_status_agrees_with_a_linear_program(x64, model):
 
 @pytest.mark.parametrize("origin", [0, 2010])
 def test_very_many_rows_equal_their_weighted_summary(origin):
-    """This takes the path with blocks and a subsample, with and without whitening each block."""
+    """This takes the path that sums over blocks of rows."""
     x = origin + BASE_X
     X = design(x, x**2, np.arange(12) < 3)
     weights = 16 * WHOLE_ROWS // 10 + np.arange(12) * 77
