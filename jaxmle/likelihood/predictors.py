@@ -265,7 +265,9 @@ class LinearPredictors(Predictors):
             if X.ndim == 3:
                 arguments[i] = matmul(X, arguments[i]).T
             else:
-                arguments[i] = matmul(arguments[i], arranged[i].columns if arranged else X.T)
+                arguments[i] = (
+                    arranged[i].times(arguments[i]) if arranged else matmul(arguments[i], X.T)
+                )
         if data.offset is not None and self.domain is not None:
             arguments[0] = arguments[0] + data.offset.T
         return tuple(arguments)

@@ -30,24 +30,36 @@ class Arranged(NamedTuple):
     """A design X in the forms that products want. The compiler drops those that are not read.
 
     Attributes:
-        columns: X transposed. A batch with a design each runs several times faster on it.
+        kept: X transposed, if that is stored. A batch with a design each runs several times
+            faster on it.
         pairs: The product of each pair of columns, with which the X'WX of a whole batch on
             one design is one matrix product.
     """
 
     X: Array
-    columns: Array
+    kept: Array | None
     pairs: Array | None
 
     @classmethod
     def of(cls, X: Array, is_kept: bool = False) -> "Arranged":
         """If `is_kept`, it is stored for a loop to read many times."""
-        columns = X.T
         if X.ndim == 3 or X.shape[1] > MOST_SHARED_COLUMNS or is_sharded(X) or UNOPTIMISED.value:
-            return cls(X, columns, None)
-        if is_kept:
-            columns = jax.lax.optimization_barrier(columns)
+            return cls(X, None, None)
+        if not is_kept:
+            return cls(X, None, _pairs(X.T))
+        columns = jax.lax.optimization_barrier(X.T)
         return cls(X, columns, _pairs(columns))
+
+    @property
+    def columns(self) -> Array:
+        """X transposed."""
+        return self.X.T if self.kept is None else self.kept
+
+    def times(self, coefficients: Array) -> Array:
+        """X b, with the rows on the last axis. XLA would copy a transpose that is not kept."""
+        if self.kept is None and coefficients.ndim == 1:
+            return matmul(self.X, coefficients)
+        return matmul(coefficients, self.columns)
 
 
 def _pairs(columns: Array) -> Array:
@@ -60,6 +72,8 @@ def chain_vector(slopes: Array, design: Arranged | None) -> Array:
         return row_sum(slopes).ravel()
     if design.X.ndim == 3:
         return jnp.einsum("an,nap->p", slopes, design.X, precision="highest")
+    if design.kept is None:
+        return matmul(slopes, design.X).ravel()
     return jnp.einsum("...n,pn->...p", slopes, design.columns, precision="highest").ravel()
 
 
@@ -123,7 +137,7 @@ def crossproduct(X: Array | Arranged, weights: Array) -> Array:
 
 
 def _alone(design: Arranged, weights: Array) -> Array:
-    X, columns, _ = design
+    X, columns = design.X, design.columns
     if len(columns) <= WIDE:
         return matmul(X.T, X * weights[:, None])
     # Bands of the upper triangle save up to half of the work. Kept apart, the transpose lets XLA
