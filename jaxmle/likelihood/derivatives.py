@@ -43,6 +43,14 @@ def expand(function: Callable[[Array], Array], x: Array, in_turn: bool = False) 
     return Expansion(value, first, -hessian)
 
 
+def linearised(function: Callable[[Array], Any], x: Array, in_turn: bool) -> tuple[Any, Any]:
+    """Any function's value at a vector, and its derivatives, with that vector's axis first."""
+    units = jnp.eye(len(x), dtype=x.dtype)
+    if in_turn:
+        return function(x), jax.lax.map(lambda unit: jax.jvp(function, (x,), (unit,))[1], units)
+    return jax.vmap(lambda unit: jax.jvp(function, (x,), (unit,)), out_axes=(None, 0))(units)
+
+
 def jacobians(function: RowFunction, arguments: Arguments) -> Arguments:
     """The derivative with respect to each argument. Scalars stay apart, which vectorises best."""
 
@@ -89,42 +97,63 @@ def second_order(function: RowFunction, arguments: Arguments) -> tuple[Array, Ar
         )
 
     # Each pair is traced once, and brings the lower derivatives with it.
-    pairs = itertools.combinations_with_replacement(range(count), 2)
-    found = {(i, j): along(along(function, i), j)(*arguments) for i, j in pairs}
+    found = {(i, j): along(along(function, i), j)(*arguments) for i, j in _pairs(count)}
     curvature = [[-found[min(i, j), max(i, j)][1][1] for j in range(count)] for i in range(count)]
     gradients = tuple(found[i, i][0][1] for i in range(count))
     return found[0, 0][0][0], gradients, tuple(map(tuple, curvature))
 
 
-def quadratics(function: Callable[..., Any], arguments: Arguments) -> Callable[..., Any]:
-    """A stand-in for an elementwise function: at these arguments it agrees to second order.
+class Quadratics(NamedTuple):
+    """An elementwise function's value and derivatives, at one value of its arguments.
 
-    It holds nowhere else. However often it is called and differentiated, a program has one copy of
-    the function, which runs once for each pair of arguments. An argument may be a scalar.
+    Called, it stands in for the function to second order there, and holds nowhere else. However
+    often it is called and differentiated, a program has one copy of the function.
+
+    Attributes:
+        firsts: With the arguments on the first axis.
+        seconds: With the pairs of arguments on the first axis.
     """
-    count, arguments = len(arguments), jax.lax.stop_gradient(tuple(arguments))
 
-    def along(inner: Callable[..., Any], unit: Array) -> Callable[..., Any]:
-        tangents = tuple(jnp.full_like(own, unit[i]) for i, own in enumerate(arguments))
-        return lambda *at: jax.jvp(inner, at, tangents)
+    value: Any
+    firsts: Any
+    seconds: Any
 
-    def of_pair(left: Array, right: Array) -> tuple[Any, Any, Any]:
-        (value, first), (_, second) = along(along(function, left), right)(*arguments)
-        return value, first, second
+    @classmethod
+    def of(cls, function: Callable[..., Any], arguments: Arguments) -> "Quadratics":
+        """The function runs once for each pair of arguments. An argument may be a scalar."""
+        count, arguments = len(arguments), jax.lax.stop_gradient(tuple(arguments))
 
-    pairs = list(itertools.combinations_with_replacement(range(count), 2))
-    units = jnp.asarray(np.eye(count)[np.transpose(pairs)], arguments[0].dtype)
-    values, firsts, seconds = materialised(jax.vmap(of_pair, out_axes=(None, 0, 0))(*units))
+        def along(inner: Callable[..., Any], unit: Array) -> Callable[..., Any]:
+            tangents = tuple(jnp.full_like(own, unit[i]) for i, own in enumerate(arguments))
+            return lambda *at: jax.jvp(inner, at, tangents)
 
-    def stand_in(at: Arguments, value: Array, first: Array, second: Array) -> Array:
-        places = [[pairs.index((min(i, j), max(i, j))) for j in range(count)] for i in range(count)]
-        slopes = [
-            _with_slopes(first[own[i]], [second[k] for k in own], at)
-            for i, own in enumerate(places)
-        ]
-        return _with_slopes(value, slopes, at)
+        def of_pair(left: Array, right: Array) -> tuple[Any, Any, Any]:
+            (value, first), (_, second) = along(along(function, left), right)(*arguments)
+            return value, first, second
 
-    return lambda *at: jax.tree.map(functools.partial(stand_in, at), values, firsts, seconds)
+        units = jnp.asarray(np.eye(count)[np.transpose(_pairs(count))], arguments[0].dtype)
+        value, firsts, seconds = materialised(jax.vmap(of_pair, out_axes=(None, 0, 0))(*units))
+        alike = [_pairs(count).index((i, i)) for i in range(count)]
+        return cls(
+            value, jax.tree.map(lambda own: jnp.stack([own[k] for k in alike]), firsts), seconds
+        )
+
+    def times(self, factors: Array) -> "Quadratics":
+        """The function with each element multiplied by a constant."""
+        return jax.tree.map(lambda own: own * jnp.broadcast_to(factors, own.shape), self)
+
+    def __call__(self, *at: Array) -> Any:
+        pairs, places = _pairs(len(at)), range(len(at))
+
+        def stand_in(value: Array, firsts: Array, seconds: Array) -> Array:
+            rows = [[seconds[pairs.index((min(i, j), max(i, j)))] for j in places] for i in places]
+            return _with_slopes(value, [_with_slopes(firsts[i], rows[i], at) for i in places], at)
+
+        return jax.tree.map(stand_in, *self)
+
+
+def _pairs(count: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations_with_replacement(range(count), 2))
 
 
 @jax.custom_jvp

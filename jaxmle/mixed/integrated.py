@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.likelihood.derivatives import Expansion, Kind, expand, quadratics
+from jaxmle.likelihood.derivatives import Expansion, Kind, Quadratics, expand
 from jaxmle.likelihood.draws import draw_rows
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
@@ -90,27 +90,34 @@ class Integrated(LogLikelihood):
             data, self.predictors.over_rows(of_row, (data, shifts), arguments)
         )
 
+    @property
+    def _needs_only_quadratics(self) -> bool:
+        """Whether two orders are enough, and each of a row's arguments is a scalar."""
+        has_vectors = any(block.shape for block in self.predictors.blocks)
+        return self.order <= 2 and self.predictors.domain is not None and not has_vectors
+
+    def _row_arguments(self, flat: Array, shifts: Array) -> Arguments:
+        """The family's arguments, with the first predictor shifted."""
+        eta, *rest = self.predictors.arguments(flat, self.rows.whole)
+        return eta + shifts, *rest[: len(self.model.family.parameters) - 1]
+
+    def _measure_at(self, measure: Callable[..., Any], flat: Array, *arguments: Array) -> Any:
+        """`measure` of the rows' kernels, at some `_row_arguments` and no further shift."""
+        unread = self.predictors.arguments(flat, self.rows.whole)[len(arguments) :]
+        shifted = self._shifted_at((*arguments, *jax.lax.stop_gradient(unread)))
+        return measure(shifted, jnp.zeros_like(arguments[0]))
+
     def _near(self, measure: Callable[..., Any], flat: Array, shifts: Array) -> Callable[..., Any]:
         """`measure(self._shifted(flat), shifts)`, as a function that need hold only at this point.
 
-        Where two orders are enough and a row's arguments are scalars, the family is differentiated
-        here in those alone, and not again for each parameter and each call.
+        If it can be, the family is differentiated here in a row's arguments alone, and not again
+        for each parameter and each call.
         """
-        predictors, data = self.predictors, self.rows.whole
-        count = len(self.model.family.parameters)
-        if self.order > 2 or predictors.domain is None or any(b.shape for b in predictors.blocks):
+        if not self._needs_only_quadratics:
             return lambda flat, shifts: measure(self._shifted(flat), shifts)
-        unread = jax.lax.stop_gradient(predictors.arguments(flat, data)[count:])
-
-        def arguments(flat: Array, shifts: Array) -> Arguments:
-            eta, *rest = predictors.arguments(flat, data)[:count]
-            return eta + shifts, *rest
-
-        def of_arguments(eta: Array, *rest: Array) -> Any:
-            return measure(self._shifted_at((eta, *rest, *unread)), jnp.zeros_like(eta))
-
-        near = quadratics(of_arguments, arguments(flat, shifts))
-        return lambda flat, shifts: near(*arguments(flat, shifts))
+        of_arguments = functools.partial(self._measure_at, measure, flat)
+        near = Quadratics.of(of_arguments, self._row_arguments(flat, shifts))
+        return lambda flat, shifts: near(*self._row_arguments(flat, shifts))
 
     def _copies(self) -> Array:
         """How many times each group counts: 0 for room that is not used."""

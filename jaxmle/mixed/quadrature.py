@@ -11,10 +11,12 @@ from the implicit function theorem. Autodiff does the rest.
 
 import copy
 import dataclasses
+import functools
 import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +24,14 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import hermite_e
 
+from jaxmle.likelihood.derivatives import Expansion, Quadratics, expand, linearised
 from jaxmle.likelihood.model import Model, nodes_of
-from jaxmle.mixed.integrated import Integrated, elementwise_derivatives
+from jaxmle.likelihood.predictors import Arguments
+from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE, Integrated, elementwise_derivatives
 from jaxmle.mixed.random_intercept import MOST_NODES
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root, undifferentiated
+from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.loop import code
 from jaxmle.numerics.vectorised import log
 from jaxmle.tracing.batching import any_in_batch, materialised, select, varying
@@ -38,6 +43,13 @@ MOST_PARTS = 8
 
 LogJoint = Callable[[Array], Array]
 """From each group's u to its h(u)."""
+
+
+class Normals(NamedTuple):
+    """Each group's m and s."""
+
+    mode: Array
+    spread: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,41 +76,114 @@ class Quadrature(Integrated):
 
         return undifferentiated(lambda: conditional_modes(log_joint, zeros))
 
-    def _normal_approximation(self, flat: Array, modes: Array) -> tuple[Array, Array]:
-        """m and s, as differentiable functions of the parameters."""
+    def _normal_approximation(self, flat: Array, modes: Array) -> Callable[[Array], Normals]:
+        """m and s, as a differentiable function of parameters that equal `flat`."""
         derivatives = self._near(elementwise_derivatives, flat, self._shifts(flat, modes))
 
-        def gradient(u: Array) -> Array:
-            return flat[-1] * self._by_group(derivatives(flat, self._shifts(flat, u))[1]) - u
+        def at(flat: Array) -> Normals:
+            def gradient(u: Array) -> Array:
+                return flat[-1] * self._by_group(derivatives(flat, self._shifts(flat, u))[1]) - u
 
-        def variance(u: Array) -> Array:
-            curvature = self._by_group(derivatives(flat, self._shifts(flat, u))[2])
-            return 1 / jnp.maximum(1 + flat[-1] ** 2 * curvature, 1e-2)
+            def variance(u: Array) -> Array:
+                curvature = self._by_group(derivatives(flat, self._shifts(flat, u))[2])
+                return 1 / jnp.maximum(1 + flat[-1] ** 2 * curvature, 1e-2)
 
-        modes = implicit_root(gradient, variance, modes)
-        return modes, jnp.sqrt(variance(modes))
+            mode = implicit_root(gradient, variance, modes)
+            return Normals(mode, jnp.sqrt(variance(mode)))
+
+        return at
+
+    def _nodes(self, dtype: Any) -> tuple[Array, Array]:
+        """z, and the log of w exp(z^2 / 2) / sqrt(2 pi)."""
+        roots, weights = hermite_e.hermegauss(nodes_of(self.model))
+        log_weights = np.log(weights) + roots**2 / 2 - math.log(2 * math.pi) / 2
+        return jnp.asarray(roots, dtype), jnp.asarray(log_weights, dtype)
+
+    def _at_node(self, flat: Array, normals: Normals, root: Array) -> Array:
+        """h(m + s z)."""
+        u = normals.mode + normals.spread * root
+        return self._log_joint(self._shifted(flat)(self._shifts(flat, u)), u)
 
     def _log_integrals(self, flat: Array, modes: Array) -> Array:
-        (mode, spread), count = self._normal_approximation(flat, modes), nodes_of(self.model)
-        roots, weights = hermite_e.hermegauss(count)
-        log_weights = np.log(weights) + roots**2 / 2 - math.log(2 * math.pi) / 2
-
+        normals = self._normal_approximation(flat, modes)(flat)
+        roots, log_weights = self._nodes(flat.dtype)
         # JAX loses a user's derivative rules in a loop that it differentiates twice, so there is
         # none. A large job takes the nodes in a few parts, to bound its memory.
-        @jax.vmap
-        def at_nodes(root: Array) -> Array:
-            u = mode + spread * root
-            shifts = self._shifts(flat, u)
-            return self._log_joint(self._near(operator.call, flat, shifts)(flat, shifts), u)
-
-        parts = min(1 + len(self.numbers[0]) * count // MOST_AT_ONCE, MOST_PARTS, count)
+        parts = min(1 + self._working_size // MOST_AT_ONCE, MOST_PARTS, len(roots))
+        at_nodes = jax.vmap(functools.partial(self._at_node, flat, normals))
         at_nodes = jax.checkpoint(at_nodes) if parts > 1 else at_nodes
-        values = jnp.vstack(
-            [at_nodes(jnp.asarray(own, flat.dtype)) for own in np.array_split(roots, parts)]
-        )
-        values += jnp.asarray(log_weights, flat.dtype)[:, None]
-        top = jax.lax.stop_gradient(values[count // 2])  # the mode's is near the largest
-        return top + log(jnp.exp(values - top[None]).sum(0) * spread)
+        values = jnp.vstack([*map(at_nodes, jnp.array_split(roots, parts))])
+        return _log_sum(values + log_weights[:, None]) + log(normals.spread)
+
+    def _expand_at(self, flat: Array, modes: Array) -> Expansion:
+        """By Louis's (1982) identity, which spares the chain rule the axis of the nodes.
+
+        Give each node its share of its group's integral. With those shares, the Hessian is the mean
+        Hessian of h plus the variance of its score.
+        """
+        if not self._needs_only_quadratics:
+            return super()._expand_at(flat, modes)
+        normals_at, copies = self._normal_approximation(flat, modes), self._copies()
+        roots, log_weights = self._nodes(flat.dtype)
+
+        def placed(at: Array) -> tuple[Normals, Arguments]:
+            """A row's first predictor at node z is its second argument plus z times its first."""
+            normals = normals_at(at)
+            centred = self._row_arguments(at, self._shifts(at, normals.mode))
+            return normals, (self._shifts(at, normals.spread), *centred)
+
+        in_turn = len(self.numbers[0]) * len(flat) > ELEMENTS_AT_ONCE
+        (normals, arguments), (normal_slopes, argument_slopes) = linearised(placed, flat, in_turn)
+        logs = jax.lax.map(functools.partial(self._at_node, flat, normals), roots)
+        logs += log_weights[:, None]
+        shares = jnp.exp(logs - _log_sum(logs)[None])
+
+        def of_node(root: Array, share: Array) -> tuple[Quadratics, Array, Array]:
+            def kernels(width: Array, eta: Array, *rest: Array) -> Array:
+                return self._measure_at(operator.call, flat, eta + width * root, *rest)
+
+            rows, u = Quadratics.of(kernels, arguments), normals.mode + normals.spread * root
+            by_row = sum(map(_each_times, argument_slopes, rows.firsts))
+            scores = jax.vmap(self._by_group)(by_row)
+            scores -= (normal_slopes.mode + normal_slopes.spread * root) * u[None]
+            weighted = _each_times(scores, share)
+            products = matmul(_each_times(weighted, copies), scores.T)
+            return rows.times(share[self.numbers[0]]), weighted, products
+
+        mean_rows, mean_scores, products = _summed(of_node, roots, shares)
+        mean_root, mean_square = matmul(roots, shares), matmul(roots**2, shares)
+
+        def mean_log_joint(at: Array) -> Array:
+            (m, s), arguments = placed(at)
+            prior = -(m**2 + 2 * m * s * mean_root + s**2 * mean_square) / 2
+            return matmul(self._by_group(mean_rows(*arguments)) + prior + log(s), copies)
+
+        _, gradient, curvature = expand(mean_log_joint, flat, in_turn)
+        variance = products - matmul(_each_times(mean_scores, copies), mean_scores.T)
+        value = matmul(_log_sum(logs) + log(normals.spread), copies)
+        return Expansion(value, gradient, curvature - variance)
+
+
+def _log_sum(logs: Array) -> Array:
+    """log sum exp over the nodes, of which the middle one is near the largest."""
+    top = jax.lax.stop_gradient(logs[len(logs) // 2])
+    return top + log(jnp.exp(logs - top[None]).sum(0))
+
+
+def _each_times(stack: Array, factors: Array) -> Array:
+    """A stack of vectors or of scalars, each times this vector."""
+    return stack.reshape(len(stack), -1) * factors[None]
+
+
+def _summed(function: Callable[..., Any], *stacks: Array) -> Any:
+    """The sum of a function over the first axis of its arguments, an entry at a time."""
+    function = jax.jit(function)
+    zeros = jax.tree.map(jnp.zeros_like, function.eval_shape(*(own[0] for own in stacks)))
+    return jax.lax.scan(
+        lambda total, own: (jax.tree.map(jnp.add, total, function(*own)), None),
+        varying(zeros),
+        stacks,
+    )[0]
 
 
 def conditional_modes(log_joint: LogJoint, start: Array) -> Array:

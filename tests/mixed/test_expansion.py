@@ -10,7 +10,7 @@ from scipy import optimize
 import jaxmle as jm
 from jaxmle.fitting.plan import make_plan
 from jaxmle.likelihood.rows import Rows
-from jaxmle.mixed import elimination, laplace
+from jaxmle.mixed import elimination, laplace, quadrature
 from tests import users
 from tests.cases import *
 
@@ -29,6 +29,11 @@ CASES = {
         jm.Mixed(jm.Gamma()),
         jm.Data(COUNTS + 1, {"mu": X, "shape": X}, group=A, Z=X, weights=1 + B),
         [1, 0.2, 1, 0.1, *TERMS[:3]],
+    ),
+    "quadrature": (
+        jm.RandomIntercept(jm.Gamma(), 3),
+        jm.Data(COUNTS + 1, X, group=A, weights=1 + B),
+        [1, 0.2, 2, 0.6],
     ),
     "cut points": (
         jm.Mixed(jm.Ordinal(3)),
@@ -61,7 +66,13 @@ def test_products_by_rows(monkeypatch):
     require_right_expansion("crossed")
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("room", [quadrature.ELEMENTS_AT_ONCE, 0])
+def test_quadrature_with_the_parameters_together_and_in_turn(room, monkeypatch):
+    monkeypatch.setattr(quadrature, "ELEMENTS_AT_ONCE", room)
+    require_right_expansion("quadrature")
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "quadrature"])
 @pytest.mark.thorough
 def test_dense_products(name, monkeypatch):
     monkeypatch.setattr(elimination, "MOST_ROW_ELEMENTS", 0)
