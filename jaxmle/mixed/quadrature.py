@@ -110,7 +110,7 @@ class Quadrature(Integrated):
         # JAX loses a user's derivative rules in a loop that it differentiates twice, so there is
         # none. A large job takes the nodes in a few parts, to bound its memory.
         parts = min(1 + self._working_size // MOST_AT_ONCE, MOST_PARTS, len(roots))
-        at_nodes = jax.vmap(functools.partial(self._at_node, flat, normals))
+        at_nodes: Callable[..., Array] = jax.vmap(functools.partial(self._at_node, flat, normals))
         at_nodes = jax.checkpoint(at_nodes) if parts > 1 else at_nodes
         values = jnp.vstack([*map(at_nodes, jnp.array_split(roots, parts))])
         return _log_sum(values + log_weights[:, None]) + log(normals.spread)
@@ -143,7 +143,7 @@ class Quadrature(Integrated):
                 return self._measure_at(operator.call, flat, eta + width * root, *rest)
 
             rows, u = Quadratics.of(kernels, arguments), normals.mode + normals.spread * root
-            by_row = sum(map(_each_times, argument_slopes, rows.firsts))
+            by_row = functools.reduce(jnp.add, map(_each_times, argument_slopes, rows.firsts))
             scores = jax.vmap(self._by_group)(by_row)
             scores -= (normal_slopes.mode + normal_slopes.spread * root) * u[None]
             weighted = _each_times(scores, share)
