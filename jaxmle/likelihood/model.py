@@ -36,6 +36,7 @@ class RandomTerm:
         factor: The number of its grouping. Terms may share one, and 0 has the most effects.
         name: How it is written, as in "(Intercept + x | g)".
         key: Its key in the data's `group` and `Z`.
+        holds_largest: Whether the groups of factor 0 are known to be nested in its own.
     """
 
     groups: int
@@ -45,6 +46,7 @@ class RandomTerm:
     factor: int = 0
     name: str = ""
     key: Any = None
+    holds_largest: bool = False
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,9 @@ def nodes_of(model: Model) -> int:
 
 def with_any_groups(model: Model, data: Data) -> Model:
     """The model with room for any grouping of as many rows."""
-    random = tuple(dataclasses.replace(term, groups=len(data.y)) for term in model.random)
+    random = tuple(
+        dataclasses.replace(term, groups=len(data.y), holds_largest=False) for term in model.random
+    )
     require_few_effects(random, "; labels that are traced count a group a row, so close over them")
     return dataclasses.replace(model, random=random)
 

@@ -10,7 +10,7 @@ written out. XLA then makes one vector loop of what would be many small reductio
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,6 @@ from jaxmle.tracing.batching import where_needed
 
 LEAST_PIVOT = 1e-3
 """The prior alone gives each effect a curvature of 1."""
-
-ROW_COST = 20
-"""A number in a gathered row costs about as much as this many in a dense product."""
-
-MOST_ROW_ELEMENTS = 2**22
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -66,6 +61,7 @@ class Incidence:
     Attributes:
         numbers: Each row's group in the largest factor, which has `groups` of `size` effects.
         places: Where a row's other effects lie among all `count` of them.
+        is_nested: Whether the rows of a group all have the same other effects.
     """
 
     numbers: Array
@@ -73,6 +69,7 @@ class Incidence:
     size: int
     groups: int
     count: int
+    is_nested: bool
 
     def at_rows(self, u: Effects) -> Array:
         """Each row's effects."""
@@ -92,48 +89,86 @@ class Incidence:
         zeros = jnp.zeros((*values.shape[:-1], self.groups), values.dtype)
         return zeros.at[..., self.numbers].add(values)
 
-    def crossed(self, values: Array) -> Array:
+    def cross(self, values: Array) -> "Crossed | Nested":
         """Sums for each effect of the largest factor with each other one."""
-        zeros = jnp.zeros((self.size, self.groups, self.count), values.dtype)
-        return zeros.at[self._crossings].add(values)
-
-    def at_crossings(self, matrix: Array) -> Array:
-        """Each row's entries in such a matrix."""
-        return matrix[self._crossings]
-
-    @property
-    def is_sparse(self) -> bool:
-        """Whether such a matrix has so few entries, as with nesting, that products go by rows."""
-        entries = self.places.size * self.size
-        is_small = entries * self.count <= MOST_ROW_ELEMENTS
-        return is_small and entries * ROW_COST < self.size * self.groups * self.count
-
-    def crossed_inner(self, values: Array, matrix: Array) -> Array:
-        """`crossed(values)` transposed, times a matrix of the same shape."""
-        if self.is_sparse:
-            by_row = dot(values[..., None], matrix[:, None, self.numbers])
-            return jnp.zeros((self.count, self.count), values.dtype).at[self.places].add(by_row)
-        # Kept apart, the transpose lets XLA use its faster matrix product.
-        columns = jax.lax.optimization_barrier(self.crossed(values).reshape(-1, self.count).T)
-        return matmul(columns, matrix.reshape(-1, self.count))
-
-    def crossed_times(self, values: Array, matrix: Array) -> Array:
-        """`crossed(values)` times a square matrix."""
-        if self.is_sparse:
-            by_row = dot(values.swapaxes(0, 1)[..., None], matrix[self.places][:, None])
-            zeros = jnp.zeros((self.size, self.groups, self.count), values.dtype)
-            return zeros.at[:, self.numbers].add(by_row)
-        return matmul(self.crossed(values), matrix)
-
-    @property
-    def _crossings(self) -> tuple[Array, ...]:
-        within = jnp.arange(self.size, dtype=self.numbers.dtype)
-        return within[:, None, None], self.numbers[None, None], self.places[None]
+        return (Nested if self.is_nested else Crossed).of(self, values)
 
     def among_others(self, values: Array) -> Array:
         """Sums for each pair of the other effects."""
         zeros = jnp.zeros((self.count, self.count), values.dtype)
         return zeros.at[self.places[:, None], self.places[None]].add(values)
+
+
+class Crossed(NamedTuple):
+    """A matrix C, with a row for each effect of the largest factor and a column for each other."""
+
+    matrix: Array
+
+    @classmethod
+    def of(cls, rows: Incidence, values: Array) -> Self:
+        zeros = jnp.zeros((rows.size, rows.groups, rows.count), values.dtype)
+        return cls(zeros.at[_crossings(rows)].add(values))
+
+    def times(self, others: Array) -> Array:
+        """C v."""
+        return matmul(self.matrix, others)
+
+    def transposed_times(self, largest: Array, count: int) -> Array:
+        """C'v."""
+        return matmul(largest.ravel(), self.matrix.reshape(-1, count))
+
+    def inner(self, other: Any, count: int) -> Array:
+        """C'D."""
+        # Kept apart, the transpose lets XLA use its faster matrix product.
+        columns = jax.lax.optimization_barrier(self.matrix.reshape(-1, count).T)
+        return matmul(columns, other.matrix.reshape(-1, count))
+
+    def product_at(self, square: Array, rows: Incidence) -> Array:
+        """For each of any rows, its entries in C M."""
+        return matmul(self.matrix, square)[_crossings(rows)]
+
+    def sandwich(self, square: Array) -> Array:
+        """Each group's block on the diagonal of C M C'."""
+        return jnp.sum(matmul(self.matrix, square)[:, None] * self.matrix[None], axis=-1)
+
+
+def _crossings(rows: Incidence) -> tuple[Array, ...]:
+    within = jnp.arange(rows.size, dtype=rows.numbers.dtype)
+    return within[:, None, None], rows.numbers[None, None], rows.places[None]
+
+
+class Nested(NamedTuple):
+    """The same matrix, where each group has entries in only the few columns at its `places`."""
+
+    entries: Array
+    places: Array
+
+    @classmethod
+    def of(cls, rows: Incidence, values: Array) -> Self:
+        places = jnp.zeros((len(rows.places), rows.groups), rows.places.dtype)
+        places = places.at[:, rows.numbers].set(rows.places)
+        is_nested = places[:, rows.numbers] == rows.places
+        return cls(rows.by_group(jnp.where(is_nested[None], values, jnp.nan)), places)
+
+    def times(self, others: Array) -> Array:
+        return dot(self.entries.swapaxes(0, 1), others[self.places][:, None])
+
+    def transposed_times(self, largest: Array, count: int) -> Array:
+        zeros = jnp.zeros(count, largest.dtype)
+        return zeros.at[self.places].add(dot(self.entries, largest[:, None]))
+
+    def inner(self, other: Any, count: int) -> Array:
+        zeros = jnp.zeros((count, count), self.entries.dtype)
+        products = transposed_times(self.entries, other.entries)
+        return zeros.at[self.places[:, None], self.places[None]].add(products)
+
+    def product_at(self, square: Array, rows: Incidence) -> Array:
+        own = square[self.places[:, None, rows.numbers], rows.places[None]]
+        return transposed_times(self.entries.swapaxes(0, 1)[..., rows.numbers], own)
+
+    def sandwich(self, square: Array) -> Array:
+        own, turned = square[self.places[:, None], self.places[None]], self.entries.swapaxes(0, 1)
+        return transposed_times(transposed_times(own, turned), turned)
 
 
 class Elimination(NamedTuple):
@@ -148,7 +183,7 @@ class Elimination(NamedTuple):
 
     roots: Array
     log_determinants: Array
-    cross: Array
+    cross: Crossed | Nested
     schur: Array
 
     @classmethod
@@ -158,11 +193,11 @@ class Elimination(NamedTuple):
         blocks = rows.by_group(products[:k, :k]) + jnp.eye(k, dtype=dtype)[:, :, None]
         floors = jnp.full(k, LEAST_PIVOT, dtype)
         roots, pivots = jax.vmap(inverse_root, (-1, None), -1)(blocks, floors)
-        cross, schur = jnp.zeros((k, rows.groups, 0), dtype), jnp.eye(rows.count, dtype=dtype)
+        cross: Crossed | Nested = Crossed(jnp.zeros((k, rows.groups, 0), dtype))
+        schur = jnp.eye(rows.count, dtype=dtype)
         if rows.count:
-            entries = transposed_times(roots[..., rows.numbers], products[:k, k:])
-            cross = rows.crossed(entries)
-            schur += rows.among_others(products[k:, k:]) - rows.crossed_inner(entries, cross)
+            cross = rows.cross(transposed_times(roots[..., rows.numbers], products[:k, k:]))
+            schur += rows.among_others(products[k:, k:]) - cross.inner(cross, rows.count)
         return cls(roots, functools.reduce(jnp.add, jnp.log(pivots)), cross, schur)
 
 
@@ -197,9 +232,9 @@ class Factor(NamedTuple):
         roots, _, cross, _ = self.elimination
         largest, others = dot(roots, values.largest[:, None]), values.others
         if len(others):
-            others -= matmul(largest.ravel(), cross.reshape(-1, len(others)))
+            others -= cross.transposed_times(largest, len(others))
             others = jax.scipy.linalg.cho_solve((self.lower, True), others)
-            largest -= matmul(cross, others)
+            largest -= cross.times(others)
         return Effects(dot(roots.swapaxes(0, 1), largest[:, None]), others)
 
     def inverse_at(self, rows: Incidence) -> Array:
@@ -209,11 +244,9 @@ class Factor(NamedTuple):
         if not rows.count:
             return transposed_times(turned, turned)[..., rows.numbers]
         inverse = self.inverse
-        passed = matmul(cross, inverse)
-        middle = jnp.sum(passed[:, None] * cross[None], axis=-1)
-        middle += jnp.eye(rows.size, dtype=middle.dtype)[:, :, None]
+        middle = cross.sandwich(inverse) + jnp.eye(rows.size, dtype=inverse.dtype)[:, :, None]
         largest = transposed_times(transposed_times(middle, turned), turned)[..., rows.numbers]
-        between = -transposed_times(turned[..., rows.numbers], rows.at_crossings(passed))
+        between = -transposed_times(turned[..., rows.numbers], cross.product_at(inverse, rows))
         others = inverse[rows.places[:, None], rows.places[None]]
         return jnp.concatenate(
             [jnp.hstack([largest, between]), jnp.hstack([between.swapaxes(0, 1), others])]
@@ -241,9 +274,9 @@ class Factor(NamedTuple):
         def dense_parts(change: Array, b: Array) -> tuple[Array, Array, Array]:
             c = transposed_times(own_roots, change[:k, k:])
             e = c - transposed_times(b[..., rows.numbers], C)
-            half = rows.crossed_inner((c + e) / 2, cross)
+            half = rows.cross((c + e) / 2).inner(cross, rows.count)
             in_schur = rows.among_others(change[k:, k:]) - half - half.T
-            return e, rows.at_crossings(rows.crossed_times(e, inverse)), matmul(inverse, in_schur)
+            return e, rows.cross(e).product_at(inverse, rows), matmul(inverse, in_schur)
 
         def unless_zero(own: tuple[Array, Array]) -> tuple[Array, Array, Array]:
             """A normal family's coefficients do not change H."""

@@ -107,7 +107,8 @@ class Laplace(Integrated):
     def _working_size(self) -> int:
         rows = self._incidence()
         size = rows.size + len(rows.places)
-        return len(rows.numbers) * size + rows.groups * rows.size * rows.count
+        columns = len(rows.places) if rows.is_nested else rows.count
+        return len(rows.numbers) * size + rows.groups * rows.size * columns
 
     def _in_order(self, by_term: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         """Those of the terms of the largest factor, and those of the others."""
@@ -125,7 +126,8 @@ class Laplace(Integrated):
             places += [(count + groups * term.size + j)[None] for j in range(term.size)]
             count += term.groups * term.size
         size = max(sum(term.size for term, _ in largest), 1)
-        return Incidence(own, jnp.concatenate(places), size, self._groups, count)
+        is_nested = all(term.holds_largest for term, _ in others)
+        return Incidence(own, jnp.concatenate(places), size, self._groups, count, is_nested)
 
     def _loadings(self, flat: Array, designs: Sequence[Any] | None = None) -> Array:
         """Each row's entries in A: for the data's rows, or for rows with these designs."""

@@ -4,6 +4,7 @@ import itertools
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -98,6 +99,7 @@ def read_terms(
                 factor,
                 name,
                 columns[i][0],
+                holds_largest=bool(factor) and _is_nested(labels[order[0]], labels[i]),
             )
         )
         blocks += [Block(f"sd({own} | {group})", domain=Between(0)) for own in names]
@@ -115,6 +117,14 @@ def _are_same(first: object, second: object) -> bool:
     return first is second or (
         not is_traced and np.array_equal(np.asarray(first), np.asarray(second))
     )
+
+
+def _is_nested(inner: Any, outer: Any) -> bool:
+    """Whether each inner group is known to lie in one outer group."""
+    if any(isinstance(own, jax.core.Tracer) for own in (inner, outer)):
+        return False
+    _, firsts, numbers = np.unique(np.asarray(inner), return_index=True, return_inverse=True)
+    return np.array_equal(np.asarray(outer)[firsts][numbers], np.asarray(outer))
 
 
 def _require_terms(spec: Mixed | RandomIntercept, data: Data) -> None:

@@ -1,5 +1,7 @@
 """The short way to a fit's derivatives, against finite differences of the log-likelihood."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from scipy import optimize
 import jaxmle as jm
 from jaxmle.fitting.plan import make_plan
 from jaxmle.likelihood.rows import Rows
-from jaxmle.mixed import elimination, laplace, quadrature
+from jaxmle.mixed import laplace, quadrature
 from tests import users
 from tests.cases import *
 
@@ -24,6 +26,11 @@ TERMS = [0.6, 0.3, 0.4, 0.5, 0.2, -0.3]
 
 CASES = {
     "crossed": (jm.Mixed(users.Counts()), jm.Data(COUNTS, X, **CROSSED), [1, 0.2, *TERMS]),
+    "nested": (
+        jm.Mixed(users.Counts()),
+        jm.Data(COUNTS, X, **CROSSED | {"group": {"a": A, "b": A // 4}}),
+        [1, 0.2, *TERMS],
+    ),
     "reml": (jm.Mixed(jm.Normal(), True), jm.Data(COUNTS, X, **CROSSED), [3, 0.2, 2, *TERMS]),
     "two designs": (
         jm.Mixed(jm.Gamma()),
@@ -61,9 +68,14 @@ def require_right_expansion(name):
     close(-curvature, differences(lambda flat: expansion(flat)[0][1], at, 1e-5), 1e-6, 1e-6)
 
 
-def test_products_by_rows(monkeypatch):
-    monkeypatch.setattr(elimination, "ROW_COST", 0)
-    require_right_expansion("crossed")
+def test_nested_terms_give_what_they_would_as_crossed_ones():
+    model, data, at = CASES["nested"]
+    (plan, inputs), at = make_plan(model, data), jnp.array(at)
+    assert plan.model.random[1].holds_largest
+    as_crossed = [replace(term, holds_largest=False) for term in plan.model.random]
+    crossed = replace(plan.model, random=tuple(as_crossed))
+    both = jax.jit(lambda data: [own.bind(Rows(data)).kernel(at) for own in (plan.model, crossed)])
+    close(*both(inputs.data), 1e-12)
 
 
 @pytest.mark.parametrize("room", [quadrature.ELEMENTS_AT_ONCE, 0])
@@ -74,8 +86,7 @@ def test_quadrature_with_the_parameters_together_and_in_turn(room, monkeypatch):
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "quadrature"])
 @pytest.mark.thorough
-def test_dense_products(name, monkeypatch):
-    monkeypatch.setattr(elimination, "MOST_ROW_ELEMENTS", 0)
+def test_laplace(name):
     require_right_expansion(name)
 
 
