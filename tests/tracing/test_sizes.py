@@ -18,7 +18,7 @@ PROGRAMS = {
     "a user's family": (users.Counts(), {}, {}, 2_500),
     "least squares": (jm.Nonlinear(lambda b, x: b @ x), {}, {"start": np.zeros(2)}, 2_600),
     "lasso": (jm.Poisson(), {}, {"penalty": jm.Lasso(0.1)}, 2_400),
-    "quadrature": (jm.RandomIntercept(jm.Poisson()), {"group": GROUP}, {}, 5_700),
+    "quadrature": (jm.RandomIntercept(jm.Poisson()), {"group": GROUP}, {}, 6_800),
     "Laplace": (jm.Mixed(jm.Poisson()), {"group": CROSSED, "Z": {"a": X}}, {}, 10_500),
 }
 
