@@ -15,7 +15,7 @@ from jaxmle.fitting.failures.second_attempt import with_basis, with_working_weig
 from jaxmle.fitting.failures.separation import Separation, can_separate, separation_in
 from jaxmle.fitting.padding import drop_padding, pad_columns, pad_rows
 from jaxmle.fitting.penalty import Firth
-from jaxmle.fitting.plan import Inputs, Plan
+from jaxmle.fitting.plan import Inputs, Plan, require_identified
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model, nodes_of
@@ -59,6 +59,7 @@ class Report(NamedTuple):
 def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Report:
     """Fit data whose values are known."""
     require_valid(plan.model, inputs.data, plan.requirements(inputs.data))
+    require_identified(plan, inputs)
     model, given, inputs = plan.model, inputs, pad_rows(plan, inputs)
     outcome, separation = run_padded(plan, inputs), None
     if outcome.status in (Status.INVALID_DATA, Status.NOT_FINITE):

@@ -19,11 +19,10 @@ from jaxmle.fitting.evaluate import resolve_kind
 from jaxmle.fitting.penalty import Firth, Lasso, Penalty
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
-from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.per_row import has_measure
 from jaxmle.likelihood.predictors import Predictors
-from jaxmle.models.data import Data
+from jaxmle.models.data import Data, DataError
 from jaxmle.models.free_form import AnyModel
 from jaxmle.solvers.ascent import FullStep, Maximiser
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
@@ -127,9 +126,6 @@ class Plan:
         for method in (self.method, self.starter):
             if method is not None:
                 yield from method.requirements(self.model, data)
-        if array_module(data) is np:
-            for part, words in self.model.combination.unidentified(self.model, data):
-                yield Requirement(part, np.False_, words)
 
 
 class Inputs(NamedTuple):
@@ -155,6 +151,18 @@ class Inputs(NamedTuple):
     basis: Any = None
     levels: dict[str, Any] | None = None
     lasso: tuple[Any, Any, Any] | None = None
+
+
+def require_identified(plan: Plan, inputs: Inputs) -> None:
+    """Raise if the data cannot identify a part of the model, and nothing else may pin it down."""
+    if array_module(inputs.data) is not np or plan.penalty is not None:
+        return
+    if inputs.constraint is not None and np.any(
+        inputs.constraint.matrix[:, plan.predictors.coefficients :]
+    ):
+        return
+    for part, words in plan.model.combination.unidentified(plan.model, inputs.data):
+        raise DataError(f"{part} {words}")
 
 
 def make_plan(

@@ -12,18 +12,17 @@ from jaxmle.models.data import Data, term_columns
 DEPENDENT = 1e-10
 
 
-def unidentified_terms(model: Model, data: Data) -> Iterator[tuple[str, str]]:
+def unidentified_terms(
+    model: Model, data: Data, has_own_variance: bool
+) -> Iterator[tuple[str, str]]:
     """The first term that the data cannot identify, and why.
 
     Each entry of a term's covariance adds a known matrix, times that entry, to the covariance of
     the rows' predictors. The entries are identified if those matrices are linearly independent.
-    Where the family has its own scale, or a row is one binary outcome, the identity is among them.
+    If each row `has_own_variance`, the identity is among them.
     """
     counted = np.asarray(counted_rows(model, data))
     weights = np.ones(counted.sum()) if data.weights is None else data.weights[counted]
-    is_binary = model.categories == 2 and model.family.size(data).max() <= 1
-    is_latent = model.family.outcome == "classes" and not model.family.is_table
-    has_scale = model.family.has_scale or is_binary or is_latent
     codes, designs = [], []
     for term, (_, labels, Z) in zip(model.random, term_columns(data), strict=True):
         codes.append(np.unique(labels[counted], return_inverse=True)[1])
@@ -54,7 +53,7 @@ def unidentified_terms(model: Model, data: Data) -> Iterator[tuple[str, str]]:
                         product = (sums[a, c] @ sums[b, d] + sums[a, d] @ sums[b, c]) / 2
                         products[row, column] = products[column, row] = product
     lengths = np.diag(products).copy()
-    if has_scale:
+    if has_own_variance:
         traces = np.array([weights @ (designs[i][:, a] * designs[i][:, b]) for i, a, b in entries])
         products -= np.outer(traces, traces) / weights.sum()
     for k, (i, _, _) in enumerate(entries):

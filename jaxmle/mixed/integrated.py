@@ -1,7 +1,7 @@
 """What the likelihoods with random effects share: all but the integral itself."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -19,6 +19,7 @@ from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.likelihood.starts import find_start
 from jaxmle.mixed.covariances import natural_factor, term_places
+from jaxmle.mixed.identification import unidentified_terms
 from jaxmle.models.data import Data, row_weights, term_columns
 from jaxmle.models.domains import Real
 from jaxmle.numerics.linalg import matmul
@@ -50,6 +51,19 @@ class Integrated(LogLikelihood):
         vars(self)["numbers"] = numbers or {
             0: jnp.zeros(len(data.y), jnp.int32)
         }  # outside any loop
+
+    @classmethod
+    def unidentified(cls, model: Model, data: Data) -> Iterator[tuple[str, str]]:
+        return unidentified_terms(model, data, cls.has_own_variance(model, data))
+
+    @classmethod
+    def has_own_variance(cls, model: Model, data: Data) -> bool:
+        """Whether an effect for each row could not be told from the family's own variation."""
+        is_binary = model.categories == 2 and model.family.size(data).max() <= 1
+        is_latent = model.family.outcome == "classes" and not model.family.is_table
+        # Known precisions tell the two apart, as in a meta-analysis.
+        is_alike = data.precision is None or np.ptp(data.precision) == 0
+        return bool((model.family.has_scale and is_alike) or is_binary or is_latent)
 
     def for_fitting(self, is_constrained: Array | None, order: int) -> Self:
         """The same likelihood in the coordinates of a fit. Some flat parameters may be marked."""

@@ -13,7 +13,7 @@ parameters alone, and `Laplace._to_second_order` takes a shorter way to those.
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -22,12 +22,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand
-from jaxmle.likelihood.model import Model
 from jaxmle.mixed.covariances import Chart, natural_factor, orthonormalised, term_places
 from jaxmle.mixed.elimination import Effects, Elimination, Factor, Incidence, dot, outer
-from jaxmle.mixed.identification import unidentified_terms
 from jaxmle.mixed.integrated import Integrated, elementwise_derivatives
-from jaxmle.models.data import Data, row_weights, term_columns
+from jaxmle.models.data import row_weights, term_columns
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import undifferentiated
 from jaxmle.numerics.linalg import matmul, row_sum
@@ -73,10 +71,6 @@ class Laplace(Integrated):
     """
 
     charts: dict[int, Chart] = dataclasses.field(default_factory=dict)
-
-    @classmethod
-    def unidentified(cls, model: Model, data: Data) -> Iterator[tuple[str, str]]:
-        return unidentified_terms(model, data)
 
     def for_fitting(self, is_constrained: Array | None, order: int) -> Self:
         data, charts = self.rows.source, {}

@@ -29,6 +29,8 @@ from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.likelihood.predictors import Arguments
 from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE, Integrated, elementwise_derivatives
 from jaxmle.mixed.random_intercept import MOST_NODES
+from jaxmle.models.data import Data
+from jaxmle.models.domains import Real
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root, undifferentiated
 from jaxmle.numerics.linalg import matmul
@@ -55,6 +57,12 @@ class Normals(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Quadrature(Integrated):
     """The likelihood of a lone random intercept. The last parameter is its sd."""
+
+    @classmethod
+    def has_own_variance(cls, model: Model, data: Data) -> bool:
+        """An exact integral tells the two apart by their shapes, unless both are normal."""
+        is_normal = model.family.has_scale and isinstance(model.predictors.domain, Real)
+        return is_normal and super().has_own_variance(model, data)
 
     @property
     def _working_size(self) -> int:

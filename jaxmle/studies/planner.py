@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxmle.fitting.equations import Constraint
-from jaxmle.fitting.plan import as_constraint
+from jaxmle.fitting.plan import as_constraint, require_identified
 from jaxmle.fitting.resolve import conformed
 from jaxmle.likelihood.checks import require_met, require_valid
 from jaxmle.models.data import Data, DataError
@@ -48,6 +48,7 @@ class Planner:
             plan = planned.analysis.plan
             data = conformed(plan.model, selection(example), None)
             require_met(plan.requirements(data), data)
+            require_identified(plan, planned.inputs._replace(data=data))
             # A generator may mark a data set as a failure with NaN.
             if (
                 fitting.model is not None

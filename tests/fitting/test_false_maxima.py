@@ -44,12 +44,25 @@ def test_an_odds_ratio_that_goes_to_zero_has_no_estimate():
 @pytest.mark.thorough
 def test_a_curved_ridge_is_singular():
     frame = {"y": [1, 2, 3, 7, 8, 9, 4, 5, 6, 12, 13, 14], "id": range(12)}
-    with pytest.warns(jm.FitWarning, match="SINGULAR.*sigma and sd"):
-        jm.regress("y ~ 1 + (1 | id)", frame, jm.RandomIntercept(jm.Normal(), 1))
+    with pytest.raises(jm.DataError, match="random intercept cannot be identified"):
+        jm.regress("y ~ 1 + (1 | id)", frame, jm.Normal())
+    with pytest.warns(jm.FitWarning, match="SINGULAR.*sigma and sd"):  # a penalty is not examined
+        model, penalty = jm.RandomIntercept(jm.Normal(), 1), lambda b: b[0] ** 2 / 1e6
+        jm.regress("y ~ 1 + (1 | id)", frame, model, penalty=penalty)
     circle = jm.Likelihood(lambda p, y, x: stats.norm.logpdf(y, p[0] ** 2 + p[1] ** 2))
     ys = np.random.default_rng(0).normal(3, 1, (100, 9))
     with pytest.warns(jm.FitWarning, match="100 of 100"):
         jm.fit_many(circle, jm.Data, ys, start=[0.3, 1.0])
+
+
+@pytest.mark.thorough
+def test_an_effect_for_each_row_is_fitted_where_the_rows_own_variance_is_known():
+    y, model = np.array([1, 2, 3, 7, 8, 9, 4, 5, 6, 12, 13, 14]), jm.RandomIntercept(jm.Normal(), 1)
+    data = jm.Data(y, np.ones((12, 1)), group=np.arange(12), precision=np.full(12, 0.5))
+    fit = jm.fit(model, data, constraint="sigma = 1")
+    close(fit.params, [y.mean(), 1, (y.var() - 2) ** 0.5])  # the variances add
+    with pytest.raises(jm.DataError, match="only one group"):
+        jm.fit(model, data.replace(group=np.zeros(12)))
 
 
 @pytest.mark.thorough
