@@ -24,6 +24,7 @@ import numpy as np
 from jaxmle.studies.study import Study
 
 VERSION = 1
+MOST_DEPTH = 50
 
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -87,22 +88,32 @@ def inputs_of(function: Callable[..., Any]) -> dict[str, str]:
 
 def digest(value: Any) -> str:
     """A hash of a value's content, which is the same in another process."""
-    return hashlib.sha256(b"\0".join(_content(value, ()))).hexdigest()
+    seen: dict[int, tuple[Any, str]] = {}  # holding each value keeps its id from being reused
+
+    def hashed(value: Any, depth: int) -> str:
+        value = value.item() if isinstance(value, np.generic) else value
+        if id(value) not in seen:
+            seen[id(value)] = value, "itself"
+            content = _plain_content(value)
+            if content is None:
+                parts = _parts(value) if depth < MOST_DEPTH else []
+                content = " ".join(hashed(part, depth + 1) for part in parts).encode()
+            kind = type(value).__name__.encode()
+            seen[id(value)] = value, hashlib.sha256(kind + b"\0" + content).hexdigest()
+        return seen[id(value)][1]
+
+    return hashed(value, 0)
 
 
-def _content(value: Any, parents: tuple[int, ...]) -> Iterator[bytes]:
-    if isinstance(value, np.generic):
-        value = value.item()
-    yield type(value).__name__.encode()
+def _plain_content(value: Any) -> bytes | None:
+    """The bytes of a number, a text or an array."""
     if value is None or isinstance(value, str | bytes | int | float | complex | range | Path):
-        yield repr(value).encode()
-    elif isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        yield f"{value.dtype}{value.shape}".encode() + np.asarray(value).tobytes()
-    elif id(value) not in parents and len(parents) < 50:
-        for part in _parts(value):
-            yield from _content(part, (*parents, id(value)))
+        return repr(value).encode()
+    if not isinstance(value, np.ndarray | jax.Array) or value.dtype == object:
+        return None
+    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return f"{value.dtype}{value.shape}".encode() + np.asarray(value).tobytes()
 
 
 def _parts(value: Any) -> list[Any]:
@@ -128,19 +139,33 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, type | types.ModuleType) and _is_users(value):
         members = {k: v for k, v in vars(value).items() if k[:2] != "__" or k == "__call__"}
         return [members, getattr(value, "__bases__", ())]
-    if isinstance(value, type | types.ModuleType | types.FunctionType):
+    if isinstance(value, types.FunctionType):  # it may enclose settings, as an optimiser's do
+        return [value.__qualname__, _enclosed(value)]
+    if isinstance(value, type | types.ModuleType | types.BuiltinFunctionType | np.ufunc):
         return [value.__name__]
     if hasattr(value, "to_numpy"):  # a frame or a column
         return [list(getattr(value, "columns", ())), value.to_numpy()]
-    if isinstance(value, np.random.Generator):
-        return [value.bit_generator.state]
     if hasattr(value, "_stored"):
         return [value._stored()]
-    is_ours = type(value).__module__.startswith("jaxmle.")
-    return [
-        type(value),
-        getattr(value, "__dict__", {}) if is_ours or _is_users(type(value)) else None,
-    ]
+    if type(value).__module__.startswith("jaxmle."):
+        return [type(value), getattr(value, "__dict__", {})]
+    return [type(value), _state(value)]
+
+
+def _state(value: Any) -> Any:
+    """What a pickle would hold of any other object, less NumPy's global generator.
+
+    SciPy's distributions hold that generator, which has another state in every process.
+    """
+    if value is np.random.random.__self__:  # type: ignore[attr-defined]
+        return None
+    try:
+        recipe = value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+    except (TypeError, pickle.PicklingError):  # such as an open file or a lock
+        return None
+    if isinstance(recipe, str):
+        return recipe
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe[1:]]
 
 
 def _is_users(value: Any) -> bool:
@@ -165,6 +190,11 @@ def _variables(function: types.FunctionType) -> dict[str, Any]:
 
     scope = function.__globals__
     found = {name: scope[name] for name in names(function.__code__) if name in scope}
+    return found | _enclosed(function)
+
+
+def _enclosed(function: types.FunctionType) -> dict[str, Any]:
+    found = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned
             found[name] = cell.cell_contents

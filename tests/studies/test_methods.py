@@ -1,10 +1,13 @@
 """Studies with any truth and any estimator, held to theory."""
 
+import fractions
 import pickle
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from scipy import stats
@@ -186,3 +189,27 @@ def test_a_saved_sweep_resumes_and_notices_a_change(tmp_path, capsys):
     shift = 0.1
     assert not run().power().equals(grid.power()) and len(calls) == 10
     assert "has changed (shift)" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda value: types.SimpleNamespace(effect=value),
+        lambda value: fractions.Fraction(value, 10),
+        lambda value: stats.norm(0, value),
+        lambda value: optax.sgd(value / 10),
+    ],
+)
+def test_a_saved_sweep_sees_into_the_objects_of_other_libraries(holding, tmp_path, capsys):
+    study, calls, setting = jm.Study({}, None, 0, 1, 1), [], holding(1)
+
+    def scenario(value):
+        calls.append(setting)
+        return study
+
+    for _ in range(2):
+        jm.sweep(scenario, save=tmp_path, value=[holding(1), holding(2)])
+        assert len(calls) == 2
+    setting = holding(2)
+    jm.sweep(scenario, save=tmp_path, value=[holding(1)])
+    assert "has changed (setting)" in capsys.readouterr().err
