@@ -4,6 +4,7 @@ import calendar
 import contextlib
 import functools
 import re
+import unicodedata
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
@@ -207,8 +208,10 @@ def _labels(column: _Column) -> pd.Series:
 
 
 def _refuse_other_spellings(column: _Column, advice: str) -> None:
+    """Refuse labels that differ only in case, in the width of their letters or by a full stop."""
     spellings: dict[str, str] = {}
     for text in column.texts.unique():
-        if (other := spellings.setdefault(text.casefold(), text)) != text:
+        plain = unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
+        if (other := spellings.setdefault(plain, text)) != text:
             places = (column.place(column.texts == own) for own in (other, text))
             raise DataError(f"{column.name} has {' and '.join(places)}: {advice}")

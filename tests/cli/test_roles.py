@@ -113,6 +113,8 @@ def strict_workbook():
     ("content", "formula", "words"),
     [
         ("y,x,id\n1,1,P1\n2,3,p1\n4,2,P2\n3,5,P2\n", "y ~ x + (1 | id)", "'P1' in row 2 and 'p1'"),
+        ("y,x\n1,Oslo\n2,Oslo.\n4,Rome\n3,Rome\n", "y ~ x", "'Oslo' in row 2 and 'Oslo.'"),
+        ("y,x\n1,A\n2,\uff21\n4,B\n3,B\n", "y ~ x", "spell them alike"),
         (workbook(), "y ~ x", "formula with no stored value in row 2"),
         ("y\tx\n1\t500\n3\t750\n2\t1.000\n5\t1.500\n4\t2.000\n", "y ~ x", "may group thousands"),
         (
