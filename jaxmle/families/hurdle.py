@@ -27,7 +27,7 @@ class Hurdle(jm.Wrapper):
     adds = {"zero": jm.Between(0, 1)}
     needs = {"variance": ("mean", "variance")}
     pure = True
-    part = "positive part, before truncation"
+    part = "untruncated positive part"
 
     def __init__(self, family: jm.Family) -> None:
         super().__init__(family)

@@ -58,7 +58,7 @@ class Truncated(jm.Wrapper):
 
     @property
     def part(self) -> str | None:
-        return None if self.entry else "distribution before truncation"
+        return None if self.entry else "untruncated distribution"
 
     @property
     def _is_open_above(self) -> bool:

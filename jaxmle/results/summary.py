@@ -86,7 +86,8 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     below.append(f"{method}: {status.name} after {fit.steps} steps")
     ignores_clusters = kind == "profile" and "cluster" in prepared.roles
     ignored = ", which ignore the clusters" if ignores_clusters else ""
-    below.append(f"{_covariance(fitted)}; {100 * level:g}% {kind.capitalize()} intervals{ignored}")
+    intervals = f"; {100 * level:g}% {kind.capitalize()} intervals{ignored}"
+    below.append(_covariance(fitted) + ("" if isinstance(plan.penalty, Lasso) else intervals))
     table = coefficients(fitted, level, kind)
     return Page(
         above,
