@@ -15,7 +15,8 @@ def report(options):
     jax.jit(abs, compiler_options=options)(0.0)
     print(*(f"--{name}={str(value).lower()}" for name, value in options.items() if value != ""))
 
-with_known({"xla_backend_optimization_level": 0, **QUICK}, report)
+tests_own = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+with_known({**QUICK, **tests_own}, report)
 """
 
 # Compilation is nearly all of the tests' time, so XLA's optimiser is off unless this asks for it.
@@ -28,13 +29,15 @@ os.environ["MPLBACKEND"] = "Agg"
 import jax
 import pytest
 
-from jaxmle.tracing.options import ONE_CORE
+from jaxmle.tracing.options import ONE_CORE, QUICK
 
-STUDY_LEVEL = ONE_CORE["xla_backend_optimization_level"]
+STUDY_OPTIONS = dict(ONE_CORE)
 if not os.environ.get("JAXMLE_TEST_OPTIMISED"):
-    del ONE_CORE["xla_backend_optimization_level"]
+    ONE_CORE.clear()
+    QUICK["xla_cpu_parallel_codegen_split_count"] = 1  # the other core has its own tests
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # XLA copies them in every pass
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 
 MAPS = Path("/proc/self/maps")
@@ -50,7 +53,8 @@ def x64():
 @pytest.fixture
 def long_study(monkeypatch):
     """Optimise a study as usual, where it would take longer to run than to compile."""
-    monkeypatch.setitem(ONE_CORE, "xla_backend_optimization_level", STUDY_LEVEL)
+    for name, value in STUDY_OPTIONS.items():
+        monkeypatch.setitem(ONE_CORE, name, value)
 
 
 @pytest.fixture(autouse=True)

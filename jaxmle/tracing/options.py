@@ -16,9 +16,15 @@ Result = TypeVar("Result")
 QUICK: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_parallel_codegen_split_count": 2,
-    # Left to `with_known`, its absence would cost a process's first program a second trace.
-    **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11, 1) else {}),
 }
+if jax.__version_info__ < (0, 11, 1):
+    # Left to `with_known`, an absent option would cost a process's first program a second trace.
+    QUICK = {
+        **QUICK,
+        "xla_cpu_use_fusion_emitters": False,
+        # There these two take a third of the time to compile nested loops.
+        "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    }
 ONE_CORE: Options = {
     "xla_backend_optimization_level": 1,  # higher levels compile for longer, and run no faster
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing an operation costs 10 us
