@@ -25,6 +25,11 @@ class Expansion(NamedTuple):
     curvature: Array
 
 
+def unit_tangents(x: Array) -> Array:
+    """The identity's rows. Inside a `shard_map` a tangent must vary between devices as x does."""
+    return jnp.eye(len(x), dtype=x.dtype) + jnp.zeros_like(x)[None]
+
+
 def expand(function: Callable[[Array], Array], x: Array, in_turn: bool = False) -> Expansion:
     """Expand any scalar function of a vector. If `in_turn`, a column at a time, to save memory."""
 
@@ -37,7 +42,7 @@ def expand(function: Callable[[Array], Array], x: Array, in_turn: bool = False) 
         return value, first, -second
 
     if in_turn:
-        values, gradients, curvature = jax.lax.map(column, jnp.eye(len(x), dtype=x.dtype))
+        values, gradients, curvature = jax.lax.map(column, unit_tangents(x))
         return Expansion(values[0], gradients[0], curvature)
     hessian, (value, first) = jax.jacfwd(gradient, has_aux=True)(x)
     return Expansion(value, first, -hessian)
@@ -45,7 +50,7 @@ def expand(function: Callable[[Array], Array], x: Array, in_turn: bool = False) 
 
 def linearised(function: Callable[[Array], Any], x: Array, in_turn: bool) -> tuple[Any, Any]:
     """Any function's value at a vector, and its derivatives, with that vector's axis first."""
-    units = jnp.eye(len(x), dtype=x.dtype)
+    units = unit_tangents(x)
     if in_turn:
         return function(x), jax.lax.map(lambda unit: jax.jvp(function, (x,), (unit,))[1], units)
     return jax.vmap(lambda unit: jax.jvp(function, (x,), (unit,)), out_axes=(None, 0))(units)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.likelihood.derivatives import Expansion, Kind, Quadratics, expand
+from jaxmle.likelihood.derivatives import Expansion, Kind, Quadratics, expand, unit_tangents
 from jaxmle.likelihood.draws import draw_rows
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
@@ -164,7 +164,7 @@ class Integrated(LogLikelihood):
         modes = self._modes(flat)
         return jax.lax.map(
             lambda unit: jax.jvp(lambda at: self._log_integrals(at, modes), (flat,), (unit,))[1],
-            jnp.eye(len(flat), dtype=flat.dtype),
+            unit_tangents(flat),
         ).T
 
     def scores(self, flat: Array) -> Array:

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.likelihood.derivatives import Expansion, Kind, expand
+from jaxmle.likelihood.derivatives import Expansion, Kind, expand, unit_tangents
 from jaxmle.mixed.covariances import Chart, natural_factor, orthonormalised, term_places
 from jaxmle.mixed.elimination import Effects, Elimination, Factor, Incidence, dot, outer
 from jaxmle.mixed.integrated import Integrated, elementwise_derivatives
@@ -261,7 +261,7 @@ class Laplace(Integrated):
             move = mode.H.solve(rows.summed(jax.jvp(pull, (flat,), (unit,))[1]))
             return move, jax.jvp(products, (flat, at_mode), (unit, rows.at_rows(move)))[1]
 
-        moves, changes = jax.vmap(tangents)(jnp.eye(len(flat), dtype=flat.dtype))
+        moves, changes = jax.vmap(tangents)(unit_tangents(flat))
         (values, _, W), (_, _, steepening) = jax.jvp(
             lambda shifts: derivatives(flat, shifts), (shifts,), (jnp.ones_like(shifts),)
         )

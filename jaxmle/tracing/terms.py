@@ -44,7 +44,8 @@ class Terms:
         def scaled(share: Array) -> Array:
             def operate(equation: Any, inputs: list[Any]) -> list[Any]:
                 if roughly and (shift := _LOG_GAMMAS.get(operation_name(equation))) is not None:
-                    x = inputs[0] + shift
+                    # The zeros have the result's type, which says how it varies in a `shard_map`.
+                    x = inputs[0] + shift + jnp.zeros_like(as_traced(equation, inputs)[0])
                     return [jnp.where((x <= 0) & (x == jnp.floor(x)), jnp.inf, x)]
                 if (place := self._left_out.get(id(equation))) is not None:
                     inputs[place] = share.astype(inputs[place].dtype) * inputs[place]

@@ -144,3 +144,18 @@ def test_importing_is_quiet():
 @pytest.mark.thorough
 def test_sharded_rows_give_the_same_fit_and_are_never_gathered():
     subprocess.run([sys.executable, "-m", "tests.fitting.sharded"], check=True, cwd=ROOT)
+
+
+@pytest.mark.parametrize(
+    ("model", "columns"),
+    [
+        (jm.Hurdle(jm.NegativeBinomial()), {}),
+        (jm.RandomIntercept(jm.Poisson(), 3), {"group": np.arange(12) % 4}),
+    ],
+    ids=["hurdle", "quadrature"],
+)
+def test_the_types_in_a_shard_map_agree(model, columns):
+    mesh = jax.make_mesh((1,), ("fits",), (jax.sharding.AxisType.Auto,))
+    fits = jax.vmap(lambda y: jm.fit(model, jm.Data(y, np.ones((12, 1)), **columns)).loglik)
+    spread = jax.shard_map(fits, mesh=mesh, in_specs=jax.P("fits"), out_specs=jax.P("fits"))
+    assert jax.eval_shape(spread, np.ones((2, 12))).shape == (2,)
