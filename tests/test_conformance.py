@@ -190,5 +190,5 @@ def test_a_million_rows_in_any_batch_lower_for_cuda_with_no_cpu_pieces(subject):
     weights = jax.ShapeDtypeStruct((batch, count), np.float32)
     program = jax.jit(jax.vmap(subject.figures, (0, None)))
     text = export.export(program, platforms=["cuda"])(weights, data).mlir_module()
-    assert "x2048x" not in text
+    assert f"x{rows.BLOCK_ROWS}x" not in text
     assert "callback" not in text
