@@ -25,6 +25,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ and not os.environ.get("JAXMLE_TEST_O
         [sys.executable, "-c", FLAGS], text=True, cwd=os.path.dirname(__file__)
     ).strip()
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin on the other worker's core
 
 import jax
 import pytest
