@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmle.tracing.batching import varying
 from jaxmle.tracing.interpreter import as_traced, interpret, operation_name, variables
 
 _COSTLY = ("lgamma", "log", "log1p", "custom_jvp_call", "jit", "cond")
@@ -44,8 +45,9 @@ class Terms:
         def scaled(share: Array) -> Array:
             def operate(equation: Any, inputs: list[Any]) -> list[Any]:
                 if roughly and (shift := _LOG_GAMMAS.get(operation_name(equation))) is not None:
-                    # The zeros have the result's type, which says how it varies in a `shard_map`.
-                    x = inputs[0] + shift + jnp.zeros_like(as_traced(equation, inputs)[0])
+                    x = inputs[0] + shift
+                    if equation.outvars[0].aval.manual_axis_type.varying:  # in a `shard_map`
+                        x = varying(x)
                     return [jnp.where((x <= 0) & (x == jnp.floor(x)), jnp.inf, x)]
                 if (place := self._left_out.get(id(equation))) is not None:
                     inputs[place] = share.astype(inputs[place].dtype) * inputs[place]
