@@ -213,7 +213,7 @@ ROUTES = {route.__name__: route for route in (direct, by, batch, study, grad)}
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[pytest.mark.thorough] if compile_cost(c) > 2 else []) for c in CASES],
+    [pytest.param(c, marks=[pytest.mark.thorough] if compile_cost(c) > 1.5 else []) for c in CASES],
     ids=name_of,
 )
 def test_features_together_obey_the_laws(case, x64):

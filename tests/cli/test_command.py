@@ -118,6 +118,7 @@ def test_no_estimate_is_a_failure_that_firth_repairs(run):
     )
 
 
+@pytest.mark.thorough
 def test_otitis_from_a_csv_file_in_a_new_process(tmp_path):
     jm.datasets.otitis().to_csv(tmp_path / "ears.csv", index=False)
     command = [sys.executable, "-m", "jaxmle", "fit", tmp_path / "ears.csv", "clear ~ drug + age"]

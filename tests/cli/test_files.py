@@ -202,6 +202,7 @@ def test_any_table_that_is_written_is_read_back(seed):
     assert frame.label.tolist() == [" ".join(label.split()) for label in labels]
 
 
+@pytest.mark.thorough
 def test_a_regular_file_reads_as_it_does_row_by_row(monkeypatch):
     rng, quick, taken = np.random.default_rng(0), delimited._read_if_regular, []
     odd = ["", " ", "NA", '"', '""', '"1,5"', ' "a"', '"a\nb"', '"a"b"', 'a"b', "é ", "\r", "\n"]

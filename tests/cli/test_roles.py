@@ -127,7 +127,16 @@ def strict_workbook():
         ("y,x\n1,<0.5\n2,<0.5\n4,<0.5\n3,1\n5,2\n", "y ~ x", "has '<0.5' in row 2"),
         (strict_workbook(), "y ~ x", "Strict Open XML"),
     ],
-    ids=["spelling", "formula", "thousands", "subtotal", "limit", "strict"],
+    ids=[
+        "spelling",
+        "full stop",
+        "full width",
+        "formula",
+        "thousands",
+        "subtotal",
+        "limit",
+        "strict",
+    ],
 )
 def test_what_would_be_misread_is_refused(run, content, formula, words):
     status, _, error = run(content, formula, "--model", "normal")

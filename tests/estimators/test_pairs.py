@@ -24,6 +24,7 @@ PAIRED = [
 
 
 @pytest.mark.parametrize("link", LINKS)
+@pytest.mark.thorough
 def test_a_pair_moves_monotonically_to_its_observed_counts(link):
     """Wang's Theorems 4 to 6 and 13 to 15."""
     model = jm.Binomial(link)
@@ -147,6 +148,7 @@ def test_a_start_far_out_is_not_taken_for_the_limit():
             assert not jm.fit(LOGIT, CORNFIELD, method=jm.GreedyPairs(), start=start).converged
 
 
+@pytest.mark.thorough
 def test_reverse_mode_through_a_batch_matches_finite_differences(x64):
     def fit(y):
         return jm.fit(LOGIT, CORNFIELD.replace(y=y), method=jm.GreedyPairs("III"))

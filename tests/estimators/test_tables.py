@@ -90,6 +90,7 @@ def test_all_pairs(model, quantile, rows, best, slack):
 
 
 @pytest.mark.parametrize("number", range(4))
+@pytest.mark.thorough
 def test_method_1(number):
     kind, rows = KINDS[number], getattr(wang, f"TABLE_7_{number + 1}")
     fit = jm.fit(LOGIT, CORNFIELD, method=jm.GreedyPairs(kind), history=True)
@@ -115,6 +116,7 @@ def test_plain_scoring(start, rows):
 @pytest.mark.parametrize(
     ("denominator", "rows"), [("current", wang.TABLE_7_13), ("pair", wang.TABLE_7_14)]
 )
+@pytest.mark.thorough
 def test_method_2(denominator, rows):
     for kind, row in zip(KINDS, rows, strict=True):
         printed(
@@ -122,6 +124,7 @@ def test_method_2(denominator, rows):
         )
 
 
+@pytest.mark.thorough
 def test_table_8_1():
     def row(params, lines=None):
         kinds = [
@@ -163,6 +166,7 @@ def test_table_8_2():
 
 
 @pytest.mark.parametrize("method", [jm.FisherScoring(), jm.GSC()], ids=repr)
+@pytest.mark.thorough
 def test_a_paired_start_saves_steps(method):
     cold, warm = (
         jm.fit(LOGIT, CORNFIELD, method=method, start=s, history=True) for s in ([0, 0], jm.PGSC())

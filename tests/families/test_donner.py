@@ -10,6 +10,7 @@ METHODS = [jm.Newton(), jm.FisherScoring(), jm.MM(), jm.QLB(), jm.Squarem(jm.QLB
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.thorough
 def test_iran_matches_vgam(method):
     fit = jm.fit(DONNER, IRAN, method=method, start=[0, 0, 0.5], history=True)
     printed([*fit.params, fit.loglik], IRAN_MLE + " -767.4732", units=1)

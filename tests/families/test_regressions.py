@@ -63,6 +63,7 @@ def test_ordinal_matches_clm(link):
         assert result.params.index[2] == "cuts[0]"
 
 
+@pytest.mark.thorough
 def test_cut_points_absorb_an_origin_and_need_an_order():
     wine = example("ordinal", "wine")
     near = jm.regress("rating ~ bottle", wine, jm.Ordinal())

@@ -91,6 +91,7 @@ def beta_tails(a, b, x):
         ),
     ],
 )
+@pytest.mark.thorough
 def test_tails_and_their_second_derivatives_are_mpmaths(family, exact, points, x64):
     def tails(last, y, *others):
         values = dict(zip(family.parameters, [*others, last], strict=True))

@@ -49,6 +49,7 @@ ENDLESS = {
 
 
 @pytest.mark.parametrize("case", ENDLESS)
+@pytest.mark.thorough
 def test_a_parameter_that_runs_off_is_named(x64, case):
     log_prob, lower, data, start = ENDLESS[case]
     model = jm.Likelihood(log_prob, lower=lower)
@@ -147,6 +148,7 @@ def test_a_missing_derivative_is_named(function, words):
         )
 
 
+@pytest.mark.thorough
 def test_a_sandwich_with_too_few_units_gives_no_errors():
     frame = pd.DataFrame({"y": BASE_Y, "g": list("aabbcc") * 2}).assign(y=[0, 1] * 5 + [1, 1])
     with pytest.warns(jm.FitWarning, match="too few independent units"):
@@ -167,6 +169,7 @@ def test_a_sandwich_with_too_few_units_gives_no_errors():
         assert np.isnan(study.stderr())
 
 
+@pytest.mark.thorough
 def test_clusters_that_are_ignored_are_pointed_out():
     data = jm.Data(np.tile(BASE_Y, 4), np.tile(BASE.X, (4, 1)), cluster=np.tile(np.arange(12), 4))
     with pytest.warns(jm.FitWarning, match='need cov="sandwich"'):

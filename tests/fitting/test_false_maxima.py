@@ -98,6 +98,7 @@ def test_a_class_with_no_weight_is_no_class():
     close(weighted.table()[:1], jm.regress("o ~ x", frame[frame.o != 1], jm.Ordinal()).table()[:1])
 
 
+@pytest.mark.thorough
 def test_each_group_gets_what_it_would_get_alone():
     sound = pd.DataFrame({"y": BASE_Y, "x": BASE_X, "family": np.arange(12) // 2})
     outlier = pd.DataFrame({"y": [1.0], "x": [1e8], "family": [9]})

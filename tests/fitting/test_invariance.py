@@ -99,6 +99,7 @@ def test_the_separation_status_agrees_with_a_linear_program(x64, model):
 
 
 @pytest.mark.parametrize("origin", [0, 2010])
+@pytest.mark.thorough
 def test_very_many_rows_equal_their_weighted_summary(origin):
     """This takes the path that sums over blocks of rows."""
     x = origin + BASE_X

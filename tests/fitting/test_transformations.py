@@ -154,6 +154,7 @@ def test_sharded_rows_give_the_same_fit_and_are_never_gathered():
     ],
     ids=["hurdle", "quadrature"],
 )
+@pytest.mark.thorough
 def test_the_types_in_a_shard_map_agree(model, columns):
     mesh = jax.make_mesh((1,), ("fits",), (jax.sharding.AxisType.Auto,))
     fits = jax.vmap(lambda y: jm.fit(model, jm.Data(y, np.ones((12, 1)), **columns)).loglik)

@@ -67,6 +67,7 @@ def test_multinomial_labels_predictions_and_margins_match_statsmodels():
     assert result.test("x").wald.df == 2
 
 
+@pytest.mark.thorough
 def test_count_responses_and_residuals_match_glm():
     result = jm.regress("s + failures ~ x + z", TABLE.assign(failures=TABLE.m - TABLE.s))
     for kind, expected in R["inference"]["logit"]["residuals"].items():

@@ -25,6 +25,7 @@ def profile(model, data, **options):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.thorough
 def test_profiles_sandwiches_and_goodness_match_r(link):
     model, expected = jm.Binomial(link), R["inference"][link]
     fit, limits = profile(model, GROUPED)
@@ -85,6 +86,7 @@ def test_a_profile_needs_the_maximum():
         jm.confint(LOGIT, GROUPED, jm.fit(LOGIT, GROUPED), 95)
 
 
+@pytest.mark.thorough
 def test_a_profile_has_derivatives(x64):
     model = jm.Likelihood(lambda rate, y, x: y * jnp.log(rate) - rate)
 

@@ -115,6 +115,7 @@ def test_pairs_get_more_nodes_by_default():
     assert result.model.nodes > 25
 
 
+@pytest.mark.thorough
 def test_an_sd_of_zero_is_a_boundary_only_where_it_is_the_maximum():
     # In balanced normal groups sd^2 is the means' variance less sigma^2 / size, if positive.
     model, groups = jm.RandomIntercept(jm.Normal(), 3), np.arange(40) // 4

@@ -38,6 +38,7 @@ def test_log_likelihoods_are_rs(name, formula, model):
     close(jm.regress(formula, FRAME, model).loglik, R[name], 0, 1e-3)
 
 
+@pytest.mark.thorough
 def test_reml_is_lmertests():
     result, expected = (
         jm.regress("y ~ x * f + (x | g) + (1 | h)", FRAME, jm.Normal(), reml=True),

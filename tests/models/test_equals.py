@@ -105,6 +105,7 @@ def test_a_new_sampler_draws_a_row_at_a_time():
     assert len(np.unique(jm.sample(0, Own(), [1.0, 2.0], 5).y)) == 5
 
 
+@pytest.mark.thorough
 def test_a_wrapper_keeps_the_checks_on_its_family():
     class Improper(jm.Family):
         parameters = {"p": jm.Probability()}
@@ -147,6 +148,7 @@ def test_quantile_residuals_of_counts_are_standard_normal(is_declared):
     close([residuals.mean(), residuals.std()], [0, 1], atol=0.05)
 
 
+@pytest.mark.thorough
 def test_an_outlier_has_its_residual_or_a_warning():
     class Sampled(Gaussian):
         def sample(self, key, mu, sigma):

@@ -49,6 +49,7 @@ def test_equal_fields_are_equal_and_no_value_is_stale(monkeypatch):
     assert not seen
 
 
+@pytest.mark.thorough
 def test_a_support_gives_the_expected_information_a_mean_and_a_sampler():
     own = family(bernoulli, support=[0, 1], parameters={"p": jm.Probability("probit")})
     result = jm.regress("y ~ x + z", TABLE, own, weights="w", offset="o")
@@ -99,6 +100,7 @@ def test_a_stacked_design_is_a_conditional_logit():
 @pytest.mark.parametrize(
     ("rows", "columns"), [(300, 6), (300, 7), (300, 9), (400, 48), (900, 65), (16 * WHOLE_ROWS, 2)]
 )
+@pytest.mark.thorough
 def test_a_users_family_on_each_side_of_every_size(rows, columns):
     rng = np.random.default_rng(0)
     X = design(*rng.normal(size=(columns - 1, rows)))

@@ -93,6 +93,7 @@ def test_models_that_are_not_nested_get_no_p_value(case):
 
 
 @pytest.mark.parametrize("case", NESTED)
+@pytest.mark.thorough
 def test_nested_models_get_one(case):
     small, big = NESTED[case]()
     expected = stats.chi2.sf(2 * (big.loglik - small.loglik), big.fit.rank - small.fit.rank)

@@ -25,6 +25,7 @@ FRAME = pd.DataFrame(R["data"])
         ("lmer", "y ~ f + h + x + (1 | g)", jm.Normal(), {"reml": True}, {}, 1e-4),
     ],
 )
+@pytest.mark.thorough
 def test_means_and_contrasts_are_emmeans(name, formula, model, options, asked, tolerance):
     result = jm.regress(formula, FRAME, model, **options)
     means = result.means("f", asked.get("by"))[["estimate", "stderr", "lower", "upper"]]
@@ -54,6 +55,7 @@ def test_an_empty_cell_and_an_interaction_are_pointed_out():
     assert 'cov="quasi"' in repr(jm.regress("y ~ x", FRAME[:20], jm.Normal()))
 
 
+@pytest.mark.thorough
 def test_classes_have_means_contrasts_and_labelled_cuts():
     frame = FRAME.assign(grade=np.digitize(FRAME.y, [2.5, 3]))
     for model in (jm.Multinomial(), jm.Ordinal()):
@@ -64,6 +66,7 @@ def test_classes_have_means_contrasts_and_labelled_cuts():
     assert "cuts[1] is 1|2" in repr(result)
 
 
+@pytest.mark.thorough
 def test_names_reach_the_covariance_the_intervals_and_the_bootstrap():
     result = jm.regress("count ~ f + x", FRAME, jm.Poisson())
     table = result.table()

@@ -82,6 +82,7 @@ def test_survival_and_quantiles_match_survreg(name, model):
     ],
     ids=["binomial", "poisson", "negative binomial", "gamma", "normal"],
 )
+@pytest.mark.thorough
 def test_influence_matches_r(name, formula, data, model, options):
     result, expected = jm.regress(formula, example(*data), model, **options), EXAMPLES[name]
     close(result.influence().T, [expected["leverage"], expected["cooks"]], 1e-5)
@@ -94,6 +95,7 @@ def test_leverages_sum_to_the_parameters_for_any_model():
         close(result.influence().leverage.sum(), result.fit.rank)
 
 
+@pytest.mark.thorough
 def test_quantile_residuals_are_normal_under_the_model():
     for model, truth in [(jm.Weibull(), [1, 0.5, 2]), (jm.Poisson(), [0, 0.5])]:
         x = np.linspace(-2, 2, 500)

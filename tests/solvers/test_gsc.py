@@ -16,6 +16,7 @@ def test_cornfield_iterates_are_the_poisson_regressions():
 
 
 @pytest.mark.parametrize("link", LINKS)
+@pytest.mark.thorough
 def test_it_climbs_to_the_mle_and_stays_there(link):
     """Wang's Theorems 2, 3, 11 and 12."""
     for seed in range(15):

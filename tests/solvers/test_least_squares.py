@@ -79,6 +79,7 @@ def test_derivatives_are_those_of_the_profiled_likelihood():
 
 @pytest.mark.skipif(not nist.FOLDER.exists(), reason="NIST's files are not beside the checkout")
 @pytest.mark.parametrize("name", nist.MEANS)
+@pytest.mark.thorough
 def test_nist_certified_values_from_both_starts(name):
     problem = nist.read(name)
     for start in problem.starts:

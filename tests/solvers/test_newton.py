@@ -7,6 +7,7 @@ from tests.cases import *
 
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("method", [jm.Newton(), jm.FisherScoring()], ids=repr)
+@pytest.mark.thorough
 def test_wild_starts_climb_to_glms_estimate(link, method):
     expected = R["cornfield"][link]
     for start in ([0, 0], [20, 0], [-30, 0], [5, -0.2], [-3, 0.2]):

@@ -27,6 +27,7 @@ def small_sizes(monkeypatch):
     monkeypatch.setattr(subsample, "LEAST_ELEMENTS", 0)
 
 
+@pytest.mark.thorough
 def test_it_saves_steps_and_gives_way_if_the_subsample_misses_a_level():
     """The second design has a level of two rows. The values are statsmodels'."""
     is_sampled = np.isin(X[:, 2], rows.Rows(jm.Data(Y, X)).thinned(256).source.X[:, 2])
@@ -39,6 +40,7 @@ def test_it_saves_steps_and_gives_way_if_the_subsample_misses_a_level():
     assert fits.steps[0] <= 2 < fits.steps[1]
 
 
+@pytest.mark.thorough
 def test_with_a_bound_and_a_constraint():
     """These counts vary too little, so no zeros are added. The rest is statsmodels' Poisson."""
     y = np.maximum(Y, 1)

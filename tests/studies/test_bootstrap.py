@@ -17,6 +17,7 @@ MEAN = jm.Likelihood(lambda mean, y, x: -((y - mean) ** 2) / 2)
     ],
     ids=["parametric", "trials", "table"],
 )
+@pytest.mark.thorough
 def test_large_samples_give_the_wald_interval(model, data, kind):
     # The model is false for the table, so there the sandwich is the variance.
     fit = jm.fit(model, data, cov="sandwich" if data.y.ndim > 1 else None)

@@ -158,6 +158,7 @@ def test_the_sample_size_for_two_means_is_the_textbooks():
         jm.sample_size(two_means, 0.8, (40, 60))
 
 
+@pytest.mark.thorough
 def test_a_saved_sweep_resumes_and_notices_a_change(tmp_path, capsys):
     calls, shift = [], 0.0
 

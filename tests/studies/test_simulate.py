@@ -48,6 +48,7 @@ def worker(path, process, processes):
     return [sys.executable, "-m", distributed.__name__, str(path), str(process), str(processes)]
 
 
+@pytest.mark.thorough
 def test_four_devices(estimates, tmp_path):
     subprocess.run(worker(tmp_path / "all.npy", 0, 1), check=True, timeout=300, cwd=ROOT)
     close(np.load(tmp_path / "all.npy"), estimates, 1e-10)
