@@ -67,15 +67,17 @@ def crossed(name):
     frame = frame.astype(dict.fromkeys(labels, str))
     frame = frame.assign(r2=1.0 * (frame.r2 == "Y")) if "r2" in frame else frame
     columns, options = frame.to_dict("list"), {"reml": False} if family == "gaussian" else {}
+    rounds = 1 if name == "InstEval" else 5
     timings = race(
         {
             "jaxmle": lambda: jm.regress(formula, frame, model).loglik,
             "glmm": lambda: glmm.fit(columns, formula, family, **options).loglik,
         },
-        1,
+        rounds,
     )
-    if (printed := in_r(name, y=np.zeros((1, 1)), design=np.zeros((1, 1)))) is not None:
-        timings["lmer" if family == "gaussian" else "glmmTMB"] = Timing(0, *printed)
+    if (printed := in_r(name, y=np.zeros((rounds, 1)), design=np.zeros((1, 1)))) is not None:
+        peer = "lmer" if family == "gaussian" else "glmmTMB"
+        timings[peer] = Timing(0, printed[0] / rounds, printed[1])
     report(f"{name}, with a peak of {peak_megabytes():.0f} MB", timings)
     for timing in timings.values():
         require_equal(timings["jaxmle"].result, timing.result, 1, 1e-3)

@@ -53,5 +53,7 @@ if (arguments[1] == "vglm") {
   family <- binomial()
   fit_one <- function(y) glm.fit(design[, 1:2], cbind(y, design[, 3] - y), family = family)$coefficients
 }
+# The first call loads code. Beside InstEval's one long fit that is nothing.
+if (arguments[1] != "InstEval") invisible(fit_one(ys[1, ]))
 seconds <- system.time(params <- t(apply(ys, 1, fit_one)))[["elapsed"]]
 cat(format(c(seconds, t(params)), digits = 15))
