@@ -224,6 +224,8 @@ class Factor(NamedTuple):
     @property
     def inverse(self) -> Array:
         """S^-1."""
+        if not len(self.lower):
+            return self.lower
         identity = jnp.eye(len(self.lower), dtype=self.lower.dtype)
         return gram(jax.scipy.linalg.solve_triangular(self.lower, identity, lower=True).T)
 
@@ -237,13 +239,12 @@ class Factor(NamedTuple):
             largest -= cross.times(others)
         return Effects(dot(roots.swapaxes(0, 1), largest[:, None]), others)
 
-    def inverse_at(self, rows: Incidence) -> Array:
-        """For each of any rows, the entries of H^-1 among its own effects."""
+    def inverse_at(self, rows: Incidence, inverse: Array) -> Array:
+        """For each of any rows, the entries of H^-1 among its own effects, given S^-1."""
         roots, _, cross, _ = self.elimination
         turned = roots.swapaxes(0, 1)
         if not rows.count:
             return transposed_times(turned, turned)[..., rows.numbers]
-        inverse = self.inverse
         middle = cross.sandwich(inverse) + jnp.eye(rows.size, dtype=inverse.dtype)[:, :, None]
         largest = transposed_times(transposed_times(middle, turned), turned)[..., rows.numbers]
         between = -transposed_times(turned[..., rows.numbers], cross.product_at(inverse, rows))
@@ -252,7 +253,9 @@ class Factor(NamedTuple):
             [jnp.hstack([largest, between]), jnp.hstack([between.swapaxes(0, 1), others])]
         )
 
-    def traces(self, rows: Incidence, products: Array, changes: Array, copies: Array) -> Array:
+    def traces(
+        self, rows: Incidence, inverse: Array, products: Array, changes: Array, copies: Array
+    ) -> Array:
         """tr(H^-1 D H^-1 E) for each pair of some changes in H, which come as those in `products`.
 
         Write R' times D's rows of the largest factor as [b R^-1, c], and let e = c - b C. The trace
@@ -268,7 +271,7 @@ class Factor(NamedTuple):
         within = _pairwise(blocks * copies[None, None, None], blocks)
         if not rows.count:
             return within
-        own_roots, inverse = roots[..., rows.numbers], self.inverse
+        own_roots = roots[..., rows.numbers]
         C = transposed_times(own_roots, products[:k, k:])
 
         def dense_parts(change: Array, b: Array) -> tuple[Array, Array, Array]:

@@ -44,6 +44,13 @@ class Mode(NamedTuple):
     H: Factor
 
 
+class Guess(NamedTuple):
+    """Each row's first predictor at the mode for other parameters, if there has been one."""
+
+    eta: Array
+    is_known: Array
+
+
 class _Search(NamedTuple):
     """The loop that finds the mode.
 
@@ -139,25 +146,36 @@ class Laplace(Integrated):
         largest, others = self._in_order(by_term)
         return jnp.concatenate((largest or [jnp.zeros((1, count), flat.dtype)]) + others)
 
-    def blank_guess(self) -> Effects:
-        rows, dtype = self._incidence(), self.rows.source.y.dtype
-        return Effects(jnp.zeros((rows.size, rows.groups), dtype), jnp.zeros(rows.count, dtype))
+    def blank_guess(self) -> Guess | None:
+        family, has_vectors = self.model.family, any(b.shape for b in self.predictors.blocks)
+        # Only where h is concave is its mode sure not to depend on where the search starts.
+        if not family.canonical or family.has_event or has_vectors:
+            return None
+        return Guess(jnp.zeros(len(self.numbers[0]), self.rows.source.y.dtype), jnp.array(False))
 
-    def _modes(self, flat: Array, guess: Effects | None = None) -> Mode:
-        return undifferentiated(lambda: self._search(flat, guess or self.blank_guess()))
+    def _modes(self, flat: Array, guess: Guess | None = None) -> Mode:
+        return undifferentiated(lambda: self._search(flat, guess))
 
-    def _search(self, flat: Array, guess: Effects) -> Mode:
-        """Newton steps, which are cut short if h falls. If they fail, the mode is NaN."""
+    def _search(self, flat: Array, guess: Guess | None) -> Mode:
+        """Newton steps from 0, which are cut short if h falls. If they fail, the mode is NaN.
+
+        As in IRLS, the first step expands each row about the guess at its predictor. The data hold
+        that in place, even where new parameters move the mode far.
+        """
         rows, A, shifted = self._incidence(), self._loadings(flat), self._shifted(flat)
+        gaps = 0.0 if guess is None else -self._row_arguments(flat, -guess.eta)[0]
 
         @jax.jit
-        def examine(u: Effects) -> tuple[Array, Effects, Mode]:
-            values, slopes, W = elementwise_derivatives(shifted, dot(A, rows.at_rows(u)))
+        def examine(u: Effects, is_guessed: Array) -> tuple[Array, Effects, Mode]:
+            shifts, gap = dot(A, rows.at_rows(u)), jnp.where(is_guessed, gaps, 0.0)
+            values, slopes, W = elementwise_derivatives(shifted, shifts + gap)
+            slopes = slopes if guess is None else slopes + W * gap
             gradient = rows.summed(A * slopes[None]).plus(u.times(-1))
             return row_sum(values) - u.dot(u) / 2, gradient, Mode(u, Factor.of(rows, outer(A, W)))
 
         def iteration(old: _Search) -> _Search:
-            value, gradient, trial = examine(old.u.plus(old.step))
+            is_guessed = False if guess is None else guess.is_known & (old.iterations == 0)
+            value, gradient, trial = examine(old.u.plus(old.step), is_guessed)
             step = trial.H.solve(gradient)
             distance, count = jnp.sqrt(jnp.abs(gradient.dot(step))), old.iterations + 1
             # So near the mode, rounding may hide the gain.
@@ -165,6 +183,10 @@ class Laplace(Integrated):
             is_near = old.distance < 1e-3 + jnp.sqrt(rounding) / 30
             accepted = ((value >= old.value) | is_near) & jnp.isfinite(value + distance)
             moved = _Search(trial.u, value, step, distance, old.distance, count, None)
+            if guess is not None:  # at a guess, neither the value nor the distance is that of h
+                moved = select(
+                    is_guessed, old._replace(step=step, iterations=count, trial=None), moved
+                )
             shorter = old._replace(
                 step=old.step.times(1 / 4),
                 distance=jnp.where(count > 1, old.distance, jnp.nan),
@@ -181,8 +203,11 @@ class Laplace(Integrated):
             return any_in_batch(is_far & (state.iterations < MOST_ITERATIONS))
 
         far = jnp.ones((), flat.dtype)
-        blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(guess)[2])
-        start = _Search(guess, -far * jnp.inf, blank.u, far, far, code(0), blank)
+        zeros = Effects(
+            jnp.zeros((rows.size, rows.groups), A.dtype), jnp.zeros(rows.count, A.dtype)
+        )
+        blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(zeros, False)[2])
+        start = _Search(zeros, -far * jnp.inf, blank.u, far, far, code(0), blank)
         end = jax.lax.while_loop(is_unfinished, iteration, varying(start))
         u, spoiler = end.trial.u, jnp.where(end.distance < 1e-3 + limit, 0 * far, jnp.nan)
         return Mode(Effects(u.largest + spoiler, u.others), end.trial.H)
@@ -215,17 +240,19 @@ class Laplace(Integrated):
         return by_group.at[0].add(-(logarithm + jnp.sum(u.others**2)) / 2)
 
     def expand(self, flat: Array, kind: Kind) -> Expansion:
-        return self.expand_from(flat, kind, self.blank_guess())[0]
+        return self.expand_from(flat, kind, None)[0]
 
-    def expand_from(self, flat: Array, kind: Kind, guess: Effects) -> tuple[Expansion, Effects]:
-        rows = self._incidence()
-        # Only where h is concave is its mode sure not to depend on where the search starts.
-        is_concave = self.model.family.canonical and not self.model.family.has_event
-        mode = self._modes(flat, guess if is_concave else None)
+    def expand_from(
+        self, flat: Array, kind: Kind, guess: Guess | None
+    ) -> tuple[Expansion, Guess | None]:
+        rows, mode = self._incidence(), self._modes(flat, guess)
+        if guess is not None:
+            shifts = dot(self._loadings(flat), rows.at_rows(mode.u))
+            guess = Guess(self._row_arguments(flat, shifts)[0], jnp.array(True))
         held = rows.count**2 + len(rows.numbers) * (rows.size + len(rows.places)) ** 2
         if self.order > 2 or len(flat) * held > MOST_HELD_ELEMENTS:
-            return self._expand_at(flat, mode), mode.u
-        return self._to_second_order(flat, mode), mode.u
+            return self._expand_at(flat, mode), guess
+        return self._to_second_order(flat, mode), guess
 
     def _to_second_order(self, flat: Array, mode: Mode) -> Expansion:
         """The expansion, from a function that is a sum over the rows and has the same one.
@@ -234,8 +261,8 @@ class Laplace(Integrated):
         term is the change in the sum of W a'H^-1 a. The mode moves along its tangents. What its
         curvature would add is the change in l'h'(u), where H l is the log-likelihood's slope in u.
         """
-        rows, copies = self._incidence(), self._copies()
-        at_mode, inverse = rows.at_rows(mode.u), mode.H.inverse_at(rows)
+        rows, copies, schur_inverse = self._incidence(), self._copies(), mode.H.inverse
+        at_mode, inverse = rows.at_rows(mode.u), mode.H.inverse_at(rows, schur_inverse)
         A = self._loadings(flat)
         shifts = dot(A, at_mode)
         derivatives = self._near(elementwise_derivatives, flat, shifts)
@@ -283,7 +310,7 @@ class Laplace(Integrated):
             gradient - jax.vmap(prior, (0, None))(moves, mode.u.plus(multipliers)),
             curvature
             + jax.vmap(jax.vmap(prior, (0, None)), (None, 0))(moves, moves)
-            - mode.H.traces(rows, outer(A, W), changes, copies) / 2,
+            - mode.H.traces(rows, schur_inverse, outer(A, W), changes, copies) / 2,
         )
 
     def conditional(
@@ -291,7 +318,8 @@ class Laplace(Integrated):
     ) -> tuple[Array, Array]:
         """The mode of z'b for any rows, and its variance given the parameters."""
         mode, rows, A = self._modes(flat), self._incidence(numbers), self._loadings(flat, designs)
-        variances = _quadratic_form(mode.H.inverse_at(rows), jax.lax.stop_gradient(A))
+        inverse = mode.H.inverse_at(rows, mode.H.inverse)
+        variances = _quadratic_form(inverse, jax.lax.stop_gradient(A))
         return dot(A, rows.at_rows(self._moved(flat, mode, 1))), variances
 
 

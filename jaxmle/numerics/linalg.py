@@ -201,16 +201,19 @@ def shifted_solve(matrix: Array, vector: Array, needed: Array, otherwise: Array)
 
 def raised_cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor, after any rise in the diagonal that it needs, and whether it needed one."""
-    scale = jnp.diag(jnp.maximum(jnp.abs(diagonal(matrix)), 1.0))
+    scale = jnp.maximum(jnp.abs(diagonal(matrix)), 1.0)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift = jnp.where(state[1] < 0, 0.0, jnp.maximum(4 * state[1], 1 / 64))
-        lower = jnp.linalg.cholesky(matrix + shift * scale, symmetrize_input=False)
-        fails = ~jnp.isfinite(lower[-1, -1]) & jnp.isfinite(jnp.sum(diagonal(matrix)))
-        return varying((lower, shift, fails & (shift < 1e6)))
+    def has_failed(state: tuple[Array, Array]) -> Array:
+        lower, shift = state
+        return ~jnp.isfinite(lower[-1, -1]) & jnp.isfinite(jnp.sum(scale)) & (shift < 1e6)
 
-    state = varying((matrix, -jnp.ones((), matrix.dtype), jnp.array(True)))
-    lower, shift, _ = jax.lax.while_loop(lambda state: state[2], attempt, state)
+    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = jnp.maximum(4 * state[1], 1 / 64)
+        raised = matrix + jnp.diag(shift * scale)
+        return varying((jnp.linalg.cholesky(raised, symmetrize_input=False), shift))
+
+    first = jnp.linalg.cholesky(matrix, symmetrize_input=False), jnp.zeros((), matrix.dtype)
+    lower, shift = jax.lax.while_loop(has_failed, again, varying(first))
     return lower, shift > 0
 
 
