@@ -163,7 +163,7 @@ class Laplace(Integrated):
         that in place, even where new parameters move the mode far.
         """
         rows, A, shifted = self._incidence(), self._loadings(flat), self._shifted(flat)
-        gaps = 0.0 if guess is None else -self._row_arguments(flat, -guess.eta)[0]
+        gaps = 0.0 if guess is None else guess.eta - self._row_arguments(flat, 0 * guess.eta)[0]
 
         @jax.jit
         def examine(u: Effects, is_guessed: Array) -> tuple[Array, Effects, Mode]:
@@ -174,7 +174,7 @@ class Laplace(Integrated):
             return row_sum(values) - u.dot(u) / 2, gradient, Mode(u, Factor.of(rows, outer(A, W)))
 
         def iteration(old: _Search) -> _Search:
-            is_guessed = False if guess is None else guess.is_known & (old.iterations == 0)
+            is_guessed = (old.iterations == 0) & (guess is not None and guess.is_known)
             value, gradient, trial = examine(old.u.plus(old.step), is_guessed)
             step = trial.H.solve(gradient)
             distance, count = jnp.sqrt(jnp.abs(gradient.dot(step))), old.iterations + 1
@@ -184,9 +184,8 @@ class Laplace(Integrated):
             accepted = ((value >= old.value) | is_near) & jnp.isfinite(value + distance)
             moved = _Search(trial.u, value, step, distance, old.distance, count, None)
             if guess is not None:  # at a guess, neither the value nor the distance is that of h
-                moved = select(
-                    is_guessed, old._replace(step=step, iterations=count, trial=None), moved
-                )
+                stepped = old._replace(step=step, iterations=count, trial=None)
+                moved = select(is_guessed, stepped, moved)
             shorter = old._replace(
                 step=old.step.times(1 / 4),
                 distance=jnp.where(count > 1, old.distance, jnp.nan),
