@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmle import storage
@@ -119,6 +120,8 @@ def compare_directly(
 
 def both_fits(fit: Callable[[Plan, Inputs], Outcome], plan: Plan, inputs: Inputs) -> list[Outcome]:
     """The full fit and the null one, as two turns of a loop, which is compiled once."""
+    if plan.has_wald_only:  # so `compare` reads nothing from the null fit
+        return [fit(plan, inputs._replace(under_null=jnp.array(False)))] * 2
     both = jax.lax.map(
         lambda own: fit(plan, inputs._replace(under_null=own)), np.array([False, True])
     )

@@ -26,7 +26,7 @@ from jaxmle.studies.analysis import (
     task_sizes,
     warn_if_interrupted,
 )
-from jaxmle.studies.batches import Running, run_in_batches
+from jaxmle.studies.batches import Piece, Running, run_in_batches
 from jaxmle.studies.methods import Estimator, Fitting, Methods, read_methods
 from jaxmle.studies.planner import Planner
 from jaxmle.studies.sampling import Generator, Source, any_source, as_key, as_truth
@@ -109,15 +109,31 @@ class _Analyses:
 
 
 @dataclass(frozen=True)
-class _Replications:
-    """Draws data sets, and runs the users' functions on them.
+class _Functions:
+    """The users' functions of a data set."""
 
-    Then it fits them; or, if `fits` is a number of rows, pads them to that for another program.
+    functions: tuple[Callable[[Data], Fit], ...] = field(metadata=TRACED)
+
+    def of_one(self, data: Data) -> list[Fit]:
+        return [function(data) for function in self.functions]
+
+    def __call__(self, numbers: Array, ys: Array, design: Data) -> Any:
+        """On one design with each of these responses, less their padding."""
+        return jax.vmap(lambda y: self.of_one(design.replace(y=y[: len(design.y)])))(ys)
+
+
+@dataclass(frozen=True)
+class _Replications:
+    """Draws data sets, and gives a pair for each: the functions' results and the fits.
+
+    Functions must see no padding, but fits need it to share a program. So either may be left to a
+    second program, and the pair then ends with what that needs. With no `functions` it is the fits
+    and y. If `fits` is a number of rows, it is the results and the data padded to that.
     """
 
     source: Source
     key_kind: str
-    functions: tuple[Callable[[Data], Fit], ...] = field(metadata=TRACED)
+    functions: _Functions | None
     fits: _Analyses | int
 
     def __call__(self, numbers: Array, _: None, arrays: Any) -> Any:
@@ -127,11 +143,10 @@ class _Replications:
         def draw(number: Array) -> Data:
             return self.source.draw(jax.random.fold_in(key, number), drawn_from)
 
-        def analyse(data: Data) -> tuple[list[Fit], Any]:
-            own = [function(data) for function in self.functions]
-            if isinstance(self.fits, int):
-                return own, padded(data, self.fits)
-            return own, self.fits.of_one(data, inputs)
+        def analyse(data: Data) -> tuple[Any, Any]:
+            fits = self.fits
+            rest = padded(data, fits) if isinstance(fits, int) else fits.of_one(data, inputs)
+            return (rest, data.y) if self.functions is None else (self.functions.of_one(data), rest)
 
         if self.key_kind == "threefry2x32":
             return jax.vmap(lambda number: analyse(draw(number)))(numbers)
@@ -165,24 +180,10 @@ def run_study(
     planned = {name: planner.plan(name, own) for name, own in fittings.items()}
     if hypothesis is not None:
         planned = planner.with_tests(planned, fittings, hypothesis, test_options or {})
-    analyses = _Analyses(tuple(own.analysis for own in planned.values()))
-    inputs, plans = [own.inputs for own in planned.values()], [a.plan for a in analyses.analyses]
-
-    # Studies of several sizes share their fits' program, if the data are padded to one size.
-    kind, rows, then = str(jax.random.key_impl(key)), _padded_rows(planned, example, count), None
-    longer = source.padded(arrays, rows) if rows and kind == "threefry2x32" else None
-    piece = _Replications(source, kind, tuple(functions.values()), analyses)
-    if longer is not None and not functions:
-        arrays, example = longer, padded(example, rows)
-    elif rows and (functions or source.makes_design):
-        piece, then = dataclasses.replace(piece, fits=rows), (analyses, inputs)
-        example = padded(example, rows)
-    needs = task_sizes(plans, example)
-    if then is not None:
-        needs = needs._replace(held=needs.held + sum(x.size for x in jax.tree.leaves(example)))
-    arrays = np.asarray(jax.random.key_data(key)), arrays, inputs
     true_values = _true_values(source.model, truth, names) | _by_entry(estimands or {})
-    (own, fitted), done = run_in_batches(piece, None, arrays, count, needs, running, then)
+    own, fitted, done = _replicated(
+        key, source, arrays, example, planned, _Functions(tuple(functions.values())), count, running
+    )
     warn_if_interrupted(done, count)
 
     results = dict(zip(planned, fitted, strict=True))
@@ -213,6 +214,42 @@ def run_study(
         },
         true_values,
     )
+
+
+def _replicated(
+    key: Array,
+    source: Source,
+    arrays: Any,
+    example: Data,
+    planned: Mapping[str, Planned],
+    functions: _Functions,
+    count: int,
+    running: Running,
+) -> tuple[list[Fit], list[Any], int]:
+    """The functions' results, each plan's fits and tests, and how many replications finished.
+
+    Studies of several sizes share the program of their fits, if the data are padded to one size.
+    """
+    analyses = _Analyses(tuple(own.analysis for own in planned.values()))
+    inputs, plans = [own.inputs for own in planned.values()], [a.plan for a in analyses.analyses]
+    kind, rows = str(jax.random.key_impl(key)), _padded_rows(planned, example, count)
+    longer = source.padded(arrays, rows) if rows and kind == "threefry2x32" else None
+    piece = _Replications(source, kind, functions, analyses)
+    then: tuple[Piece, Any] | None = None
+    if longer is not None:
+        if functions.functions:
+            piece, then = dataclasses.replace(piece, functions=None), (functions, example)
+        arrays, example = longer, padded(example, rows)
+    elif rows and (functions.functions or source.makes_design):
+        piece, then = dataclasses.replace(piece, fits=rows), (analyses, inputs)
+        example = padded(example, rows)
+    needs = task_sizes(plans, example)
+    if then is not None:
+        handed_on = jax.tree.leaves(example.y if piece.functions is None else example)
+        needs = needs._replace(held=needs.held + sum(column.size for column in handed_on))
+    arrays = np.asarray(jax.random.key_data(key)), arrays, inputs
+    (first, second), done = run_in_batches(piece, None, arrays, count, needs, running, then)
+    return (second, first, done) if piece.functions is None else (first, second, done)
 
 
 def _padded_rows(planned: Mapping[str, Planned], example: Data, replications: int) -> int:

@@ -95,6 +95,24 @@ def test_random_covariates_of_several_sizes_share_the_fits_program(monkeypatch):
     close(study(40, batch_size=7).fits["mle"].params, whole.fits["mle"].params, atol=1e-10)
 
 
+@pytest.mark.thorough
+def test_a_function_sees_no_padding_and_costs_a_new_size_no_sampler_or_fit(monkeypatch):
+    from jaxmle.studies import sampling
+
+    draw, traced = sampling.ModelSource.draw, []
+    monkeypatch.setattr(sampling.ModelSource, "draw", lambda *own: traced.append(1) or draw(*own))
+
+    def study(n):
+        methods = {"mine": log_ratio, "mle": None}
+        return jm.simulate(0, jm.Poisson(), [1, 0.5], arms(n), replications=30, methods=methods)
+
+    study(40)
+    count, (mine, mle) = len(traced), study(90).fits.values()
+    assert len(traced) == count
+    close(mine.params["rows"], np.full(30, 90))
+    close(mine.params["slope"], mle.params[:, 1])  # the closed form of the estimate
+
+
 def test_each_method_has_its_own_tests_and_failures():
     def half(data):
         return {"first": jnp.where(data.y[0] == 1, jnp.nan, 0.0)}
