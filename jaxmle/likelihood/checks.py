@@ -13,8 +13,9 @@ from jax import Array
 from jaxmle.likelihood.distribution import TOTAL_ERROR
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, DataError, row_count, term_columns
+from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.indexing import STRAY_INDEX, stray_index
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import array_module, is_direct
 
 NOT_NORMAL = "reml needs a family that is normal about its first linear predictor, such as Normal()"
 
@@ -41,7 +42,7 @@ def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
         if name in (data.named or ()):  # such as a bound, which may be open
             yield Requirement(name, values == values, "must be finite or infinite")
         elif name != "y":
-            yield Requirement(name, xp.isfinite(values), "must be finite")
+            yield Requirement(name, _are_finite(values), "must be finite")
     if data.weights is not None:
         yield Requirement("weights", data.weights >= 0, "must not be negative")
     if family.offers("requires"):
@@ -70,6 +71,14 @@ def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
             _, first, number = np.unique(labels, return_index=True, return_inverse=True)
             is_shared = data.cluster == data.cluster[first[number]]
             yield Requirement("cluster", is_shared, "must not split a group")
+
+
+def _are_finite(values: Any) -> Any:
+    """By entry; or by row for a traced design, where XLA is far quicker to take a product."""
+    if array_module(values) is np or values.ndim != 2 or is_direct():
+        return array_module(values).isfinite(values)
+    shares = jnp.full(values.shape[1], 0.5 / max(values.shape[1], 1), values.dtype)
+    return jnp.isfinite(matmul(values, shares))
 
 
 def _in_support(y: Any, support: tuple[Any, ...], is_exact: bool) -> Requirement:
@@ -203,13 +212,13 @@ def is_valid(
     model: Model, data: Data, more: Iterable[Requirement] = (), has_y: bool = True
 ) -> Array:
     """Whether `require_valid` would pass."""
-    valid = jnp.any(counted_rows(model, data))
+    valid, sound = jnp.any(counted_rows(model, data)), jnp.ones(row_count(data), bool)
     for requirement in _applying(model, data, more, has_y):
-        excused = (
-            data.weights == 0 if data.weights is not None and requirement.holds.ndim else False
-        )
-        valid &= jnp.all(_by_row(requirement.holds) | excused)
-    return valid
+        if requirement.holds.shape[:1] == sound.shape:
+            sound &= _by_row(requirement.holds)
+        else:
+            valid &= jnp.all(requirement.holds)
+    return valid & jnp.all(sound if data.weights is None else sound | (data.weights == 0))
 
 
 def counted_rows(model: Model, data: Data) -> Any:

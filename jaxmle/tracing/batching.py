@@ -16,7 +16,7 @@ SHARED_ELEMENTS = 2**17  # enough for XLA to split each operation among cores
 WIDE_ELEMENTS = 2**21
 MOST_AT_ONCE = 1024
 FEWEST_VECTORS = 48
-FEWEST_MATRICES = 12
+FEWEST_MATRICES = 4
 
 
 def is_sharded(array: Any) -> bool:

@@ -111,6 +111,19 @@ def test_float32_converges_to_three_digits(link):
     close([fit.params, fit.stderr], [R["cornfield"][link][k] for k in ("params", "stderr")], 1e-3)
 
 
+def test_a_traced_design_is_invalid_only_where_a_row_that_counts_is_not_finite(x64):
+    Xs, weights = np.stack([BASE.X] * 5), np.ones((5, len(BASE_Y)))
+    Xs[0, 1, 1], Xs[1, 1], Xs[2, 1, 1], Xs[3, 1, 1] = np.nan, [np.inf, -np.inf], np.inf, np.nan
+    Xs[4, :, 1] *= 1e150
+    weights[3, 1] = 0
+
+    def status(X, weights):
+        return jm.fit(jm.Binomial(), jm.Data(BASE_Y, X, weights=weights)).status
+
+    found = jax.jit(jax.vmap(status))(Xs, weights)
+    assert [jm.Status(int(own)).name for own in found] == ["INVALID_DATA"] * 3 + ["CONVERGED"] * 2
+
+
 def test_a_failed_member_touches_no_other(x64):
     batch = np.stack([BASE_Y, SEPARATED.y, BASE_Y + 1, BASE_Y * np.nan, BASE_Y])
 
