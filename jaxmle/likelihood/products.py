@@ -1,7 +1,6 @@
 """The chain rule from a row's arguments to the coefficients, as matrix products."""
 
 import functools
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -19,11 +18,6 @@ MOST_SHARED_COLUMNS = 40
 """Beyond this, the rows' outer products take more memory than sharing them saves time."""
 
 MOST_PAIR_ELEMENTS = 2**24
-
-WIDE = 64
-"""With more columns, a fit's time goes to the arithmetic of its products, and not to reading X."""
-
-MOST_BANDS = 4
 
 
 class Arranged(NamedTuple):
@@ -137,18 +131,7 @@ def crossproduct(X: Array | Arranged, weights: Array) -> Array:
 
 
 def _alone(design: Arranged, weights: Array) -> Array:
-    X, columns = design.X, design.columns
-    if len(columns) <= WIDE:
-        return matmul(X.T, X * weights[:, None])
-    # Bands of the upper triangle save up to half of the work. Kept apart, the transpose lets XLA
-    # use its faster matrix product.
-    edges = np.linspace(0, len(columns), min(len(columns) // WIDE, MOST_BANDS) + 1).astype(int)
-    bands = [
-        matmul(jax.lax.optimization_barrier(columns[a:b] * weights[None, :]), X[:, a:])
-        for a, b in itertools.pairwise(edges)
-    ]
-    upper = jnp.vstack([jnp.pad(b, ((0, 0), (a, 0))) for a, b in zip(edges, bands, strict=False)])
-    return jnp.triu(upper) + jnp.triu(upper, 1).T
+    return matmul(design.X.T, design.X * weights[:, None])
 
 
 def _by_pairs(design: Arranged, weights: Array) -> Array:
@@ -164,6 +147,7 @@ def _in_a_batch(
     count: int, in_batched: Any, design: Arranged, weights: Array
 ) -> tuple[Array, bool]:
     def by_columns(design: Arranged, weights: Array) -> Array:
+        weights = jax.lax.optimization_barrier(weights)  # or each column would compute them again
         return matmul(design.columns * weights[None, :], design.X)
 
     axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(in_batched))

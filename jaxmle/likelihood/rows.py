@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.likelihood.products import WIDE, Arranged
+from jaxmle.likelihood.products import Arranged
 from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.batching import by_platform, is_sharded, varying
@@ -19,6 +19,9 @@ from jaxmle.tracing.batching import by_platform, is_sharded, varying
 BLOCK_ROWS = 8192  # with fewer, XLA shares a product badly among the cores
 WHOLE_ROWS = 2 * BLOCK_ROWS
 MOST_STORED_ELEMENTS = 2**26
+
+WIDE = 64
+"""With more columns, a fit's time goes to the arithmetic of its products, and not to reading X."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,10 +26,11 @@ def test_inverses_match_numpy(size):
     close(jax.jit(invert_upper)(upper), np.linalg.inv(upper), atol=1e-12)
 
 
-@pytest.mark.parametrize("columns", [64, 65, 131, 330])
-def test_a_wide_design_is_multiplied_in_bands(columns):
-    X = np.random.default_rng(0).normal(size=(40, columns))
-    close(jax.jit(crossproduct)(X, X[:, 0]), X.T * X[:, 0] @ X, atol=1e-12)
+@pytest.mark.parametrize("columns", [40, 41])
+def test_a_batch_of_weights_gives_numpys_products_at_any_width(columns):
+    X = np.random.default_rng(0).normal(size=(30, columns))
+    found = jax.jit(jax.vmap(crossproduct, (None, 1)))(X, X[:, :2])
+    close(found, [X.T * X[:, j] @ X for j in range(2)], atol=1e-12)
 
 
 @pytest.mark.parametrize("room", [0, 2**26])
