@@ -147,9 +147,10 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
     if status == Status.NOT_FINITE:
         return not_finite(model, data, params, labels)
     if status == Status.UNBOUNDED and (running := _running_off(model, data, outcome)).any():
-        cause = f"the likelihood keeps rising as {named(running)} goes to infinity or to an edge"
+        goes, its = ("goes", "its") if running.sum() == 1 else ("go", "their")
+        cause = f"the likelihood keeps rising as {named(running)} {goes} to infinity or to an edge"
         firth = ", such as jaxmle.Firth() under separation" if model.categories else ""
-        return f"no estimate exists, since {cause} of its range", status.advice + firth
+        return f"no estimate exists, since {cause} of {its} range", status.advice + firth
     if (
         isinstance(plan.method, Maximiser)
         and (kinks := kinked(model, data, params, np.asarray(diagnostics.newton_step))).any()
