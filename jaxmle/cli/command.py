@@ -14,7 +14,8 @@ from typing import Any, TextIO
 from jaxmle.cli.files import read_bytes
 from jaxmle.cli.options import METHOD_NAMES, ROLES, chosen_model, further_formulas, make_parser
 from jaxmle.fitting.penalty import Firth
-from jaxmle.models.family import innermost, setting
+from jaxmle.models.family import innermost
+from jaxmle.models.members import setting
 from jaxmle.numerics.loop import Status
 from jaxmle.studies.batches import Running
 from jaxmle.tracing.disk_cache import cache_programs, delete_unreadable

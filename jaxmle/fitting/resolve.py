@@ -22,15 +22,7 @@ from jaxmle.mixed.restricted import Restricted
 from jaxmle.mixed.terms import Mixed, is_lone_intercept, read_terms
 from jaxmle.models.data import LABELS, Data, DataError, require_shape, row_count
 from jaxmle.models.domains import Domain, Increasing, Real
-from jaxmle.models.family import (
-    FAMILY_COLUMNS,
-    Family,
-    as_support,
-    innermost,
-    is_absorbed,
-    setting,
-    unknown_argument,
-)
+from jaxmle.models.family import Family, as_support, innermost, is_absorbed, unknown_argument
 from jaxmle.models.free_form import (
     AnyModel,
     Likelihood,
@@ -38,6 +30,7 @@ from jaxmle.models.free_form import (
     RowFunctionFamily,
     UnitVarianceFamily,
 )
+from jaxmle.models.members import FAMILY_COLUMNS, setting
 from jaxmle.tracing.modes import array_module, is_direct
 
 _ALWAYS = ("y", "X", "weights", "cluster")

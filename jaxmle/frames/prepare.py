@@ -32,19 +32,17 @@ from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.mixed.terms import Mixed
 from jaxmle.models.data import COLUMNS, LABELS, Data, DataError
 from jaxmle.models.family import (
-    FAMILY_COLUMNS,
     Family,
     field_names,
     has_own_default,
     innermost,
     is_absorbed,
     label,
-    outcome_of,
     require_family,
-    setting,
     unknown_argument,
 )
 from jaxmle.models.free_form import AnyModel
+from jaxmle.models.members import FAMILY_COLUMNS, outcome_of, setting
 
 FREE_FORM = ""
 """Stands for the parameter of a model that is not a family."""

@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxmle.frames.columns import as_answers, as_floats, typed
 from jaxmle.models.data import DataError
-from jaxmle.models.family import Family, frozen, innermost, is_absorbed, outcome_of
+from jaxmle.models.family import Family, frozen, innermost, is_absorbed
 from jaxmle.models.free_form import AnyModel
+from jaxmle.models.members import outcome_of
 
 
 class Response(NamedTuple):

@@ -21,10 +21,9 @@ from jaxmle.models.family import (
     is_discrete,
     label,
     layers,
-    outcome_of,
     require_family,
-    setting,
 )
+from jaxmle.models.members import outcome_of, setting
 from jaxmle.models.scales import on_scale, scale_names
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.tracing.modes import precision

@@ -14,7 +14,8 @@ from jax import Array
 from jaxmle.models import family as families
 from jaxmle.models.data import Data
 from jaxmle.models.domains import Domain
-from jaxmle.models.family import MEMBERS, Family, arguments_of, layers, setting
+from jaxmle.models.family import Family, layers
+from jaxmle.models.members import MEMBERS, arguments_of, outcome_of, setting
 from jaxmle.models.scales import on_scale, scale_names, unlinked
 from jaxmle.tracing.modes import array_module
 from jaxmle.tracing.statics import HOST_ONLY, TRACED
@@ -188,7 +189,7 @@ def _read(family: Family, kind: type | None, is_pure: bool) -> Distribution:
         parameters=tuple(family.parameters),
         columns=tuple(family.columns().items()),
         support=support,
-        outcome=families.outcome_of(family),
+        outcome=outcome_of(family),
         discrete=families.is_discrete(family),
         canonical=bool(setting(family, "canonical")),
         samples_columns=bool(setting(family, "samples_columns")),

@@ -1,10 +1,9 @@
-"""The base class of every family, built in or a user's, and what the library reads from one."""
+"""The base class of every family, built in or a user's, and of every wrapper."""
 
-import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,64 +12,24 @@ from jax import Array
 
 from jaxmle.models.domains import Domain, Increasing
 from jaxmle.models.links import Link
+from jaxmle.models.members import (
+    FAMILY_COLUMNS,
+    SETTINGS,
+    START_COLUMNS,
+    arguments_of,
+    is_written,
+    names_in,
+    outcome_of,
+    per_class,
+    reading_columns,
+    setting,
+)
 from jaxmle.models.scales import on_scale, scale_names
 from jaxmle.numerics.logs import log1mexp, log_zero
-
-T = TypeVar("T")
-
-MEMBERS = {
-    "log_prob": 1,
-    "mean": 0,
-    "variance": 0,
-    "sample": 1,
-    "log_cdf": 1,
-    "log_survival": 1,
-    "log_tails": 1,
-    "hazard_slope": 0,
-    "requires": 1,
-    "start": 1,
-    "response": 0,
-    "observed": 1,
-    "deviance": 1,
-    "log_probs": 0,
-    "information": 0,
-    "surrogate": 2,
-    "curvature_bound": 0,
-    "moments": 1,
-    "probability_plot": 1,
-}
-"""Each member, and how many arguments it takes by position before those that go by name."""
-
-SETTINGS: dict[str, Any] = {
-    "discrete": bool,
-    "pure": bool,
-    "canonical": bool,
-    "has_scale": bool,
-    "samples_columns": bool,
-    "intercept": bool,
-    "outcome": str,
-    "ratio": str,
-    "note": str,
-    "part": str,
-    "entry": str,
-    "link": str | Link,
-    "sums_trials": bool,
-    "organs": str,
-}
-"""Each attribute that the library reads, and its type. One of another type is the user's own."""
-
-OUTCOMES = ("number", "successes", "classes", "organ count", "organ pair", "interval")
-FAMILY_COLUMNS = ("trials", "event", "precision")
-START_COLUMNS = ("weights", "X", "offset")
 
 _RESERVED = ("y", "cluster", "group", "Z", "copies", "named", "columns", "**", *START_COLUMNS)
 _FROM_SUPPORT = ("log_probs", "mean", "variance", "sample")
 _TAILS = ("log_cdf", "log_survival", "log_tails")
-
-
-def _per_class(function: Callable[..., T]) -> Callable[..., T]:
-    """Remember what was read from a class, for a bounded number of classes."""
-    return functools.lru_cache(maxsize=4096)(function)
 
 
 class Family:
@@ -130,7 +89,7 @@ class Family:
 
     def writes(self, member: str) -> bool:
         """Whether the member is written out, and still holds for this `log_prob`."""
-        return _is_written(type(self), member)
+        return is_written(type(self), member)
 
     def call(self, member: str, /, *leading: Any, **values: Any) -> Any:
         """Call a member with what it names among the values of the parameters and the columns.
@@ -160,9 +119,7 @@ class Family:
     def columns(self) -> dict[str, bool]:
         """The columns of `Data` that the members name, and whether the data must have each."""
         others = {*self.parameters, *scale_names(self.parameters), *_RESERVED}
-        return {
-            name: needed for name, needed in _names_in(type(self)).items() if name not in others
-        }
+        return {name: needed for name, needed in names_in(type(self)).items() if name not in others}
 
 
 @dataclass(frozen=True)
@@ -266,32 +223,12 @@ def lacks(family: Family, member: str) -> str:
     if isinstance(family, Wrapper):
         for written in _TAILS if member in _TAILS else [member]:
             for needed in family.needs.get(written, (written,)):
-                if _is_written(type(family), written) and not family.family.offers(needed):
+                if is_written(type(family), written) and not family.family.offers(needed):
                     return lacks(family.family, needed)
     words = f"this needs the member `{member}`, which {label(family)} lacks: write it"
     if callable(getattr(family, member, None)):
         return f"{words}, since overriding log_prob drops the inherited one"
     return words
-
-
-def setting(family: Any, name: str) -> Any:
-    """One of the `SETTINGS`, or None. Two that describe a member go with that member."""
-    described = {"canonical": "log_prob", "samples_columns": "sample"}.get(name)
-    if described is not None and _is_outdated(type(family), name, described):
-        return None
-    value = vars(type(family)).get(name) if name == "pure" else getattr(family, name, None)
-    return value if isinstance(value, SETTINGS[name]) else None
-
-
-def outcome_of(family: Any) -> str:
-    """How a formula's left side is read: one of the `OUTCOMES`."""
-    if (declared := setting(family, "outcome")) in OUTCOMES:
-        return str(declared)
-    if setting(family, "sums_trials"):
-        return "successes"
-    return {"counted": "organ count", "paired": "organ pair"}.get(
-        setting(family, "organs"), "number"
-    )
 
 
 def is_discrete(family: Family) -> bool:
@@ -320,7 +257,7 @@ class WithRandomTerms(Family):
         return self.family.support
 
 
-@_per_class
+@per_class
 def field_names(kind: type) -> tuple[str, ...]:
     """The annotated names of a class, less those that declare something to the library."""
 
@@ -332,48 +269,6 @@ def field_names(kind: type) -> tuple[str, ...]:
 
     annotations = (inspect.get_annotations(base).items() for base in reversed(kind.__mro__))
     return tuple(dict.fromkeys(name for own in annotations for name, a in own if is_field(name, a)))
-
-
-def _is_outdated(kind: type, name: str, described: str) -> bool:
-    """Whether `name` comes from a class whose member `described` has since been overridden."""
-    owner = next((base for base in kind.__mro__ if name in vars(base)), kind)
-    original = inspect.getattr_static(owner, described, None)
-    if original is None or getattr(original, "__isabstractmethod__", False):
-        return False
-    return original is not inspect.getattr_static(kind, described)
-
-
-@_per_class
-def _is_written(kind: type, member: str) -> bool:
-    if member not in MEMBERS or not callable(getattr(kind, member, None)):
-        return False
-    return member in ("requires", "start") or not _is_outdated(kind, member, "log_prob")
-
-
-@_per_class
-def arguments_of(kind: type, member: str) -> dict[str, Any]:
-    """The arguments that a member takes by name, with their defaults."""
-    is_static = isinstance(inspect.getattr_static(kind, member), staticmethod | classmethod)
-    arguments = list(inspect.signature(getattr(kind, member)).parameters.values())
-    named = arguments[MEMBERS[member] + (not is_static) :]
-    return {"**" if each.kind is each.VAR_KEYWORD else each.name: each.default for each in named}
-
-
-def _reading_columns(kind: type) -> list[str]:
-    """The written members that may bring a column into the model."""
-    passive = ("log_cdf", "log_tails", "hazard_slope", "moments", "probability_plot")
-    return [member for member in MEMBERS if _is_written(kind, member) and member not in passive]
-
-
-@_per_class
-def _names_in(kind: type) -> dict[str, bool]:
-    """Every name that a member takes, and whether it must be given."""
-    names: dict[str, bool] = {}
-    for member in _reading_columns(kind):
-        for name, default in arguments_of(kind, member).items():
-            counts = member == "log_prob" or name not in FAMILY_COLUMNS
-            names[name] = names.get(name, False) or (counts and default is inspect.Parameter.empty)
-    return names
 
 
 def _has_ordered_support(family: Family) -> bool:
@@ -476,7 +371,7 @@ def require_family(family: Family) -> None:
     if not family.offers("log_prob"):
         raise TypeError(f"{kind.__name__} needs the member `log_prob(self, y, ...)`: write it")
     scales, taken = scale_names(parameters), arguments_of(kind, "log_prob")
-    for member in _reading_columns(kind):
+    for member in reading_columns(kind):
         allowed = {"**", *parameters, *(START_COLUMNS if member == "start" else ())}
         for name, default in arguments_of(kind, member).items():
             prefix, _, rest = name.partition("_")
@@ -498,7 +393,7 @@ def has_own_default(family: Family, name: str) -> bool:
     defaults = [
         arguments_of(type(layer), member).get(name)
         for layer in layers(family)
-        for member in _reading_columns(type(layer))
+        for member in reading_columns(type(layer))
     ]
     return not family.columns()[name] and any(default is not None for default in defaults)
 
@@ -507,7 +402,7 @@ def unknown_argument(family: Family, name: str) -> str:
     """The words for an argument that nothing supplies."""
     for layer in layers(family):
         kind, known = type(layer), [*layer.parameters, *scale_names(layer.parameters)]
-        for member in _reading_columns(kind):
+        for member in reading_columns(kind):
             if name in arguments_of(kind, member):
                 return (
                     f"{kind.__name__}.{member} takes {name!r}, which is neither one of its "

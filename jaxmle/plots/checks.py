@@ -10,7 +10,7 @@ from jax import Array
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
-from jaxmle.models.family import setting
+from jaxmle.models.members import setting
 from jaxmle.numerics.distributions import require_level
 from jaxmle.plots.axes import plain
 from jaxmle.plots.curve import GRID_POINTS, MOST_PATTERNS

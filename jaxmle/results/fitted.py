@@ -26,7 +26,8 @@ from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.mixed.quadrature import with_nodes
 from jaxmle.models.data import Data, DataError
-from jaxmle.models.family import innermost, is_absorbed, outcome_of
+from jaxmle.models.family import innermost, is_absorbed
+from jaxmle.models.members import outcome_of
 from jaxmle.numerics.loop import Status
 from jaxmle.results import stored
 from jaxmle.results.naming import Naming, Term

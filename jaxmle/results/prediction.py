@@ -20,7 +20,7 @@ from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data, DataError
 from jaxmle.models.domains import Positive
-from jaxmle.models.family import arguments_of
+from jaxmle.models.members import arguments_of
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.roots import bisect
 from jaxmle.results.effects import Averaged, Shifts, fitted_shifts, group_kind, known_shifts

@@ -20,7 +20,8 @@ from jaxmle.mixed.covariances import term_places
 from jaxmle.mixed.quadrature import Quadrature
 from jaxmle.models.data import term_columns
 from jaxmle.models.domains import Positive
-from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed, setting
+from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed
+from jaxmle.models.members import setting
 from jaxmle.numerics.distributions import chi_square_tail
 from jaxmle.numerics.loop import Status
 from jaxmle.results.fitted import Fitted

@@ -24,7 +24,7 @@ from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood.model import Model, one_number
 from jaxmle.likelihood.predictors import Predictors
 from jaxmle.models.domains import Positive, Probability
-from jaxmle.models.family import setting
+from jaxmle.models.members import setting
 from jaxmle.numerics.distributions import (
     critical_value,
     f_tail,

@@ -20,8 +20,9 @@ from jaxmle.likelihood.model import Model, with_any_groups
 from jaxmle.likelihood.predictors import is_list_of_numbers
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data, DataError, row_count
-from jaxmle.models.family import Family, innermost, outcome_of
+from jaxmle.models.family import Family, innermost
 from jaxmle.models.free_form import AnyModel
+from jaxmle.models.members import outcome_of
 from jaxmle.numerics import sizes
 from jaxmle.studies.analysis import makes_groups
 from jaxmle.studies.methods import Selection, is_function
