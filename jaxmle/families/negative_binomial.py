@@ -1,5 +1,7 @@
 """Negative binomial regression (Lawless 1987)."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -64,8 +66,16 @@ class NegativeBinomial(WithTails):
     def requires(self, y: Array) -> dict[str, Array]:
         return {"y must not be negative": y >= 0}
 
-    def start(self, y: Array, weights: Array) -> dict[str, Array]:
-        """Half the excess variance, since covariates explain some of it."""
+    def start(
+        self, y: Array, weights: Array, X: Array | None = None, offset: Array | None = None
+    ) -> dict[str, Array]:
+        """The dispersion is from the excess variance about a linear fit."""
+        average = functools.partial(jm.special.weighted_mean, weights=weights)
         mean = positive_mean(y, weights)
-        excess = jm.special.weighted_mean((y - mean) ** 2 - y, weights) / mean**2
-        return {"mu": mean, "dispersion": jnp.clip(excess / 2, 0.01 / (1 + mean), 2.0)}
+        exposure = jnp.ones_like(y) if offset is None else jnp.exp(offset - jnp.max(offset))
+        fitted = mean * exposure / average(exposure)
+        if X is not None:
+            slopes = jnp.matmul(weights * (y - fitted), X, precision="highest") / jnp.sum(weights)
+            fitted += jnp.matmul(X, slopes, precision="highest")
+        excess = average((y - fitted) ** 2 - y) / jnp.maximum(average(fitted**2), mean**2)
+        return {"mu": mean, "dispersion": jnp.clip(excess, 0.01 / (1 + mean), 2.0)}
