@@ -25,7 +25,7 @@ from jaxmle.solvers.convergence import (
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
-from jaxmle.tracing.batching import select, varying
+from jaxmle.tracing.batching import batched_like, select, varying
 
 MAX_REJECTIONS = 60
 
@@ -240,7 +240,8 @@ def ascend(
         status=code(RUNNING),
     )
     record = (lambda state: state.point.x) if budget.history else None
-    return _finished(objective, method, *iterate(iteration, state, budget.max_steps, record))
+    ended = iterate(iteration, batched_like(start, state), budget.max_steps, record)
+    return _finished(objective, method, *ended)
 
 
 def _finished(

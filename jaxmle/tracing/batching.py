@@ -100,6 +100,14 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
+def batched_like(values: Array, tree: Any) -> Any:
+    """A loop's carry, which under `vmap` is batched if these values are.
+
+    JAX would find that out by tracing the loop several times. XLA drops the `where`.
+    """
+    return select(jnp.isnan(values.sum()), tree, tree)
+
+
 def varying(tree: Any) -> Any:
     """A loop's carry, typed as differing between devices if the loop is inside a `shard_map`."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
