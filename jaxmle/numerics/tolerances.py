@@ -51,5 +51,6 @@ SHORT_STEP = Tolerance(0.25)  # 1e-4
 # Searches.
 MODE_DISTANCE = Tolerance(0.4)  # 5e-7 standard deviations: one more Newton step squares it
 PROFILE_DISTANCE = Tolerance(0.45)  # 9e-8 in the signed root of the likelihood ratio
+AVERAGE_CHANGE = Tolerance(0.45)  # 9e-8 of a mean over groups: halving the step squares the error
 PAIR_DISTANCE = Tolerance(0.5)  # 1e-8 in a pair's linear predictor
 TOUCHING_CUTS = Tolerance(0.4)  # 5e-7 of their range: the class between two cut points is empty

@@ -1,34 +1,26 @@
-"""The random effects of a regression: the known groups', or an average over all groups."""
+"""The random effects of the groups that a regression was fitted to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxmle.frames.columns import as_frame, column_names, require_columns, take_columns
 from jaxmle.frames.random_terms import labels_in
-from jaxmle.inference.rowwise import Quantity
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
-from jaxmle.mixed.covariances import natural_factor, term_places
-from jaxmle.mixed.integrated import with_intercept
 from jaxmle.mixed.laplace import Laplace
 from jaxmle.models.data import Data, DataError, term_columns
 from jaxmle.numerics import sizes
-from jaxmle.numerics.linalg import matmul
 from jaxmle.results.fitted import Fitted
 from jaxmle.tracing.modes import precision, to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
 GROUPS = ("known", "typical", "average")
-AVERAGING_POINTS = np.linspace(-10, 10, 401)
-"""An even grid, which copes with a steep link far better than Gauss-Hermite nodes do."""
 
 
 class Shifts(NamedTuple):
@@ -131,34 +123,3 @@ def known_shifts(fitted: Fitted, frame: Any, Z: Any) -> Shifts:
             )
     keys = [None] if prepared.random is None else prepared.random.groups
     return _shifts(fitted, numbers, [(Z or {}).get(key) for key in keys])
-
-
-@dataclass(frozen=True)
-class Averaged:
-    """A quantity's mean over the distribution of the effects. If `in_logs`, it is a logarithm."""
-
-    quantity: Quantity
-    in_logs: bool = False
-
-    def __call__(self, model: Any, row: Data, *arguments: Any) -> Array:
-        def at(shift: Array) -> Array:
-            moved, shifted = with_intercept(model, row, arguments, shift)
-            return self.quantity(model, moved, *shifted)
-
-        values = jax.vmap(at, out_axes=-1)(_spread(model, row, arguments) * AVERAGING_POINTS)
-        shares = jnp.broadcast_to(jax.nn.softmax(-(AVERAGING_POINTS**2) / 2), values.shape)
-        return (
-            jax.nn.logsumexp(values, -1, shares) if self.in_logs else jnp.sum(values * shares, -1)
-        )
-
-
-def _spread(model: Model, row: Data, arguments: Sequence[Any]) -> Array:
-    """The sd of the row's z'b over all groups."""
-    places, variance = term_places(model), jnp.zeros(())
-    entries = jnp.stack(arguments[len(arguments) - (places[-1].stop - places[0].start) :])
-    for term, place in zip(model.random, places, strict=True):
-        own = entries[place.start - places[0].start : place.stop - places[0].start]
-        z = row.Z.get(term.key) if isinstance(row.Z, dict) else row.Z
-        factor = natural_factor(own, term.size)
-        variance += jnp.sum((factor if z is None else matmul(z, factor)) ** 2)
-    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0 * variance)

@@ -14,7 +14,7 @@ from jaxmle.frames.random_terms import as_Z
 from jaxmle.frames.right_sides import Matrices
 from jaxmle.inference.rowwise import Quantity, row_values
 from jaxmle.likelihood import per_row
-from jaxmle.results.effects import Averaged
+from jaxmle.results.averaging import Averaged
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.prediction import NewRows, needed_columns, new_rows
 

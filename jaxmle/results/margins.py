@@ -10,7 +10,7 @@ from jaxmle.frames.random_terms import as_Z
 from jaxmle.frames.right_sides import Matrices, RightSides
 from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood import per_row
-from jaxmle.results.effects import Averaged
+from jaxmle.results.averaging import Averaged
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.grids import averaged
 from jaxmle.results.prediction import needed_columns, new_rows

@@ -23,7 +23,8 @@ from jaxmle.models.domains import Positive
 from jaxmle.models.members import arguments_of
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.roots import bisect
-from jaxmle.results.effects import Averaged, Shifts, fitted_shifts, group_kind, known_shifts
+from jaxmle.results.averaging import Averaged, log_average_survival
+from jaxmle.results.effects import Shifts, fitted_shifts, group_kind, known_shifts
 from jaxmle.results.fitted import Fitted
 from jaxmle.tracing.modes import precision
 
@@ -305,9 +306,7 @@ class _Predictor:
 
     @property
     def _log_survival(self) -> Quantity:
-        return (
-            Averaged(per_row.log_survival, True) if self.rows.is_averaged else per_row.log_survival
-        )
+        return log_average_survival if self.rows.is_averaged else per_row.log_survival
 
     def survival(self, time: float) -> Band:
         logs, _ = found = self._values(self._log_survival, time)

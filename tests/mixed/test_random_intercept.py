@@ -5,7 +5,10 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmle as jm
+from jaxmle.inference.rowwise import row_values
+from jaxmle.likelihood import per_row
 from jaxmle.mixed import integrated
+from jaxmle.results.averaging import Averaged
 from tests import users
 from tests.cases import *
 
@@ -42,6 +45,38 @@ def test_the_three_predictions(herds):
     assert MIXED["binomial"]["mode_stderr"][2] < known.stderr[0] < 0.5
     with pytest.raises(jm.DataError, match="group 99 in row 0"):
         herds.predict({"period": [1], "herd": [99]})
+
+
+@pytest.mark.parametrize("intercept, sd", [(0.0, 12.0), (-1.0, 0.0), (-9.0, 2.0), (3.0, 6.0)])
+def test_the_average_and_its_slope_for_any_sd(herds, intercept, sd):
+    model, data = herds._fitted.model, herds.data
+    arguments = model.predictors.arguments(np.array([intercept, 0, 0, 0, sd]), data)
+    found = row_values(Averaged(per_row.response), model, data, arguments, True)[0]
+    for own, function in (found.values, special.expit), (found.slopes[0], stats.logistic.pdf):
+        expected = integrate.quad(
+            lambda u, f=function: f(intercept + sd * u) * stats.norm.pdf(u), -10, 10, epsabs=0
+        )
+        close(own, expected[0], 1e-8)
+
+
+@pytest.mark.thorough
+def test_the_average_of_a_truncated_family():
+    rng, g = np.random.default_rng(0), np.arange(120) // 10
+    times = np.exp(0.6 * rng.normal(size=12))[g] * rng.weibull(2, 120)
+    frame = {"t": times, "entry": times * rng.uniform(0, 0.5, 120), "g": g}
+    result = jm.regress("t ~ 1 + (1 | g)", frame, jm.Truncated(jm.Weibull(), "entry"))
+    (level, shape, sd), new = result.params, {"entry": [0.4]}
+
+    def weighted_mean(u):  # the entry, and the integral of the survival from there
+        scale = np.exp(level + sd * u)
+        left = integrate.quad(
+            lambda t: np.exp((0.4 / scale) ** shape - (t / scale) ** shape), 0.4, 0.4 + 9 * scale
+        )
+        return (0.4 + left[0]) * stats.norm.pdf(u)
+
+    close(result.predict(new, group="average"), integrate.quad(weighted_mean, -7, 7)[0], 1e-6)
+    at_entry = result.predict(new, kind="survival", times=0.4, group="average", interval=True)
+    assert at_entry.to_numpy().tolist() == [[1, 0, 1, 1]]
 
 
 def test_laplace_a_parameter_at_a_time(monkeypatch):
