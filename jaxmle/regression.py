@@ -30,7 +30,9 @@ from jaxmle.results.prediction import by_row, prediction_table
 from jaxmle.results.resampling import (
     named_study,
     repeatable_options,
+    resamples_whole_rows,
     unmodelled_clusters,
+    unmodelled_dispersion,
 )
 from jaxmle.results.summary import summarise_regression
 from jaxmle.studies.batches import Running
@@ -346,7 +348,7 @@ class Regression:
         fitted. `censor` names the column of `frame` with the last time at which each row is seen.
         """
         running = Running(batch_size, mesh, progress)
-        warn(unmodelled_clusters(self._fitted))
+        warn(unmodelled_clusters(self._fitted) or unmodelled_dispersion(self._fitted))
         listed = methods if isinstance(methods, list | tuple) else [methods]
         if any(isinstance(method, Regression) for method in listed):
             methods = {_method_name(method): method for method in listed}
@@ -362,6 +364,8 @@ class Regression:
         options = repeatable_options(self._fitted) | options
         if is_text(options.get("hypothesis")):
             options["hypothesis"] = self._fitted.naming.hypothesis(options["hypothesis"])
+        if not resamples_whole_rows(self._fitted, options):
+            warn(unmodelled_dispersion(self._fitted))
         study = bootstrap(
             key, self._fitted.model.spec, self.data, self.fit, replications=replications, **options
         )

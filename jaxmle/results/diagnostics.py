@@ -10,11 +10,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmle.fitting.failures.messages import warn
+from jaxmle.inference.goodness import goodness
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
 from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
+from jaxmle.numerics.distributions import chi_square_tail
 from jaxmle.numerics.logs import safe_log
 from jaxmle.results.effects import fitted_shifts
 from jaxmle.results.fitted import Fitted, View
@@ -25,6 +27,9 @@ from jaxmle.tracing.programs import Compiled
 RESIDUALS = ("deviance", "pearson", "response", "quantile")
 SIMULATED = 1000
 """How many data sets place a response in its distribution, where that has no formula."""
+
+OVERDISPERSED = 1.5
+"""The ratio of Pearson's statistic to its degrees of freedom from which it is worth a caution."""
 
 
 def _gap(model: Model, row: Data, *arguments: Any) -> Array:
@@ -48,6 +53,10 @@ def _pearson(model: Model, row: Data, *arguments: Any) -> Array:
             size / per_row.response(model, row, *arguments)
         )
     return _signed_root(per_row.pearson(model, row, *arguments), model, row, *arguments)
+
+
+def _has_deviance(model: Model) -> bool:
+    return bool(model.categories) or model.family.offers("deviance")
 
 
 def _deviance(model: Model, row: Data, *arguments: Any) -> Array:
@@ -77,6 +86,26 @@ def observed_responses(fitted: Fitted) -> np.ndarray:
     return at_estimate(fitted, per_row.observed, fitted.view)
 
 
+def has_goodness(fitted: Fitted) -> bool:
+    """Whether the deviance and Pearson's statistic measure the fit."""
+    model = fitted.model
+    # For rows of one subject each, they measure nothing.
+    if model.random or (model.categories and model.family.size(fitted.data).max() <= 1):
+        return False
+    return all(per_row.has_measure(model, name) for name in ("deviance", "pearson"))
+
+
+def overdispersion(fitted: Fitted) -> float | None:
+    """Pearson's statistic over its df, where that is too large for a family with no dispersion."""
+    model = fitted.model
+    is_rigid = len(model.predictors.blocks) == 1 and not model.family.has_scale
+    if not (is_rigid and has_goodness(fitted)) or model.combination.has_variance:
+        return None
+    _, pearson, df, _, _ = goodness(model.spec, fitted.data, fitted.fit)
+    is_large = pearson > OVERDISPERSED * df > 0 and chi_square_tail(pearson, df) < 0.05
+    return float(pearson / df) if is_large else None
+
+
 def residuals(fitted: Fitted, kind: str) -> np.ndarray:
     """One kind of residual, of shape (entries, rows)."""
     if kind not in RESIDUALS:
@@ -87,6 +116,11 @@ def residuals(fitted: Fitted, kind: str) -> np.ndarray:
         raise ValueError(f'Censored has no {kind} residuals; use kind="quantile"')
     if kind == "pearson" and fitted.data.event is not None:
         raise ValueError("censored times have no pearson residuals")
+    if kind == "deviance" and not (fitted.model.family.is_lifetime or _has_deviance(fitted.model)):
+        raise ValueError(
+            f"{fitted.model.name} has no member `deviance`, so it has no deviance residuals; use "
+            'kind="quantile" or kind="pearson"'
+        )
     if kind == "response":
         return at_estimate(fitted, _gap, fitted.view)
     return at_estimate(fitted, _deviance if kind == "deviance" else _pearson)

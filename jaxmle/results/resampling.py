@@ -12,11 +12,13 @@ from jaxmle.frames.columns import as_floats, as_frame, column_names, require_col
 from jaxmle.frames.prepare import as_people, read_role
 from jaxmle.frames.random_terms import labels_in
 from jaxmle.models.data import LABELS, Data, row_count, term_columns
+from jaxmle.results.diagnostics import overdispersion
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Naming
 from jaxmle.results.prediction import new_rows
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
+from jaxmle.studies.bootstrap import NO_SAMPLING_DESIGN, default_kind
 from jaxmle.studies.methods import Fitting, read_methods
 from jaxmle.studies.sampling import expanded, model_source
 from jaxmle.studies.simulate import run_study
@@ -45,6 +47,27 @@ def unmodelled_clusters(fitted: Fitted) -> str | None:
     )
 
 
+def unmodelled_dispersion(fitted: Fitted) -> str | None:
+    """The words for extra variation that the fit's errors allow for, and its model cannot draw."""
+    if fitted.plan.cov not in ("sandwich", "quasi") or fitted.plan.has_sampling_weights:
+        return None
+    if (ratio := overdispersion(fitted)) is None:
+        return None
+    model = "BetaBinomial()" if fitted.model.categories else "NegativeBinomial()"
+    return (
+        f"the draws have the model's variance, but the data have {ratio:.3g} times that, so the "
+        f"estimates vary too little and any power is overstated; fit {model} or a random "
+        'intercept, or bootstrap the cases of a fit with cov="quasi".'
+    )
+
+
+def resamples_whole_rows(fitted: Fitted, options: Mapping[str, Any]) -> bool:
+    """Whether a bootstrap with these options keeps whatever variation lies between the rows."""
+    data, cov = fitted.data, options.get("cov")
+    splits_rows = fitted.model.categories and data.cluster is None and cov != "quasi"
+    return (options.get("kind") or default_kind(data, cov)) == "cases" and not splits_rows
+
+
 def named_study(
     fitted: Fitted,
     key: Any,
@@ -62,6 +85,8 @@ def named_study(
     model, flat, names = fitted.model, fitted.flat.copy(), fitted.naming.kept_names
     if not fitted.fit.converged:
         raise ValueError("simulate needs a fit that converged")
+    if fitted.plan.has_sampling_weights and fitted.data.weights is not None:
+        raise ValueError(f"{NO_SAMPLING_DESIGN}; write a generator for jaxmle.simulate")
     for name, value in (truth or {}).items():
         flat[_place(fitted.naming, name)] = value
     own, design = repeatable_options(fitted), _design(fitted, frame, censor)

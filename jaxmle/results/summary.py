@@ -13,7 +13,6 @@ from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import NO_LASSO_ERRORS, flatten
 from jaxmle.inference.goodness import goodness, information_criteria
-from jaxmle.likelihood import per_row
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.mixed.covariances import term_places
@@ -22,8 +21,8 @@ from jaxmle.models.data import term_columns
 from jaxmle.models.domains import Positive
 from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed
 from jaxmle.models.members import setting
-from jaxmle.numerics.distributions import chi_square_tail
 from jaxmle.numerics.loop import Status
+from jaxmle.results.diagnostics import has_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.tables import coefficients, ratio_name, test_terms
 
@@ -35,10 +34,6 @@ _STYLES = {
     "lower": ".5g",
     "upper": ".5g",
 }
-
-
-OVERDISPERSED = 1.5
-"""The ratio of Pearson's statistic to its degrees of freedom from which a summary speaks up."""
 
 
 FEW_DF = 60
@@ -223,13 +218,7 @@ def _against_null(fitted: Fitted) -> list[str]:
 
 def _goodness(fitted: Fitted) -> list[str]:
     model, data = fitted.model, fitted.data
-    # For rows of one subject each, these two measure nothing.
-    is_single = model.categories and model.family.size(data).max() <= 1
-    if (
-        is_single
-        or model.random
-        or not all(per_row.has_measure(model, name) for name in ("deviance", "pearson"))
-    ):
+    if not has_goodness(fitted):
         return []
     deviance, pearson, df, _, _ = goodness(model.spec, data, fitted.fit)
     if model.combination.has_variance or model.family.has_scale:
@@ -244,11 +233,10 @@ def _goodness(fitted: Fitted) -> list[str]:
         f"Deviance {deviance:.4f} and Pearson's chi-square {pearson:.4f} on {df:g} "
         "degrees of freedom"
     ]
-    is_rigid = len(model.predictors.blocks) == 1 and fitted.plan.cov not in ("sandwich", "quasi")
-    if is_rigid and pearson > OVERDISPERSED * df > 0 and chi_square_tail(pearson, df) < 0.05:
+    if fitted.plan.cov not in ("sandwich", "quasi") and (ratio := overdispersion(fitted)):
         cure = "a random intercept" if model.categories else "NegativeBinomial()"
         lines.append(
-            f"Caution: the counts are overdispersed, with {pearson / df:.3g} times the model's "
+            f"Caution: the counts are overdispersed, with {ratio:.3g} times the model's "
             f'variance, so the standard errors are too small; try {cure}, cov="quasi" or '
             'cov="sandwich".'
         )

@@ -31,6 +31,10 @@ from jaxmle.studies.simulate import run_study
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
 
+NO_SAMPLING_DESIGN = (
+    "sampling weights do not say how the rows were sampled, so the model cannot draw such data"
+)
+
 
 def bootstrap(
     key: Array | int,
@@ -51,15 +55,18 @@ def bootstrap(
 
     "parametric" draws from the model at `fit.params`. "cases" draws with replacement: whole
     clusters or groups if the data have them, and otherwise individuals, also where a row
-    counts many. The default is "cases" for data with clusters, and otherwise "parametric".
-    Give the `method` and any other `options` with which `fit` was made. A `hypothesis` is
-    tested on every resample, as in `simulate`.
+    counts many. With `cov="quasi"` or `"sampling"` it draws whole rows. The default is "cases"
+    with those and with clusters, and otherwise "parametric". Give the `method` and any other
+    `options` with which `fit` was made. A `hypothesis` is tested on every resample, as in
+    `simulate`.
     """
     require_direct("bootstrap")
-    if kind is None:
-        kind = "parametric" if getattr(data, "cluster", None) is None else "cases"
+    cov = options.get("cov")
+    kind = default_kind(data, cov) if kind is None else kind
     if kind not in ("parametric", "cases"):
         raise ValueError(f'kind must be "parametric" or "cases", not {kind!r}')
+    if kind == "parametric" and cov == "sampling":
+        raise ValueError(f'{NO_SAMPLING_DESIGN}; use kind="cases"')
     if np.ndim(fit.status) or not fit.converged:
         raise ValueError("bootstrap needs one fit that converged")
     if fit._firth:
@@ -73,7 +80,7 @@ def bootstrap(
         if kind == "parametric":
             source, arrays = model_source(model, fit.params, data)
         else:
-            source, arrays = _case_source(resolved, without_weightless(data))
+            source, arrays = _case_source(resolved, without_weightless(data), cov)
         methods = {
             name: dataclasses.replace(own, options=own.options | options)
             if isinstance(own, Fitting)
@@ -97,6 +104,12 @@ def bootstrap(
         fits = {name: _unsupported(own) for name, own in study.fits.items()}
         return dataclasses.replace(study, fits=fits)
     return study
+
+
+def default_kind(data: Data, cov: str | None) -> str:
+    """By cases wherever the model is known not to describe all the variation."""
+    has_clusters = getattr(data, "cluster", None) is not None
+    return "cases" if has_clusters or cov in ("quasi", "sampling") else "parametric"
 
 
 def _never_varies(study: Study) -> bool:
@@ -126,7 +139,10 @@ def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, Any]) -> st
 
 @dataclass(frozen=True)
 class _Cases(Source):
-    """Draws frequencies of "clusters", of "rows", or of the cells of "trials" or a "table"."""
+    """Draws frequencies of "clusters", "rows" or "sampled rows", or cells of "trials" or "table".
+
+    A sampled row keeps its weight, which the frequency multiplies.
+    """
 
     units: str
 
@@ -143,6 +159,7 @@ class _Cases(Source):
             counts = counts[labels.astype(int)]
             if data.group is not None:  # a group that is drawn twice is two groups
                 return data.replace(copies=counts)
+        if self.units in ("clusters", "sampled rows"):
             return data.replace(weights=counts if data.weights is None else counts * data.weights)
         if self.units == "rows":
             return data.replace(weights=counts)
@@ -152,7 +169,7 @@ class _Cases(Source):
         return data.replace(y=table[:, 0], trials=jnp.sum(table, axis=1), weights=None)
 
 
-def _case_source(model: Model, data: Data) -> tuple[Source, Any]:
+def _case_source(model: Model, data: Data, cov: str | None) -> tuple[Source, Any]:
     if not model.combination.has_independent_rows:
         raise ValueError(
             'the rows of a whole=True model cannot be resampled; use kind="parametric"'
@@ -167,6 +184,10 @@ def _case_source(model: Model, data: Data) -> tuple[Source, Any]:
         labels, index = np.unique(jax.tree.leaves(given)[0], return_inverse=True)
         units, counts = "clusters", np.ones(len(labels), int)
         data = data.replace(**{name: jax.tree.map(lambda _: index.astype(float), given)})
+    elif cov == "sampling":
+        units, counts = "sampled rows", np.ones(len(data.y), int)
+    elif cov == "quasi":  # whose extra variation lies between the rows
+        units, counts = "rows", whole_counts(weights, "weights")
     elif model.family.outcome == "successes" and data.trials is not None:
         table = np.column_stack([data.y, data.trials - data.y]) * weights[:, None]
         units, counts = "trials", whole_counts(table, "y and trials, times weights,")

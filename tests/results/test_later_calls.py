@@ -45,6 +45,57 @@ def test_sampling_weights():
         jm.regress("low ~ smoke", births, weights="w", cov="sandwich")
 
 
+def survey():
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=300), rng.integers(20, 200, 300)
+    successes = rng.binomial(20, rng.beta(2 * np.exp(x / 2), 2))
+    return pd.DataFrame({"x": x, "w": weights, "y": 1 * (successes > 10), "k": successes, "n": 20})
+
+
+def test_sampling_weights_are_never_taken_for_copies():
+    result = jm.regress("y ~ x", survey(), weights="w", cov="sampling")
+    with pytest.raises(ValueError, match=r"sampling weights.*Wald"):
+        result.confint(kind="profile")
+    with pytest.raises(ValueError, match=r"sampling weights.*Wald"):
+        result.estimate("-Intercept / x", kind="profile")
+    with pytest.raises(ValueError, match=r"sampling weights.*generator"):
+        result.simulate(0, replications=2)
+    with pytest.raises(ValueError, match=r'sampling weights.*"cases"'):
+        result.bootstrap(0, replications=2, kind="parametric")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "formula, options, robust",
+    [
+        ("y ~ x", {"weights": "w", "cov": "sampling"}, "sampling"),
+        ("k ~ x", {"trials": "n", "cov": "quasi"}, "sandwich"),
+    ],
+)
+def test_a_bootstrap_of_whole_rows_tends_to_the_sandwich(formula, options, robust):
+    study = jm.regress(formula, survey(), **options).bootstrap(0, replications=1000)
+    close(study.stderr(), jm.regress(formula, survey(), **options | {"cov": robust}).stderr, 0.08)
+
+
+@pytest.mark.parametrize("cov", ["quasi", "sandwich"])
+def test_draws_that_lack_the_overdispersion_say_so(cov, monkeypatch):
+    monkeypatch.setattr("jaxmle.regression.named_study", lambda *_: None)
+    monkeypatch.setattr("jaxmle.regression.bootstrap", lambda *_, **__: jm.Study({}, None, 0, 0, 0))
+    frame = survey()
+    result = jm.regress("k ~ x", frame, trials="n", cov=cov)
+    with pytest.warns(jm.FitWarning, match=r"times that.*BetaBinomial"):
+        result.simulate(0, replications=2)
+    with pytest.warns(jm.FitWarning, match="times that"):
+        result.bootstrap(0, replications=2, kind="parametric" if cov == "quasi" else "cases")
+    frame["k"] = np.random.default_rng(0).binomial(20, special.expit(frame.x))
+    jm.regress("k ~ x", frame, trials="n", cov=cov).simulate(0, replications=2)
+
+
+def test_a_family_with_no_deviance_names_its_other_residuals():
+    with pytest.raises(ValueError, match=r'no deviance residuals; use kind="quantile"'):
+        jm.regress("k ~ x", survey(), jm.BetaBinomial(), trials="n").residuals()
+
+
 def fitted(formula, model=None, **options):
     return jm.regress(formula, PLOTS.assign(k=1 + PLOTS.x), model or jm.Poisson(), **options)
 
