@@ -374,6 +374,8 @@ class Regression:
     def lasso_path(self, **options: Any) -> LassoPath:
         """`jaxmle.lasso_path` of this model on all the formula's columns, with their names."""
         fitted = self._fitted
+        if fitted.inputs.constraint is not None:
+            raise ValueError("the lasso cannot go with a constraint; fit the formula without it")
         path = lasso_path(fitted.model.spec, fitted.whole, **options)
         return dataclasses.replace(path, names=tuple(fitted.naming.names))
 

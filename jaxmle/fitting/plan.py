@@ -221,10 +221,21 @@ def make_plan(
             raise ValueError(f"start must be finite, but is {start}")
     if constraint is not None:
         constraint = as_constraint(constraint, predictors, dtype)
+        _require_free_coefficients(model, constraint)
     plan = Plan(
         model, method, starter, penalty, cov, Budget(steps, bool(history)), is_sampled, on_failure
     )
     return plan, Inputs(data, start, constraint, levels=levels, lasso=lasso)
+
+
+def _require_free_coefficients(model: Model, constraint: Constraint) -> None:
+    if not (model.is_restricted and isinstance(constraint.matrix, np.ndarray)):
+        return
+    if constraint.matrix[:, : model.predictors.blocks[0].size].any():
+        raise ValueError(
+            "reml integrates over the coefficients, so a constraint cannot hold them; drop or add "
+            "up their columns, or give a known part as the offset"
+        )
 
 
 def _lasso_arrays(

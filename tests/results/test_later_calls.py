@@ -91,6 +91,15 @@ def test_draws_that_lack_the_overdispersion_say_so(cov, monkeypatch):
     jm.regress("k ~ x", frame, trials="n", cov=cov).simulate(0, replications=2)
 
 
+def test_options_that_would_be_dropped_are_named():
+    with pytest.warns(jm.FitWarning, match="ignore the clusters"):
+        jm.regress("k ~ x", survey(), trials="n", cov="quasi", cluster="w")
+    with pytest.raises(ValueError, match="lasso cannot go with a constraint"):
+        jm.regress("k ~ x", survey(), trials="n", constraint="x = 0").lasso_path()
+    with pytest.raises(ValueError, match="reml integrates over the coefficients"):
+        jm.regress("k ~ x", survey(), jm.Normal(), reml=True, constraint="x = 0")
+
+
 def test_a_family_with_no_deviance_names_its_other_residuals():
     with pytest.raises(ValueError, match=r'no deviance residuals; use kind="quantile"'):
         jm.regress("k ~ x", survey(), jm.BetaBinomial(), trials="n").residuals()

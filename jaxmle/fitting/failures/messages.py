@@ -41,7 +41,7 @@ def raise_if_asked(plan: Plan, fit: Fit, trouble: str | None) -> None:
 def cautions(model: Model, data: Data, cov: str | None) -> list[str]:
     """The words for columns that may not do what the user meant. `cov` is as the user gave it."""
     found = []
-    if data.cluster is not None and cov is None:
+    if data.cluster is not None and cov in (None, "quasi"):
         found.append('the standard errors ignore the clusters, which need cov="sandwich".')
     if model.combination.has_variance and _has_fractions(data.weights):
         found.append(
