@@ -295,4 +295,5 @@ def as_fit(plan: Plan, outcome: Outcome) -> Fit:
         if estimates.satterthwaite is None
         else estimates.satterthwaite.df(xp.eye(predictors.size, dtype=variance.dtype)),
         isinstance(plan.penalty, Lasso),
+        "sampling" if plan.has_sampling_weights else "quasi" if plan.cov == "quasi" else None,
     )

@@ -116,6 +116,14 @@ class Plan:
         if not self.has_tests:
             raise ValueError("tests and profile intervals do not hold after the lasso's selection")
 
+    def require_profiles(self) -> None:
+        """Raise unless the likelihood can give intervals."""
+        self.require_tests()
+        if self.has_sampling_weights:
+            raise ValueError(
+                "a profile would count sampling weights as copies of rows; use Wald intervals"
+            )
+
     @property
     def has_wald_only(self) -> bool:
         """Whether the likelihood-ratio and score tests do not hold."""

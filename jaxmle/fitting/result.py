@@ -58,6 +58,7 @@ class Fit:
     _firth: bool = field(default=False, metadata={"static": True})
     df: Any = None
     _lasso: bool = field(default=False, metadata={"static": True})
+    _cov: str | None = field(default=None, metadata={"static": True})  # if later calls need it
 
     @property
     def converged(self) -> Any:

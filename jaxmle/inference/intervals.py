@@ -71,8 +71,10 @@ def confint(
         raise ValueError("tests and profile intervals do not hold after the lasso's selection")
     penalty, level = Firth() if penalty is None and fit._firth else penalty, require_level(level)
     with precision():
-        plan, inputs = make_plan(model, data, start=fit, constraint=constraint, penalty=penalty)
-        plan.require_tests()
+        plan, inputs = make_plan(
+            model, data, start=fit, constraint=constraint, penalty=penalty, cov=fit._cov
+        )
+        plan.require_profiles()
         if not is_direct():
             return Interval(*map(plan.predictors.unflatten, traced_limits((plan, level), inputs)))
         require_valid(plan.model, inputs.data)

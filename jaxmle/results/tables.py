@@ -99,10 +99,7 @@ def within_domains(table: pd.DataFrame, predictors: Predictors, places: np.ndarr
 
 def _climbing(fitted: Fitted) -> Plan:
     """The fit's plan with the default method and its steps, which is most often the plan itself."""
-    if fitted.plan.has_sampling_weights:
-        raise ValueError(
-            "a profile interval would count sampling weights as copies of rows; use Wald intervals"
-        )
+    fitted.plan.require_profiles()
     method = default_method(fitted.model)
     return dataclasses.replace(
         fitted.plan, method=method, starter=None, budget=Budget(method.max_steps)

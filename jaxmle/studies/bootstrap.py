@@ -61,6 +61,8 @@ def bootstrap(
     `simulate`.
     """
     require_direct("bootstrap")
+    if fit._cov is not None:
+        options.setdefault("cov", fit._cov)
     cov = options.get("cov")
     kind = default_kind(data, cov) if kind is None else kind
     if kind not in ("parametric", "cases"):

@@ -1,5 +1,7 @@
 """A result remembers its clusters, weights and dropped columns, and names what it shows."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -89,6 +91,20 @@ def test_draws_that_lack_the_overdispersion_say_so(cov, monkeypatch):
         result.bootstrap(0, replications=2, kind="parametric" if cov == "quasi" else "cases")
     frame["k"] = np.random.default_rng(0).binomial(20, special.expit(frame.x))
     jm.regress("k ~ x", frame, trials="n", cov=cov).simulate(0, replications=2)
+
+
+def test_a_fit_on_arrays_remembers_its_covariance():
+    frame, model = survey(), jm.Binomial()
+    data = jm.Data(frame.k, design(frame.x), trials=frame.n)
+    fit = jm.fit(model, data, cov="quasi")
+    # With 300 rows the profile is all but quadratic.
+    close(jm.confint(model, data, fit, kind="profile"), jm.confint(model, data, fit), atol=0.003)
+    data = data.replace(weights=frame.w.to_numpy())
+    fit = pickle.loads(pickle.dumps(jm.fit(model, data, cov="sampling")))
+    with pytest.raises(ValueError, match="sampling weights"):
+        jm.confint(model, data, fit, kind="profile")
+    with pytest.raises(ValueError, match="sampling weights"):
+        jm.bootstrap(0, model, data, fit, replications=2, kind="parametric")
 
 
 def test_options_that_would_be_dropped_are_named():
