@@ -17,8 +17,10 @@ from jaxmle.fitting.plan import Inputs, Plan, make_plan, whole_number
 from jaxmle.fitting.progress import progress_bar
 from jaxmle.fitting.result import flatten
 from jaxmle.likelihood.checks import require_valid
+from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
+from jaxmle.models.domains import Positive
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import code, is_usable
 from jaxmle.plots.axes import plain, pyplot
@@ -203,6 +205,8 @@ def lasso_path(
         left_out = (_fold_marks(folds, data, counts > 0, key) * counts)[:, counts > 0]
         data, size = without_weightless(data.replace(weights=counts)), plan.predictors.size
         _, mix, weights = cast(tuple[Any, ...], inputs.lasso)
+        if isinstance(strengths, int | None):
+            _require_a_maximum(plan.model, len(data.y) - np.count_nonzero(left_out, axis=1).max())
         missing = np.full((STRETCH, size), np.nan)
         blank = _Stretch(missing, missing[:, 0], missing[0], np.int32(0))
         first = Inputs(data, lasso=(np.ones(()), np.ones(()), weights))
@@ -248,6 +252,18 @@ def lasso_path(
     return LassoPath(
         grid, predictors.unflatten(params), loss, stderr, predictors.names(), is_penalised
     )
+
+
+def _require_a_maximum(model: Model, rows: int) -> None:
+    """Raise if a density can collapse onto this many rows, which no penalty on slopes prevents."""
+    first, *others = model.predictors.blocks
+    spreads = [block.name for block in others if isinstance(block.domain, Positive)]
+    if spreads and not (model.family.discrete or model.categories) and first.size >= rows:
+        raise ValueError(
+            f"{first.size} coefficients can fit a fold's {rows} rows exactly, and with "
+            f"{spreads[0]} free the likelihood then outgrows any penalty; fix it in a family of "
+            "your own, such as one whose log_prob is -(y - mu)**2 / 2, glmnet's gaussian"
+        )
 
 
 def _strengths(given: Any, largest: float, ratio: float) -> np.ndarray:

@@ -93,3 +93,24 @@ def test_weights_may_leave_out_the_intercept_wherever_it_is():
     close(fit(X[:, order], weights), fit(X[:, :9], np.append(0, weights))[order], atol=1e-8)
     with pytest.raises(ValueError, match="no intercept, so the lasso needs 9"):
         fit(X[:, 1:10], weights)
+
+
+class LeastSquares(jm.Family):
+    parameters = {"mu": jm.Real()}
+
+    def log_prob(self, y, mu):
+        return -((y - mu) ** 2) / 2
+
+
+def test_a_wide_path_needs_a_fixed_spread():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20, 24))
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    data = jm.Data(X[:, 0] + rng.normal(size=20), design(*X.T))
+    with pytest.raises(ValueError, match=r"25 coefficients.*18 rows.*sigma"):
+        jm.lasso_path(jm.Normal(), data)
+    path = jm.lasso_path(LeastSquares(), data, strengths=4)
+    for strength, params in zip(path.strengths, path.params, strict=True):
+        pulls, slopes = X.T @ (data.y - data.X @ params) / 20, params[1:]  # the KKT conditions
+        close(pulls[slopes != 0], strength * np.sign(slopes[slopes != 0]))
+        assert np.abs(pulls).max() < strength * (1 + 1e-6)

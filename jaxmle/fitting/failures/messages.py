@@ -11,6 +11,7 @@ from jaxmle.fitting.estimation import Outcome
 from jaxmle.fitting.evaluate import information
 from jaxmle.fitting.failures.checks import Labels, kinked, listed, not_finite
 from jaxmle.fitting.failures.separation import Separation
+from jaxmle.fitting.penalty import Lasso
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import counted_rows
@@ -150,7 +151,10 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         goes, its = ("goes", "its") if running.sum() == 1 else ("go", "their")
         cause = f"the likelihood keeps rising as {named(running)} {goes} to infinity or to an edge"
         firth = ", such as jaxmle.Firth() under separation" if model.categories else ""
-        return f"no estimate exists, since {cause} of {its} range", status.advice + firth
+        advice = status.advice + firth
+        if isinstance(plan.penalty, Lasso):
+            advice = "raise the lasso's strength, or fix any such constant in a family of your own"
+        return f"no estimate exists, since {cause} of {its} range", advice
     if (
         isinstance(plan.method, Maximiser)
         and (kinks := kinked(model, data, params, np.asarray(diagnostics.newton_step))).any()
