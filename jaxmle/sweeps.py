@@ -278,8 +278,8 @@ def sample_size(
         found = runs[n][0]
         if (n == high and found < power) or (n == low and found > power):
             raise ValueError(
-                f"the power at n = {n} is {found:.3f}, so {power:g} is not reached between {low} "
-                f"and {high}; widen between"
+                f"the power at n = {n} is {found:.3f}, so the n for {power:g} is not between "
+                f"{low} and {high}; widen between"
             )
         return n
 

@@ -37,6 +37,11 @@ from jaxmle.tracing.statics import TRACED
 MOST_WASTED_ROWS = 20_000_000
 """The weightless rows, over all the replications, that take about as long as compiling does."""
 
+NOT_FROM_THE_KEY = (
+    "the function gave other data for the same key, as one that calls np.random does. Such numbers "
+    "are drawn once and shared by all the replications; draw with jax.random and the key"
+)
+
 
 def simulate(
     key: Array | int,
@@ -174,6 +179,8 @@ def run_study(
     """
     count, key = whole_number(replications, "replications", 1), as_key(key)
     example = source.example(key, arrays)
+    if source.makes_design and not _are_equal(example, source.example(key, arrays)):
+        warnings.warn(NOT_FROM_THE_KEY, stacklevel=3)
     fittings = {name: own for name, own in methods.items() if isinstance(own, Fitting)}
     functions = {name: own for name, own in methods.items() if isinstance(own, Estimator)}
     planner = Planner(source, truth, example, source.has_new_groups(arrays))
@@ -214,6 +221,11 @@ def run_study(
         },
         true_values,
     )
+
+
+def _are_equal(first: Data, second: Data) -> bool:
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
 
 def _replicated(

@@ -232,3 +232,11 @@ def test_a_saved_sweep_sees_into_the_objects_of_other_libraries(holding, tmp_pat
     setting = holding(2)
     jm.sweep(scenario, save=tmp_path, value=[holding(1)])
     assert "has changed (setting)" in capsys.readouterr().err
+
+
+def test_numbers_that_do_not_come_from_the_key_are_noticed():
+    rng, methods = np.random.default_rng(0), {"mean": lambda data: {"mu": data.y.mean()}}
+    with pytest.warns(UserWarning, match=r"np\.random"):
+        jm.simulate(
+            0, lambda *_: jm.Data(rng.normal(size=9)), 0, 9, replications=3, methods=methods
+        )
