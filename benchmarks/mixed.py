@@ -99,7 +99,8 @@ def scale():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for task in sys.argv[1:] or ["study", *SETS, "scale"]:
+    # A fresh process inherits its parent's peak of memory, so those of the scale go first.
+    for task in sys.argv[1:] or ["scale", "study", *SETS]:
         if task.isdigit():
             large(int(task))
         elif task in SETS:
