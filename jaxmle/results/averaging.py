@@ -68,7 +68,7 @@ class Averaged:
 def log_average_survival(model: Model, row: Data, *arguments: Any) -> Array:
     """The log of the mean probability of exceeding the row's y, on the finest grid."""
     logs = jax.vmap(_along_effect(per_row.log_survival, model, row, arguments))(POINTS)
-    mean = jax.nn.logsumexp(logs, b=DENSITIES / DENSITIES.sum())
+    mean = jax.nn.logsumexp(logs.ravel(), b=DENSITIES / DENSITIES.sum())
     return jnp.where(jnp.all(logs == 0), 0.0, mean)
 
 
