@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmle.fitting.failures.messages import warn
-from jaxmle.inference.goodness import goodness
+from jaxmle.inference.goodness import Goodness, goodness
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
 from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.model import Model
@@ -86,22 +86,23 @@ def observed_responses(fitted: Fitted) -> np.ndarray:
     return at_estimate(fitted, per_row.observed, fitted.view)
 
 
-def has_goodness(fitted: Fitted) -> bool:
-    """Whether the deviance and Pearson's statistic measure the fit."""
+def informative_goodness(fitted: Fitted) -> Goodness | None:
+    """The deviance and Pearson's statistic, where they measure the fit."""
     model = fitted.model
     # For rows of one subject each, they measure nothing.
     if model.random or (model.categories and model.family.size(fitted.data).max() <= 1):
-        return False
-    return all(per_row.has_measure(model, name) for name in ("deviance", "pearson"))
-
-
-def overdispersion(fitted: Fitted) -> float | None:
-    """Pearson's statistic over its df, where that is too large for a family with no dispersion."""
-    model = fitted.model
-    is_rigid = len(model.predictors.blocks) == 1 and not model.family.has_scale
-    if not (is_rigid and has_goodness(fitted)) or model.combination.has_variance:
         return None
-    _, pearson, df, _, _ = goodness(model.spec, fitted.data, fitted.fit)
+    if not all(per_row.has_measure(model, name) for name in ("deviance", "pearson")):
+        return None
+    return goodness(model.spec, fitted.data, fitted.fit)
+
+
+def overdispersion(model: Model, measures: Goodness | None) -> float | None:
+    """Pearson's statistic over its df, where that is too large for a family with no dispersion."""
+    is_rigid = len(model.predictors.blocks) == 1 and not model.family.has_scale
+    if measures is None or not is_rigid or model.combination.has_variance:
+        return None
+    pearson, df = measures.pearson, measures.df
     is_large = pearson > OVERDISPERSED * df > 0 and chi_square_tail(pearson, df) < 0.05
     return float(pearson / df) if is_large else None
 

@@ -12,7 +12,7 @@ from jaxmle.frames.columns import as_floats, as_frame, column_names, require_col
 from jaxmle.frames.prepare import as_people, read_role
 from jaxmle.frames.random_terms import labels_in
 from jaxmle.models.data import LABELS, Data, row_count, term_columns
-from jaxmle.results.diagnostics import overdispersion
+from jaxmle.results.diagnostics import informative_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Naming
 from jaxmle.results.prediction import new_rows
@@ -51,7 +51,7 @@ def unmodelled_dispersion(fitted: Fitted) -> str | None:
     """The words for extra variation that the fit's errors allow for, and its model cannot draw."""
     if fitted.plan.cov not in ("sandwich", "quasi") or fitted.plan.has_sampling_weights:
         return None
-    if (ratio := overdispersion(fitted)) is None:
+    if (ratio := overdispersion(fitted.model, informative_goodness(fitted))) is None:
         return None
     model = "BetaBinomial()" if fitted.model.categories else "NegativeBinomial()"
     return (

@@ -12,7 +12,7 @@ from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import NO_LASSO_ERRORS, flatten
-from jaxmle.inference.goodness import goodness, information_criteria
+from jaxmle.inference.goodness import information_criteria
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.mixed.covariances import term_places
@@ -22,7 +22,7 @@ from jaxmle.models.domains import Positive
 from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed
 from jaxmle.models.members import setting
 from jaxmle.numerics.loop import Status
-from jaxmle.results.diagnostics import has_goodness, overdispersion
+from jaxmle.results.diagnostics import informative_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.tables import coefficients, ratio_name, test_terms
 
@@ -217,10 +217,10 @@ def _against_null(fitted: Fitted) -> list[str]:
 
 
 def _goodness(fitted: Fitted) -> list[str]:
-    model, data = fitted.model, fitted.data
-    if not has_goodness(fitted):
+    model, measures = fitted.model, informative_goodness(fitted)
+    if measures is None:
         return []
-    deviance, pearson, df, _, _ = goodness(model.spec, data, fitted.fit)
+    deviance, pearson, df, _, _ = measures
     if model.combination.has_variance or model.family.has_scale:
         lines = [f"Deviance {deviance:.4f} on {df:g} degrees of freedom"]
         if fitted.fit.df is None and df < FEW_DF and not fitted.plan.has_wald_only:
@@ -233,7 +233,7 @@ def _goodness(fitted: Fitted) -> list[str]:
         f"Deviance {deviance:.4f} and Pearson's chi-square {pearson:.4f} on {df:g} "
         "degrees of freedom"
     ]
-    if fitted.plan.cov not in ("sandwich", "quasi") and (ratio := overdispersion(fitted)):
+    if fitted.plan.cov not in ("sandwich", "quasi") and (ratio := overdispersion(model, measures)):
         cure = "a random intercept" if model.categories else "NegativeBinomial()"
         lines.append(
             f"Caution: the counts are overdispersed, with {ratio:.3g} times the model's "
