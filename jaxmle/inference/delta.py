@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmle.fitting.result import Fit
 from jaxmle.numerics.linalg import matmul
-from jaxmle.tracing.modes import deliver, precision
+from jaxmle.tracing.modes import deliver, full_precision, precision
 
 
 class Estimate(NamedTuple):
@@ -33,7 +33,7 @@ def delta(g: Callable[[Any], Any], fit: Fit) -> Estimate:
     """
     if np.ndim(fit.cov) != 2:
         raise ValueError("delta takes one fit; use jax.vmap for a batch")
-    with precision():
+    with precision(), full_precision():
         flat, unravel = ravel_pytree(jax.tree.map(jnp.asarray, fit.params))
         cov = jnp.asarray(fit.cov, flat.dtype)
 

@@ -21,9 +21,10 @@ from jaxmle.fitting.result import flatten
 from jaxmle.inference.intervals import PROFILE_IGNORES_CLUSTERS, confint, profile_directly
 from jaxmle.inference.profiles import function_limits
 from jaxmle.inference.rowwise import row_values
-from jaxmle.likelihood.model import Model, one_number
+from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Predictors
 from jaxmle.models.domains import Positive, Probability
+from jaxmle.models.family import one_number
 from jaxmle.models.members import setting
 from jaxmle.numerics.distributions import (
     critical_value,
@@ -35,7 +36,7 @@ from jaxmle.numerics.distributions import (
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Term
 from jaxmle.solvers.method import Budget
-from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.modes import full_precision, precision, to_host
 
 DEPENDS_ON_DROPPED = (
     "this involves a coefficient that stands in for a dropped column, so it would change with the "
@@ -288,7 +289,7 @@ def estimate(fitted: Fitted, quantity: Any, level: float, kind: str, in_logs: bo
     def of_flat(flat: Array) -> Array:
         return one_number(function(dict(zip(names, flat, strict=True))), "the function", flat.dtype)
 
-    with precision():
+    with precision(), full_precision():
         linearised = jax.jit(jax.value_and_grad(of_flat))
         value, slopes = to_host(linearised(fitted.flat))
         if not fitted.are_estimable(slopes[None]):

@@ -1,6 +1,7 @@
 """Give a user's function the derivatives that JAX lacks, or say which are missing."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.tracing.interpreter import as_traced
+from jaxmle.tracing.batching import batched_like
+from jaxmle.tracing.interpreter import as_traced, interpret, operation_name
+from jaxmle.tracing.modes import full_precision
 
 _MISSING = {
     "igamma_grad_a": "the second derivative of gammainc or gammaincc in its first argument",
@@ -26,7 +29,34 @@ def with_derivative_fixes(equation: Any, inputs: list[Any]) -> list[Any]:
         return [_power(*inputs)]
     if equation.primitive.name == "custom_vjp_call":
         return list(_with_forward_mode(lambda *inputs: as_traced(equation, list(inputs)))(*inputs))
+    if operation_name(equation) == "custom_jvp_call":
+        return list(_with_exact_rule(lambda *inputs: as_traced(equation, list(inputs)))(*inputs))
     return as_traced(equation, inputs)
+
+
+def _with_exact_rule(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function with a user's derivative rule, whose products keep full precision.
+
+    JAX traces a rule only when it is needed, which may be in a `grad` outside our program.
+    """
+    exact = jax.custom_jvp(function)
+
+    def derivative(primals: tuple[Any, ...], moving: dict[int, Array]) -> tuple[Any, Any]:
+        def of_moving(values: dict[int, Array]) -> Any:
+            return function(*(values.get(i, value) for i, value in enumerate(primals)))
+
+        return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        zero = jax.custom_derivatives.SymbolicZero
+        given = primals, {i: own for i, own in enumerate(tangents) if not isinstance(own, zero)}
+        with full_precision():
+            closed, shapes = jax.make_jaxpr(derivative, return_shape=True)(*given)
+        results = interpret(closed, jax.tree.leaves(given), with_derivative_fixes)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    exact.defjvp(rule, symbolic_zeros=True)
+    return exact
 
 
 def _power(base: Any, exponent: Any) -> Array:
@@ -49,7 +79,14 @@ def _power(base: Any, exponent: Any) -> Array:
 
 def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that has only reverse mode, as `odeint` does, with forward mode by Jacobians."""
-    forward = jax.custom_jvp(function)
+
+    @jax.custom_jvp
+    def forward(*inputs: Any) -> Any:
+        with full_precision():  # a user's backward rule is traced only here
+            values = function(*inputs)
+        # JAX takes a rule's results to be batched as the function's are, even a constant Jacobian.
+        floats = [value for value in map(jnp.asarray, inputs) if value.dtype.kind == "f"]
+        return functools.reduce(lambda tree, value: batched_like(value, tree), floats, values)
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         zero = jax.custom_derivatives.SymbolicZero

@@ -55,7 +55,8 @@ class Trace:
         structure = jax.tree.structure(shapes)
         self.constants: list[Any] = []
         self._places: dict[int, int] = {}
-        self.key = structure, _key(closed, self._lift)
+        with full_precision():  # this traces any derivative rules, and JAX remembers them
+            self.key = structure, _key(closed, self._lift)
         self.replay = functools.partial(_replay, without_constants(closed), structure, self._places)
 
     def _lift(self, atom: Any, value: Any) -> Hashable:
