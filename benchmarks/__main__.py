@@ -23,6 +23,7 @@ NAMES = [
     "methods",
     "large",
     "scale",
+    "device",
 ]
 PACKAGES = [
     "jaxmle",
@@ -41,7 +42,8 @@ PACKAGES = [
 ask = "import jax; print(*(f'{d.platform} ({d.device_kind})' for d in jax.devices()))"
 print("Devices:", subprocess.check_output([sys.executable, "-c", ask], text=True).strip())
 print(f"Host: {platform.system()} {platform.machine()}, {os.cpu_count()} cores")
-print(", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES), flush=True)
+installed = {package.name.lower(): package.version for package in metadata.distributions()}
+print(", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed), flush=True)
 runs = {
     name: subprocess.run([sys.executable, "-m", f"benchmarks.{name}"])
     for name in sys.argv[1:] or NAMES
