@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.plan import require_options
+from jaxmle.mixed.terms import Mixed
 from jaxmle.models.free_form import AnyModel
 from jaxmle.studies.batches import Running
 
@@ -33,19 +34,23 @@ def regress(
     subject: str | None = None,
     precision: str | None = None,
     by: str | None = None,
-    reml: bool = False,
+    reml: bool | None = None,
     **fit_options: Any,
 ) -> Any:
     """Fit a formula to a pandas or polars frame, or a dict of columns.
 
     `formulas` gives terms to further parameters, as in {"sigma": "group"}. The other keywords name
     columns, and the remaining options are those of `fit`; a `constraint` may also be written as
-    in `Regression.test`. `cluster` makes the sandwich the default covariance.
+    in `Regression.test`.
     `subject` pairs rows that hold one organ each, for `Donner`. Rows with a missing value are
     dropped, and so is a column that depends on earlier ones.
 
     Random terms are written as in lme4, such as `(1 + x | g)`, and act on the first parameter.
-    `reml` fits a normal family by REML, with t and F tests on Satterthwaite's degrees of freedom.
+
+    The default errors are R's. A normal family gets those of `lm`, or with random terms REML with
+    Satterthwaite's degrees of freedom; `reml=False` gives maximum likelihood with z. A gamma gets
+    those of `glm`. `cluster` gives a sandwich, with t on one df fewer than there are clusters.
+    Weights that are not whole are sampling weights.
 
     The result is a `Regression`. With `by`, each group of rows gets its own fit, as in `fit_many`,
     and the result is a `Regressions`.
@@ -61,6 +66,7 @@ def regress(
     from jaxmle.frames.prepare import Request, prepare, snapshot
     from jaxmle.regression import Regression
     from jaxmle.regressions import Regressions
+    from jaxmle.results.defaults import with_defaults
 
     require_options(fit_options, Running._fields if by is not None else ())
     caller = sys._getframe(1)
@@ -75,14 +81,16 @@ def regress(
         "precision": precision,
         "by": by,
     }
-    prepared = prepare(Request(formula, model, roles, formulas, scope, reml), frame)
+    reml = reml or model.reml if isinstance(model, Mixed) else reml
+    prepared = prepare(Request(formula, model, roles, formulas, scope, bool(reml)), frame)
+    running = Running(*(fit_options.pop(name, None) for name in Running._fields))
+    prepared, fit_options = with_defaults(prepared, fit_options, reml)
     if "penalty" in fit_options:
         fit_options["penalty"] = snapshot(fit_options["penalty"])
     result: Regression | Regressions
     if by is None:
         result = Regression(prepared, fit_options)
     else:
-        running = Running(*(fit_options.pop(name, None) for name in Running._fields))
         result = Regressions(prepared, fit_options, running)
     warn(*result.problems)
     return result
@@ -95,6 +103,8 @@ def compare(*results: "Regression") -> "pd.DataFrame":
     `statistic` and its `p` against the row before. There is a test only where the smaller model is
     shown to be the larger at some values of its parameters. If one of those is on a bound, as the
     negative binomial's dispersion is for Poisson, p is from the even mixture of two chi-squares.
+    Between two fits like R's `lm` or `glm`, p is that of F. REML fits that differ in their fixed
+    effects are fitted again by maximum likelihood, with a warning that says so.
     """
     from jaxmle import regression
     from jaxmle.results import comparison

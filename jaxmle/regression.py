@@ -22,10 +22,13 @@ from jaxmle.plots.curve import plot_curve
 from jaxmle.plots.effects import plot_effects
 from jaxmle.plots.means import plot_contrasts, plot_means
 from jaxmle.results import means, tables
-from jaxmle.results.diagnostics import influence, residuals
+from jaxmle.results.contrasts import Comparison, contrasts
+from jaxmle.results.diagnostics import residuals
 from jaxmle.results.effects import random_effects
 from jaxmle.results.fitted import Fitted
+from jaxmle.results.influence import influence
 from jaxmle.results.margins import margins
+from jaxmle.results.means import Asked
 from jaxmle.results.prediction import by_row, prediction_table
 from jaxmle.results.resampling import (
     named_study,
@@ -33,8 +36,10 @@ from jaxmle.results.resampling import (
     resamples_whole_rows,
     unmodelled_clusters,
     unmodelled_dispersion,
+    with_domains,
 )
 from jaxmle.results.summary import summarise_regression
+from jaxmle.results.term_tests import anova, require_testable
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import bootstrap
 from jaxmle.studies.methods import read_methods
@@ -116,7 +121,7 @@ class Regression:
     ) -> pd.DataFrame:
         """The `lower` and `upper` limits of "wald" or "profile" intervals.
 
-        Wald limits for a positive constant or a probability are symmetric on the scale of its link.
+        Wald limits for a constant with a range are symmetric on the scale of its link.
         `terms` names some terms or parameters, and only those are profiled.
         """
         naming = self._fitted.naming
@@ -128,7 +133,8 @@ class Regression:
 
     def goodness(self) -> Goodness:
         """Deviance, Pearson's chi-square, degrees of freedom, AIC and BIC."""
-        return goodness(self._fitted.model.spec, self.data, self.fit)
+        aic, bic = self._fitted.information_criteria()
+        return goodness(self._fitted.model.spec, self.data, self.fit)._replace(aic=aic, bic=bic)
 
     def test(self, hypothesis: str | Sequence[str]) -> Tests:
         """The three tests of equations such as "a = b, c = 1", or of a whole term by its name.
@@ -136,7 +142,7 @@ class Regression:
         With a sandwich covariance or REML only the Wald test holds, and the others are NaN.
         """
         fitted = self._fitted
-        tables.require_testable(fitted)
+        require_testable(fitted)
         constraint = fitted.naming.hypothesis(hypothesis)
         with precision():
             inputs = fitted.inputs._replace(constraint=constraint)
@@ -149,10 +155,10 @@ class Regression:
     def anova(self) -> pd.DataFrame:
         """Each term's `statistic`, `df` and `p`, less the interactions that contain it (type II).
 
-        The statistic is the likelihood ratio, or Wald's with a sandwich covariance. Under REML or
-        with `cov="quasi"` it is F, and a last column holds its `denominator_df`.
+        The statistic is the likelihood ratio, or Wald's with a sandwich covariance. Where the fit
+        has degrees of freedom it is F, and a last column holds its `denominator_df`.
         """
-        table, troubles = tables.anova(self._fitted)
+        table, troubles = anova(self._fitted)
         warn(*troubles)
         return table
 
@@ -184,15 +190,27 @@ class Regression:
         return table if scale or isinstance(quantity, Mapping) else table.drop(columns=["z", "p"])
 
     def means(
-        self, factor: Any, by: Any = None, at: Any = None, *, level: float = 0.95
+        self,
+        factor: Any,
+        by: Any = None,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+        average: str = "grid",
     ) -> pd.DataFrame:
         """Estimated marginal means at each level of a factor, as R's emmeans gives them.
 
         The predictors are averaged with equal weights over the other factors, with numbers at their
         means and random effects at 0, and then turned into the response. A number with two values
-        counts as a factor. `by` keeps some variables apart, and `at` gives any their values.
+        counts as a factor. `by` keeps some variables apart, and `at` gives any their values,
+        the offset's column too.
+
+        With `average="rows"`, every row is set to each level in turn, and the predictions are
+        averaged: within each group of `by`, and over all random effects.
         """
-        table, notes = means.means(self._fitted, factor, by, at, level)
+        table, notes = means.means(
+            self._fitted, Asked.of(self._fitted, factor, by, at), average, level
+        )
         warn(*notes)
         return table
 
@@ -205,14 +223,21 @@ class Regression:
         at: Any = None,
         *,
         level: float = 0.95,
+        average: str = "grid",
     ) -> pd.DataFrame:
         """Differences between those means on the scale of the link, the first less the second.
+
+        With `average="rows"` they are differences of the responses, beside their `ratio`.
 
         They are "pairwise", or of each level against the "reference". `adjust` makes the p-values
         and the limits simultaneous within each group of `by`: "tukey" or "dunnett", which are the
         defaults for those two kinds, "holm" or "none".
         """
-        table, notes = means.contrasts(self._fitted, factor, kind, adjust, by, at, level)
+        comparison, asked = (
+            Comparison.of(kind, adjust, level),
+            Asked.of(self._fitted, factor, by, at),
+        )
+        table, notes = contrasts(self._fitted, asked, average, comparison)
         warn(*notes)
         return table
 
@@ -221,7 +246,7 @@ class Regression:
         frame: Any = None,
         *,
         kind: str = "response",
-        interval: bool = False,
+        interval: bool | str = False,
         level: float = 0.95,
         times: Any = None,
         q: Any = None,
@@ -233,14 +258,16 @@ class Regression:
         is affected; or the scale, for `Weibull`. The "link" is the linear predictor. "survival"
         gives a column for each of the `times`, and "quantile" the time by which the share `q` has
         failed, by default a half. Any parameter of the family is a kind too. `interval` adds
-        `stderr`, and `lower` and `upper` confidence limits. A row with a missing value gives NaN.
+        `stderr`, and `lower` and `upper` limits: confidence limits, or with "prediction" those for
+        a new observation. A row with a missing value gives NaN.
 
         With random terms, `group` is "known" for each row's own groups, "typical" for
         effects of 0, or "average" for the mean over all groups. The default is "known" if the
         frame has the group's column, and otherwise "typical".
         """
-        level_asked = level if interval else None
-        table, estimable = prediction_table(self._fitted, frame, kind, level_asked, times, q, group)
+        table, estimable = prediction_table(
+            self._fitted, frame, kind, interval, level, times, q, group
+        )
         if not estimable:
             warn(NOT_ESTIMABLE)
         return table
@@ -254,14 +281,10 @@ class Regression:
         `kind`, says whether a row is a "slope" or a "difference". With random terms the
         response is the average over all groups.
         """
-        effects = margins(self._fitted, by)
-        if self.converged and effects["estimate"].isna().any():
+        table = margins(self._fitted, by, level)
+        if self.converged and table["estimate"].isna().any():
             warn(NOT_ESTIMABLE)
-        df = None if self.fit.df is None else effects["df"].to_numpy()
-        table = tables.wald_table(
-            effects["estimate"], effects["stderr"], level, df, np.ndim(self.fit.df) > 0
-        )
-        return table.assign(kind=effects["kind"])
+        return table
 
     def residuals(self, kind: str = "deviance") -> Any:
         """The "deviance", "pearson", "response" or "quantile" residual of one copy of each row."""
@@ -276,7 +299,10 @@ class Regression:
         return random_effects(self._fitted)
 
     def influence(self) -> pd.DataFrame:
-        """Each row's `leverage`, and its Cook's distance as `cooks`."""
+        """Each row's `leverage`, and its Cook's distance in the coefficients as `cooks`.
+
+        With clusters, `cluster_cooks` is the distance for leaving out the row's whole cluster.
+        """
         return pd.DataFrame(influence(self._fitted), self._fitted.prepared.index)
 
     def plot(
@@ -294,7 +320,8 @@ class Regression:
 
         The "response" is the fitted curve in `x` with its band, over the observations. "survival"
         is the survival curve over Kaplan-Meier's, and the default for times with no covariates.
-        Either has a curve for each level of `by`, averaged over the rows that are shown. `at` holds
+        Every row is set to each value of `x` in turn, and the predictions are averaged. Each level
+        of `by` has a curve of its own rows. `at` holds
         some variables at one value each, and `data=False` leaves the observations out.
         "means" and "contrasts" show those of the factor `x`.
         "residuals" sets the quantile residuals against the normal distribution's quantiles.
@@ -369,7 +396,7 @@ class Regression:
         study = bootstrap(
             key, self._fitted.model.spec, self.data, self.fit, replications=replications, **options
         )
-        return dataclasses.replace(study, is_named=True)
+        return dataclasses.replace(with_domains(study, self._fitted), is_named=True)
 
     def lasso_path(self, **options: Any) -> LassoPath:
         """`jaxmle.lasso_path` of this model on all the formula's columns, with their names."""
@@ -390,7 +417,7 @@ def _method_name(method: Any) -> str:
     if not isinstance(method, Regression):
         return next(iter(read_methods([method])))
     fitted = method._fitted
-    kind = f", {fitted.plan.cov}" if fitted.plan.has_wald_only else ""
+    kind = "" if fitted.covariance.trusts_variance else f", {fitted.covariance.name}"
     return f"{fitted.model.name}: {fitted.prepared.formula.text}{kind}"
 
 

@@ -10,16 +10,19 @@ import pandas as pd
 from jaxmle import storage
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.pages import Page
-from jaxmle.fitting.result import count_statuses, flatten
+from jaxmle.fitting.penalty import Lasso
+from jaxmle.fitting.result import count_statuses, flatten, interval_centres
 from jaxmle.frames.prepare import Prepared
+from jaxmle.inference.intervals import limits_in_domains
 from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.mixed.quadrature import is_adaptive
 from jaxmle.models.data import Data, DataError
+from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.regression import Regression
 from jaxmle.results import stored
 from jaxmle.results.fitted import Fitted, frame_cautions, require_valid_rows, resolved
-from jaxmle.results.tables import wald_table, with_ratios, within_domains
+from jaxmle.results.tables import wald_table, with_ratios
 from jaxmle.studies.batches import Running
 from jaxmle.studies.many import run_many
 
@@ -52,11 +55,12 @@ class Regressions:
     ) -> None:
         data, fit_options = self._split(prepared, options)
         model, count = self._model, len(self._labels)
-        self.problems = frame_cautions(prepared, model, data, fit_options.get("cov"))
+        self.problems = frame_cautions(prepared, data, fit_options)
         if not any(self._is_valid(data, rows) for rows in self._rows if len(rows)):
             require_valid_rows(prepared, model, data)
         params, stderr = (np.full((count, model.predictors.size), np.nan) for _ in range(2))
         loglik, df = np.full(count, np.nan), np.full_like(params, np.nan)
+        self._centres = centres = np.full((2, *params.shape), np.nan)
         sizes = np.array([len(rows) for rows in self._rows])
         status = np.where(sizes > 0, INTERRUPTED, Status.INVALID_DATA)
         # A batch would need room for a group a row in every factor.
@@ -69,6 +73,7 @@ class Regressions:
             done = groups[: len(fits.status)]
             params[done], stderr[done] = flatten(fits.params, 1), flatten(fits.stderr, 1)
             loglik[done], status[done] = fits.loglik, fits.status
+            centres[:, done] = interval_centres(fits, 1)
             df[done] = np.nan if fits.df is None else fits.df.reshape(len(done), -1)
             if len(done) < len(groups):
                 break
@@ -94,13 +99,14 @@ class Regressions:
                 own.naming.series(v) * hidden for v in (own.fit.params, own.fit.stderr)
             )
             loglik[i], status[i] = own.fit.loglik, own.fit.status
+            centres[:, i] = [own.naming.series(v) * hidden for v in interval_centres(own.fit)]
             if own.fit.df is not None:
                 df[i] = own.naming.series(np.broadcast_to(own.fit.df, own.flat.shape))
             if own.trouble and len(reasons) < MOST_EXPLAINED:
                 reasons[i] = own.trouble
 
         usable = (status != INTERRUPTED) & is_usable(status)
-        params[~usable] = np.nan
+        params[~usable] = centres[:, ~usable] = np.nan
         self.params, self.stderr = (
             pd.DataFrame(v, self._labels, self._naming.names) for v in (params, stderr)
         )
@@ -145,11 +151,18 @@ class Regressions:
             "prepared": stored.as_state(self._prepared),
             "options": stored.plain_options(self._options),
             "df": self._df,
+            "centres": self._centres,
             **{name: getattr(self, name) for name in _STORED},
         }
 
     def _restored(self, state: dict[str, Any]) -> None:
-        self._split(stored.from_state(state["prepared"]), state["options"])
+        prepared, options = stored.from_state(state["prepared"]), state["options"]
+        self._centres = state.get("centres", np.array([state["params"], state["stderr"]]))
+        # A result of an earlier release left its sandwich, with z, unsaid.
+        is_unsaid = "cluster" in prepared.roles and options.get("cov") is None
+        if is_unsaid and not isinstance(options.get("penalty"), Lasso):
+            options = options | {"cov": "sandwich"}
+        self._split(prepared, options)
         vars(self).update({name: state[name] for name in _STORED}, _df=state["df"])
 
     def _is_valid(self, data: Data, rows: np.ndarray) -> bool:
@@ -206,9 +219,11 @@ class Regressions:
             df = np.broadcast_to(df.reshape(len(df), -1), self.params.shape).ravel()
         table = wald_table(estimates, errors, level, df, self._model.is_restricted)
         places = np.arange(len(table)) % size
-        table = with_ratios(
-            within_domains(table, self._model.predictors, places), self._model, places
-        )
+        multiples = critical_value(level, None if df is None else df.reshape(self.params.shape))
+        centres, spreads = self._centres
+        limits = limits_in_domains(centres, multiples * spreads, self._model.predictors.domains())
+        table["lower"], table["upper"] = limits.reshape(2, -1)
+        table = with_ratios(table, self._model, places)
         return table.assign(status=self.groups["status"].to_numpy().repeat(size))
 
     def _page(self) -> Page:

@@ -36,10 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cache = _keep_programs() if arguments is None and not options.no_cache else None
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default", UserWarning)
-            prepared = _prepared(content, options)
+            prepared, fit_options = _prepared(content, options)
             del content
             text, problems, converged = (_one_fit if options.by is None else _by_group)(
-                prepared, options
+                prepared, fit_options, options
             )
     except (OSError, ValueError, TypeError, MemoryError) as error:
         print(f"jaxmle: error: {str(error) or 'there is not enough memory'}", file=sys.stderr)
@@ -75,27 +75,27 @@ def _keep_programs() -> Path | None:
         return None
 
 
-def _prepared(content: bytes, options: argparse.Namespace) -> Any:
+def _prepared(content: bytes, options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """The regression, and the options of its fit."""
     from jaxmle.cli.reading import read_frame
     from jaxmle.frames.prepare import Request, prepare
+    from jaxmle.results.defaults import with_defaults
 
     model, further = chosen_model(options), further_formulas(options)
     roles = {role: getattr(options, role) for role in ROLES}
     frame = read_frame(content, options, further, [name for name in roles.values() if name])
-    return prepare(
-        Request(options.formula, model, roles, further, reml=options.reml), frame, frame.index
-    )
-
-
-def _fit_options(options: argparse.Namespace) -> dict[str, Any]:
+    request = Request(options.formula, model, roles, further, reml=bool(options.reml))
     penalty = Firth() if options.firth else None
-    return {"method": METHOD_NAMES.get(options.method), "cov": options.cov, "penalty": penalty}
+    given = {"method": METHOD_NAMES.get(options.method), "cov": options.cov, "penalty": penalty}
+    return with_defaults(prepare(request, frame, frame.index), given, options.reml)
 
 
-def _one_fit(prepared: Any, options: argparse.Namespace) -> tuple[str, list[str], bool]:
+def _one_fit(
+    prepared: Any, fit_options: dict[str, Any], options: argparse.Namespace
+) -> tuple[str, list[str], bool]:
     from jaxmle.regression import Regression
 
-    result = Regression(prepared, _fit_options(options))
+    result = Regression(prepared, fit_options)
     if not options.json:
         return (
             repr(result.summary(options.level, options.intervals)),
@@ -115,12 +115,14 @@ def _one_fit(prepared: Any, options: argparse.Namespace) -> tuple[str, list[str]
     return json.dumps(report, indent=2, allow_nan=False), result.problems, result.converged
 
 
-def _by_group(prepared: Any, options: argparse.Namespace) -> tuple[str, list[str], bool]:
+def _by_group(
+    prepared: Any, fit_options: dict[str, Any], options: argparse.Namespace
+) -> tuple[str, list[str], bool]:
     from jaxmle.regressions import Regressions
 
     if options.intervals != "wald":
         raise ValueError("--by gives Wald intervals only")
-    result = Regressions(prepared, _fit_options(options), Running(None, None, None))
+    result = Regressions(prepared, fit_options, Running(None, None, None))
     table, converged = result.table(options.level), bool(result.converged.any())
     if not options.json:
         return (

@@ -16,6 +16,7 @@ from jaxmle.families.palmgren import Palmgren
 from jaxmle.families.poisson import Poisson
 from jaxmle.families.weibull import Weibull
 from jaxmle.families.zero_inflated import ZeroInflated
+from jaxmle.fitting.covariances.choice import COVARIANCES
 from jaxmle.fitting.plan import METHODS
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.models.family import Family
@@ -99,8 +100,12 @@ def make_parser() -> argparse.ArgumentParser:
         help="a column's reference level; by default the first in alphabetical order",
     )
     fit.add_argument("--order", metavar="A,B,C", help="an ordinal response's labels, lowest first")
-    fit.add_argument("--cov", choices=["expected", "observed", "sandwich", "sampling", "quasi"])
-    fit.add_argument("--reml", action="store_true", help="fit the normal model by REML")
+    fit.add_argument("--cov", choices=COVARIANCES)
+    fit.add_argument(
+        "--reml",
+        action=argparse.BooleanOptionalAction,
+        help="fit a normal model by REML, or by maximum likelihood with z; by default as R does",
+    )
     fit.add_argument("--firth", action="store_true", help="use Firth's penalty")
     fit.add_argument("--intervals", choices=["wald", "profile"], default="wald")
     fit.add_argument("--level", type=float, default=0.95, help="the intervals' confidence level")

@@ -1,7 +1,7 @@
 """The compiled part of a fit, from checked shapes to its outcome."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,31 +9,25 @@ import numpy as np
 from jax import Array
 
 from jaxmle.fitting.coordinates import Setup, build_problem, mask_weightless
-from jaxmle.fitting.covariance import (
-    TestStatistics,
-    covariance,
-    examine_for_covariance,
-    hypothesis_statistics,
-    information_kind,
-    residual_df,
-)
+from jaxmle.fitting.covariances.records import Correction, Estimates
 from jaxmle.fitting.evaluate import differentiable_rows
 from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.plan import Inputs, Plan, are_lasso_settings
 from jaxmle.fitting.result import Fit, History
-from jaxmle.fitting.small_samples import Satterthwaite, with_dispersion, with_restricted_errors
-from jaxmle.likelihood.checks import is_valid, mistakes
+from jaxmle.fitting.statistics import hypothesis_statistics
+from jaxmle.likelihood.checks import is_valid
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
+from jaxmle.numerics.elimination import Affine
 from jaxmle.numerics.implicit import opaque, with_derivative
-from jaxmle.numerics.linalg import apply, diagonal
+from jaxmle.numerics.linalg import apply, diagonal, gram
 from jaxmle.numerics.loop import Status, code, first_status, is_usable
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 from jaxmle.solvers.subsample import is_worth_a_subsample, start_from_subsample
-from jaxmle.tracing.batching import where_needed
+from jaxmle.tracing.batching import select, where_needed
 from jaxmle.tracing.modes import array_module
 
 
@@ -54,22 +48,6 @@ class Diagnostics(NamedTuple):
     dependent: Array
     newton_step: Array
     decrements: Array
-
-
-class Estimates(NamedTuple):
-    """The differentiable part of an outcome.
-
-    Attributes:
-        factors: T and a well-conditioned V, where the covariance is T V T'.
-    """
-
-    params: Array
-    cov: Array
-    loglik: Array
-    df: Array | None
-    statistics: TestStatistics | None
-    factors: tuple[Array, Array] | None
-    satterthwaite: Satterthwaite | None = None
 
 
 class Outcome(NamedTuple):
@@ -101,7 +79,7 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         identified |= jnp.any(problem.constraint.solved)
     if inputs.lasso is not None:
         valid &= are_lasso_settings(*inputs.lasso)
-    for numbers in mistakes(model, inputs.data, inputs.start).values():
+    for numbers in plan.mistakes(inputs).values():
         valid &= jnp.all(numbers == 0)
     unbounded = ~is_usable(found.status) & model.predictors.has_touching_cuts(problem.lift(found.x))
     if model.categories and len(plan.predictors.blocks) == 1 and plan.penalty is None:
@@ -186,7 +164,6 @@ def _history(problem: Problem, path: Array, steps: Array) -> tuple[Array, Array]
 def _reusable_point(plan: Plan, inputs: Inputs, problem: Problem, found: Solution) -> Point | None:
     """The method's last point, if it holds all the information that the summary needs."""
     is_enough = problem.in_covariance and inputs.under_null is None
-    is_enough &= plan.cov != "quasi" and not plan.model.is_restricted
     return found.point if is_enough and _has_information(plan, problem) else None
 
 
@@ -194,7 +171,7 @@ def _has_information(plan: Plan, problem: Problem) -> bool:
     """Whether the method's points have the kind of information that the covariance needs."""
     if not isinstance(plan.method, Maximiser):
         return False
-    is_same = plan.method.curvature == information_kind(problem, plan.cov)
+    is_same = plan.method.curvature == plan.covariance.information(problem.model)
     return is_same or plan.model.is_canonical or isinstance(plan.penalty, Lasso)
 
 
@@ -202,32 +179,54 @@ def _summarise(
     plan: Plan, inputs: Inputs, setup: Setup, x: Array, point: Point | None = None
 ) -> tuple[Estimates, Point]:
     """The estimates at an estimate, and the point that examines it."""
-    problem, statistics, factors = setup.problem, None, None
-    kind, dispersion, satterthwaite = information_kind(problem, plan.cov), None, None
-    if plan.model.is_restricted:
-        problem, satterthwaite = with_restricted_errors(problem, x)
-    elif plan.cov == "quasi":
-        problem, dispersion = with_dispersion(problem, x, kind)
-    elif inputs.under_null is not None and problem.known is None:
-        known = problem.likelihood.expand(problem.lift(x), kind)
+    covariance, statistics, factors = plan.covariance, None, None
+    assessment = covariance.assess(setup.problem, x)
+    problem = assessment.problem
+    if inputs.under_null is not None and problem.known is None:
+        known = problem.likelihood.expand(problem.lift(x), covariance.information(problem.model))
         problem = dataclasses.replace(problem, known=known)
-    point, jacobian = point or examine_for_covariance(problem, x, plan.cov), problem.jacobian(x)
-    cov = covariance(problem, point, plan, jacobian)
+    if point is None or problem is not setup.problem:
+        point = covariance.examine(problem, x)
+
+    jacobian = problem.jacobian(x)
+    cov = covariance.matrix(problem, point, jacobian)
     if inputs.under_null is not None:
-        statistics = hypothesis_statistics(plan, inputs, setup._replace(problem=problem), point)
-        statistics = statistics._replace(dispersion=dispersion)
-        if satterthwaite is not None and inputs.constraint is not None:
-            below = satterthwaite.joint_df(inputs.constraint.matrix, statistics.df)
-            statistics = statistics._replace(denominator_df=below)
-        factors = jacobian, covariance(problem, point, plan, jnp.eye(len(x), dtype=x.dtype))
+        hypothesis, assessment = (
+            cast(Affine, setup.hypothesis),
+            assessment._replace(problem=problem),
+        )
+        statistics = hypothesis_statistics(plan, inputs, hypothesis, assessment, point)
+        factors = jacobian, covariance.matrix(problem, point, jnp.eye(len(x), dtype=x.dtype))
     if problem.bounds is not None:
         held = problem.held(x)
         cov = jnp.where(held[:, None] | held[None, :], jnp.nan, cov)
     if not plan.has_covariance:
         cov = jnp.full_like(cov, jnp.nan)
+
     kernel = point.value if problem.penalty is None else problem.likelihood.kernel(problem.lift(x))
-    df = residual_df(problem, x) if dispersion is None else dispersion.df
-    return Estimates(problem.params(x), cov, kernel, df, statistics, factors, satterthwaite), point
+    estimates = Estimates(
+        params=problem.params(x),
+        cov=cov,
+        loglik=kernel,
+        df=assessment.df,
+        statistics=statistics,
+        factors=factors,
+        correction=assessment.correction,
+        effective_rank=_effective_rank(plan, problem, x, point),
+    )
+    return estimates, point
+
+
+def _effective_rank(plan: Plan, problem: Problem, x: Array, point: Point) -> Array | None:
+    """tr((I + P)^-1 I) for a penalty with Hessian P, the coefficients apart from the constants."""
+    if (penalty := problem.penalty_curvature(x)) is None:
+        return None
+    if not plan.has_covariance:  # the lasso's own point has only a diagonal
+        point = plan.covariance.examine(problem, x)
+    # The root is triangular, so its first block is that of the coefficients given the constants.
+    is_coefficient = np.arange(len(x)) < plan.predictors.coefficients
+    root = jnp.where(np.equal.outer(is_coefficient, is_coefficient), point.root, 0.0)
+    return jnp.sum(problem.estimated(x), dtype=x.dtype) - jnp.sum(penalty * gram(root))
 
 
 def completed(plan: Plan, data: Data, outcome: Outcome) -> Outcome:
@@ -268,32 +267,42 @@ def fit_traced(plan: Plan, inputs: Inputs) -> Outcome:
     return completed(plan, data, outcome._replace(estimates=estimates))
 
 
+def _errors(cov: Array) -> Array:
+    xp = array_module(cov)
+    variance = cov.diagonal().copy() if xp is np else diagonal(cov)
+    # The square root has no derivative at a zero or missing variance.
+    return xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), variance * 0)
+
+
 def as_fit(plan: Plan, outcome: Outcome) -> Fit:
     """An outcome in the user's own predictors."""
-    predictors, estimates, history = plan.predictors, outcome.estimates, outcome.history
-    xp = array_module(estimates.cov)
+    predictors, history = plan.predictors, outcome.history
+    estimates, xp = outcome.estimates, array_module(outcome.estimates.cov)
+    if estimates.correction is not None:  # a failed fit shows its last iterate
+        last = Correction(estimates.params[-1], xp.ones_like(estimates.loglik))
+        is_defined = is_usable(outcome.status) & xp.isfinite(estimates.correction.value)
+        estimates = estimates._replace(correction=select(is_defined, estimates.correction, last))
+    estimates = plan.covariance.reported(estimates)
     if plan.on_failure == "nan":
         mask = xp.where(is_usable(outcome.status), 1.0, xp.nan).astype(estimates.cov.dtype)
         estimates = estimates._replace(
             params=estimates.params * mask, loglik=estimates.loglik * mask
         )
-    variance = estimates.cov.diagonal().copy() if xp is np else diagonal(estimates.cov)
-    # The square root has no derivative at a zero or missing variance.
-    stderr = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), variance * 0)
+    corrected = None if estimates.correction is None else estimates.corrected()
     return Fit(
-        predictors.unflatten(estimates.params),
-        predictors.unflatten(stderr),
-        estimates.cov,
-        estimates.loglik,
-        outcome.steps,
-        outcome.status,
-        outcome.rank,
-        history and History(predictors.unflatten(history[0]), history[1]),
-        predictors.names(),
-        isinstance(plan.penalty, Firth),
-        estimates.df
-        if estimates.satterthwaite is None
-        else estimates.satterthwaite.df(xp.eye(predictors.size, dtype=variance.dtype)),
-        isinstance(plan.penalty, Lasso),
-        "sampling" if plan.has_sampling_weights else "quasi" if plan.cov == "quasi" else None,
+        params=predictors.unflatten(estimates.params),
+        stderr=predictors.unflatten(_errors(estimates.cov)),
+        cov=estimates.cov,
+        loglik=estimates.loglik,
+        steps=outcome.steps,
+        status=outcome.status,
+        rank=outcome.rank,
+        history=history and History(predictors.unflatten(history[0]), history[1]),
+        names=predictors.names(),
+        df=estimates.df.of(np.eye(predictors.size, dtype=estimates.cov.dtype)),
+        _firth=isinstance(plan.penalty, Firth),
+        _lasso=isinstance(plan.penalty, Lasso),
+        _cov=plan.covariance.name,
+        _effective_rank=estimates.effective_rank,
+        _corrected=corrected and (corrected.params, _errors(corrected.cov)),
     )

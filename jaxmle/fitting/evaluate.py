@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmle.fitting.covariances.choice import resolve_kind
 from jaxmle.fitting.resolve import resolve, with_stand_in
 from jaxmle.likelihood.checks import is_valid, require_valid, sound_rows
 from jaxmle.likelihood.derivatives import Kind
@@ -55,19 +56,6 @@ def information(model: AnyModel, params: Any, data: Data, kind: Kind | None = No
     with precision():
         kind = resolve_kind(resolve(model, data, params)[0], kind)
     return evaluate(_expected if kind == "expected" else _observed, model, params, data)
-
-
-def resolve_kind(model: Model, kind: str | None) -> Kind:
-    """The kind of information to use, once it is known that the model has it."""
-    if kind not in (None, "expected", "observed"):
-        raise ValueError(f'kind must be "expected" or "observed", not {kind!r}')
-    has_expected = model.has_expected
-    if kind == "expected" and not has_expected:
-        raise ValueError(
-            f'this {model.name} has no expected information; use "observed", '
-            "or give it a finite support"
-        )
-    return "expected" if has_expected and kind != "observed" else "observed"
 
 
 def evaluate(

@@ -63,7 +63,8 @@ def fit(
         penalty: `Firth()`, or a smooth function of the parameters to subtract.
         cov: "expected" (the default where the model has it), "observed", "sandwich", or "sampling"
             for a sandwich whose weights are survey or inverse-probability weights. "quasi" scales
-            by Pearson's dispersion, with t and F tests.
+            by Pearson's dispersion, with t and F tests. "lm", "glm", "cluster" and "survey" are
+            the small-sample ones that `regress` chooses.
         max_steps: The most steps to take. Each method has its own default.
         history: Whether to keep the iterates.
         on_failure: What a fit with no usable estimate gives. "keep" is its last iterate, with
@@ -91,5 +92,5 @@ def fit(
             return _fit_traced(plan, inputs)
         report = fit_directly(plan, inputs)
     raise_if_asked(plan, report.fit, report.trouble)
-    warn(report.trouble, *cautions(plan.model, inputs.data, cov))
+    warn(report.trouble, *cautions(plan, inputs.data))
     return report.fit

@@ -13,7 +13,6 @@ from jaxmle.fitting.coordinates import mask_weightless
 from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Diagnostics, Outcome
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.fitting.small_samples import Satterthwaite
 from jaxmle.likelihood.predictors import with_columns
 from jaxmle.likelihood.rows import WHOLE_ROWS
 from jaxmle.models.data import Data
@@ -131,10 +130,8 @@ def drop_padding(outcome: Outcome, real: np.ndarray) -> Outcome:
         params=estimates.params[real],
         cov=estimates.cov[square],
         factors=(estimates.factors[0][square], estimates.factors[1][square]),
+        df=estimates.df.among(real),
     )
-    if (own := estimates.satterthwaite) is not None:
-        own = Satterthwaite(own.transform[square], own.cov[square], own.slopes[:, *square])
-        estimates = estimates._replace(satterthwaite=own)
     return outcome._replace(
         estimates=estimates,
         diagnostics=Diagnostics(max_scaled_variance, pivot, *(vector[real] for vector in vectors)),

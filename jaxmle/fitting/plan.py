@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
 from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
 from jaxmle.estimators.greedy import GreedyPairs, PooledPairs
 from jaxmle.estimators.linear_probit import LinearProbit
 from jaxmle.estimators.pairs import PGSC
+from jaxmle.fitting.covariances.base import Covariance
+from jaxmle.fitting.covariances.choice import covariance_named, resolve_kind
 from jaxmle.fitting.equations import Constraint, is_text, read_equations
-from jaxmle.fitting.evaluate import resolve_kind
 from jaxmle.fitting.penalty import Firth, Lasso, Penalty
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
+from jaxmle.likelihood.checks import mistakes
 from jaxmle.likelihood.model import Model
-from jaxmle.likelihood.per_row import has_measure
 from jaxmle.likelihood.predictors import Predictors
 from jaxmle.models.data import Data, DataError
 from jaxmle.models.free_form import AnyModel
@@ -53,9 +55,6 @@ METHODS: tuple[Method, ...] = (
 )
 
 
-COVARIANCES = ("expected", "observed", "sandwich", "sampling", "quasi")
-
-
 def default_method(model: Model) -> Method:
     """The fastest safe method."""
     return LevenbergMarquardt() if model.combination.has_variance else Newton()
@@ -82,9 +81,8 @@ class Plan:
     method: Method
     starter: Method | None
     penalty: Penalty | None = field(metadata=TRACED)
-    cov: str
+    covariance: Covariance
     budget: Budget
-    has_sampling_weights: bool = False
     on_failure: str = "keep"
 
     @property
@@ -119,15 +117,14 @@ class Plan:
     def require_profiles(self) -> None:
         """Raise unless the likelihood can give intervals."""
         self.require_tests()
-        if self.has_sampling_weights:
-            raise ValueError(
-                "a profile would count sampling weights as copies of rows; use Wald intervals"
-            )
+        if self.covariance.no_profile:
+            raise ValueError(self.covariance.no_profile)
 
-    @property
-    def has_wald_only(self) -> bool:
-        """Whether the likelihood-ratio and score tests do not hold."""
-        return self.cov == "sandwich" or self.model.is_restricted
+    def mistakes(self, inputs: "Inputs") -> dict[str, Array]:
+        """Faults in the user's model: words for each, and by row a number that is 0 if sound."""
+        model, data = self.model, inputs.data
+        found = mistakes(model, data, inputs.start) | self.covariance.mistakes(model, data)
+        return {words: n.astype(np.int32) if n.dtype == bool else n for words, n in found.items()}
 
     def requirements(self, data: Data) -> Any:
         """The methods' conditions on the data."""
@@ -207,16 +204,11 @@ def make_plan(
         raise TypeError(
             f"penalty must be Firth(), Lasso(...) or a function of the parameters, not {penalty!r}"
         )
-    _require_covariance(model, cov)
+    covariance = covariance_named(cov, model)
     if model.is_restricted and penalty is not None:
         raise ValueError("reml cannot go with a penalty")
-    is_sampled = cov == "sampling"
     if on_failure not in ("keep", "nan", "raise"):
         raise ValueError(f'on_failure must be "keep", "nan" or "raise", not {on_failure!r}')
-    if cov in ("sandwich", "sampling"):
-        cov = "sandwich"
-    elif cov != "quasi" or model.combination.has_variance:
-        cov = resolve_kind(model, None if cov == "quasi" else cov)
     steps = method.max_steps if max_steps is None else whole_number(max_steps, "max_steps", 0)
 
     predictors, dtype = model.predictors, data.y.dtype
@@ -230,10 +222,9 @@ def make_plan(
     if constraint is not None:
         constraint = as_constraint(constraint, predictors, dtype)
         _require_free_coefficients(model, constraint)
-    plan = Plan(
-        model, method, starter, penalty, cov, Budget(steps, bool(history)), is_sampled, on_failure
-    )
-    return plan, Inputs(data, start, constraint, levels=levels, lasso=lasso)
+    budget = Budget(steps, bool(history))
+    plan = Plan(model, method, starter, penalty, covariance, budget, on_failure)
+    return plan, Inputs(covariance.weighed(data), start, constraint, levels=levels, lasso=lasso)
 
 
 def _require_free_coefficients(model: Model, constraint: Constraint) -> None:
@@ -287,26 +278,6 @@ def are_lasso_settings(strength: Any, mix: Any, weights: Any) -> Any:
     """Whether each is in its range."""
     sizes = strength + weights.sum()
     return (strength >= 0) & (mix >= 0) & (mix <= 1) & (weights >= 0).all() & (sizes < np.inf)
-
-
-def _require_covariance(model: Model, cov: str | None) -> None:
-    if cov not in (None, *COVARIANCES):
-        raise ValueError(f"cov must be one of {list(COVARIANCES)}, not {cov!r}")
-    if cov == "sampling" and model.random:
-        raise ValueError(
-            'cov="sampling" cannot go with random effects, in whose groups a weight counts rows'
-        )
-    if cov in ("sandwich", "sampling") and not model.has_separate_groups:
-        raise ValueError(
-            "a sandwich cannot go with reml, or with random effects of several factors"
-        )
-    if cov == "quasi" and (model.random or model.is_restricted):
-        raise ValueError('cov="quasi" cannot go with random effects or reml')
-    if cov == "quasi" and not has_measure(model, "pearson"):
-        raise ValueError(
-            f'cov="quasi" needs Pearson residuals, which {model.name} has only with the members '
-            "`mean` and `variance` and with no censoring"
-        )
 
 
 def _starting_levels(given: Mapping[str, Any], model: Model, dtype: Any) -> dict[str, Any]:

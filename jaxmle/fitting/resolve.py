@@ -21,7 +21,7 @@ from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.mixed.restricted import Restricted
 from jaxmle.mixed.terms import Mixed, is_lone_intercept, read_terms
 from jaxmle.models.data import LABELS, Data, DataError, require_shape, row_count
-from jaxmle.models.domains import Domain, Increasing, Real
+from jaxmle.models.domains import Domain, Increasing
 from jaxmle.models.family import Family, as_support, innermost, is_absorbed, unknown_argument
 from jaxmle.models.free_form import (
     AnyModel,
@@ -33,7 +33,7 @@ from jaxmle.models.free_form import (
 from jaxmle.models.members import FAMILY_COLUMNS, setting
 from jaxmle.tracing.modes import array_module, is_direct
 
-_ALWAYS = ("y", "X", "weights", "cluster")
+_ALWAYS = ("y", "X", "weights", "cluster", "copies")
 
 
 def require_model(spec: Any) -> None:
@@ -133,7 +133,7 @@ def _family_model(spec: Family, data: Data, given: Data) -> Model:
     family, is_mixed = read_family(inner), inner is not spec
     if data.group is not None and not is_mixed:
         raise DataError("Mixed or RandomIntercept and group go together: give both, or neither")
-    _require_columns(family, data, ["group", "Z", "copies"] if is_mixed else [])
+    _require_columns(family, data, ["group", "Z"] if is_mixed else [])
     if family.outcome == "interval":
         require_shape("y", data.y, (2,))
     family = dataclasses.replace(
@@ -154,7 +154,8 @@ def _family_model(spec: Family, data: Data, given: Data) -> Model:
     terms, variances = read_terms(spec, data, given)
     combination: type[LogLikelihood] = Quadrature if is_lone_intercept(data) else Laplace
     if getattr(spec, "reml", False):
-        if family.has_event or family.discrete or blocks[0].domain != Real() or absorbs:
+        is_observed = family.outcome == "number" and not family.has_event
+        if not is_observed or family.discrete or blocks[0].shape or absorbs:
             raise ValueError(f"{NOT_NORMAL}, with no censoring")
         combination = Restricted
     return Model(family, LinearPredictors.of(first, blocks + variances), combination, terms, spec)

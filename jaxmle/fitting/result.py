@@ -42,8 +42,8 @@ class Fit:
         rank: The number of parameters that the constraint, if any, leaves free.
         history: The iterates, if they were asked for.
         names: A label for each flattened parameter.
-        df: The degrees of freedom of t and F, or None where z applies. For `Nonlinear` and
-            `cov="quasi"` it is one number, and under REML there is one for each parameter.
+        df: The degrees of freedom of t and F, or None where z applies. Under REML there is one
+            for each parameter.
     """
 
     params: Any
@@ -59,6 +59,14 @@ class Fit:
     df: Any = None
     _lasso: bool = field(default=False, metadata={"static": True})
     _cov: str | None = field(default=None, metadata={"static": True})  # if later calls need it
+
+    _effective_rank: Any = None
+    _corrected: tuple[Any, Any] | None = None  # flat estimates and errors, where limits need others
+
+    @property
+    def effective_rank(self) -> Any:
+        """The parameters that AIC counts: the rank, or under a penalty the hat matrix's trace."""
+        return self.rank if self._effective_rank is None else self._effective_rank
 
     @property
     def converged(self) -> Any:
@@ -101,6 +109,14 @@ def flatten(params: Any, batch_dims: int = 0) -> np.ndarray:
         for leaf in leaves
     ]
     return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1)
+
+
+def interval_centres(fit: Fit, batch_dims: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The flat estimates and errors from which a table's Wald limits are found.
+
+    They are the fit's own, except that a scale such as the gamma's shape is corrected for its bias.
+    """
+    return fit._corrected or (flatten(fit.params, batch_dims), flatten(fit.stderr, batch_dims))
 
 
 def count_statuses(statuses: Any) -> str:

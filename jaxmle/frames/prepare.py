@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import operator
 import types
 from collections.abc import Container, Mapping
@@ -66,6 +67,7 @@ class Prepared:
         by_labels: All those labels in order, with any that has no complete row.
         cautions: The words for columns that may not do what the user meant.
         dropped: The numbers of the rows that had a missing value.
+        by_organ: Each organ's response, by its row's label, where those rows were paired.
     """
 
     formula: Formula
@@ -85,6 +87,16 @@ class Prepared:
     cautions: tuple[str, ...] = ()
     by_labels: pd.Index | None = None
     random: RandomSides | None = None
+    by_organ: pd.Series | None = None
+
+    def log_orders(self) -> float:
+        """The log of the number of ways in which rows of organs could give these counts."""
+        if self.by_organ is None or self.organs is not None:
+            return 0.0
+        is_discordant = (self.data.y == 1) & (self.data.trials == 2)
+        return math.log(2) * np.sum(
+            is_discordant * (1 if self.data.weights is None else self.data.weights)
+        )
 
     @property
     def groupings(self) -> list[pd.Index]:
@@ -181,7 +193,9 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     left = [evaluate_response(factor, table, context) for factor in formula.responses]
     response = read_response(model, left, "subject" in roles)
     pairs, joins = None, outcome_of(innermost(model)) if "subject" in roles else None
+    by_organ = None
     if joins is not None:
+        by_organ = pd.Series(response.y, labels[kept])
         pairs = pair_rows(table, roles, formula, response, joins == "organ count")
     if pairs is not None and joins == "organ count":
         y, trials = both_organs(response.y, pairs)
@@ -224,7 +238,7 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         formula, model, data, design, roles, written, modelled, response.classes,
         index, cited, numbers[~complete].tolist(), organs, groups,
         table[roles["by"]].loc[cited] if "by" in roles else None,
-        _unread_columns(model, available), by_labels, random,
+        _unread_columns(model, available), by_labels, random, by_organ,
     )  # fmt: skip
 
 

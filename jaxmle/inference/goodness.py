@@ -4,18 +4,20 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxmle.fitting.covariances.choice import covariance_named
+from jaxmle.fitting.covariances.degrees import free_responses
 from jaxmle.fitting.evaluate import evaluate
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
-from jaxmle.fitting.small_samples import free_responses
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import array_module, precision
 
 
 class Goodness(NamedTuple):
@@ -37,12 +39,15 @@ def goodness(model: AnyModel, data: Data, fit: Fit) -> Goodness:
     and `variance`, and give NaN without those or under censoring.
     As in R, a parameter that leaves the mean alone, such as sigma, does not reduce `df`.
     BIC's sample size counts a binomial row once, as R does, and each subject of a table. A row
-    of weight 3 counts as three rows throughout, and an empty row as none.
+    of weight 3 counts as three rows throughout, and an empty row as none. Under a penalty the
+    parameters count by the trace of the hat matrix. Sampling weights give no AIC or BIC.
     """
+    with precision():
+        resolved, data = resolve(model, data, fit.params)
+        data = covariance_named(fit._cov, resolved).weighed(data)
     deviance, pearson, free = evaluate(_sums, model, fit.params, data)
-    resolved, data = resolve(model, data, fit.params)
     dispersions = (resolved.marks_dispersions() & (fit.cov.diagonal() != 0)).sum()
-    df = free - fit.rank.astype(free.dtype) + dispersions.astype(free.dtype)
+    df = free - fit.effective_rank.astype(free.dtype) + dispersions.astype(free.dtype)
     return Goodness(deviance, pearson, df, *information_criteria(resolved, data, fit))
 
 
@@ -52,7 +57,8 @@ def information_criteria(model: Model, data: Data, fit: Fit) -> tuple[Any, Any]:
     total = xp.sum(
         units if data.weights is None else xp.where(data.weights > 0, data.weights * units, 0)
     )
-    count = fit.rank.astype(total.dtype) + float(model.combination.has_variance)
+    count = fit.effective_rank.astype(total.dtype) + float(model.combination.has_variance)
+    count *= 1.0 if covariance_named(fit._cov, model).has_likelihood else np.nan
     return 2 * (count - fit.loglik), count * xp.log(total) - 2 * fit.loglik
 
 

@@ -2,14 +2,14 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmle import storage
-from jaxmle.fitting.covariance import scaled_gain
+from jaxmle.fitting.covariances.records import TestStatistics
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.equations import Constraint, is_text
 from jaxmle.fitting.estimation import Outcome, fit_traced, has_supremum
@@ -30,7 +30,7 @@ from jaxmle.tracing.programs import Compiled
 class Statistic(NamedTuple):
     """A statistic in its chi-square form, its degrees of freedom and its p-value.
 
-    For `Nonlinear`, REML and a quasi-likelihood the p-value is that of the matching F test.
+    Where the fit has degrees of freedom, the p-value is that of the matching F test.
     """
 
     statistic: Any
@@ -79,8 +79,8 @@ def hypothesis_test(
     C has a column for each regression coefficient, or for each flattened parameter. It may
     also be equations in the parameters' names, such as "mean = 65, a = b". The options are those
     of `fit`. `cov` also picks the information of the Wald and score tests. With "sandwich" only
-    the Wald test holds, and the others are NaN. So is the score test if the observed information
-    is indefinite under the null. Where the null puts one parameter on its bound, the
+    the Wald test holds, and the others are NaN. For a model with no expected information, the
+    score test is Terrell's (2002) form. Where the null puts one parameter on its bound, the
     likelihood ratio is referred to an even mixture of two chi-squares (Self and Liang 1987).
 
     >>> import jaxmle as jm
@@ -102,7 +102,7 @@ def hypothesis_test(
         if not is_direct():
             return _test_traced(plan, inputs)
         tests, troubles = compare_directly(plan, inputs)
-    warn(*troubles, *cautions(plan.model, inputs.data, cov))
+    warn(*troubles, *cautions(plan, inputs.data))
     return tests
 
 
@@ -110,17 +110,20 @@ def compare_directly(
     plan: Plan, inputs: Inputs, labels: Labels | None = None
 ) -> tuple[Tests, tuple[str | None, str | None]]:
     """The tests of `inputs.constraint` on known values, and what went wrong in the two fits."""
-    full, null = (fit_directly(plan, inputs._replace(under_null=i), labels) for i in (False, True))
-    if null.fit.rank == full.fit.rank:
+    if not any(part.any() for part in cast(Constraint, inputs.constraint)):
         raise ValueError("the hypothesis restricts nothing: C is zero")
-    under_null = null.trouble and f"Under the null hypothesis, {null.trouble}"
+    full = null = fit_directly(plan, inputs._replace(under_null=False), labels)
+    under_null = None
+    if "lr" in plan.covariance.tests:
+        null = fit_directly(plan, inputs._replace(under_null=True), labels)
+        under_null = null.trouble and f"Under the null hypothesis, {null.trouble}"
     with np.errstate(all="ignore"):
         return to_host(compare(plan, full.outcome, null.outcome)), (full.trouble, under_null)
 
 
 def both_fits(fit: Callable[[Plan, Inputs], Outcome], plan: Plan, inputs: Inputs) -> list[Outcome]:
     """The full fit and the null one, as two turns of a loop, which is compiled once."""
-    if plan.has_wald_only:  # so `compare` reads nothing from the null fit
+    if "lr" not in plan.covariance.tests:  # so `compare` reads nothing from the null fit
         return [fit(plan, inputs._replace(under_null=jnp.array(False)))] * 2
     both = jax.lax.map(
         lambda own: fit(plan, inputs._replace(under_null=own)), np.array([False, True])
@@ -133,34 +136,36 @@ def _test_traced(plan: Plan, inputs: Inputs) -> Tests:
     return compare(plan, *both_fits(fit_traced, plan, inputs))
 
 
+def _score_statistic(full: TestStatistics, null: TestStatistics, has_full: Any) -> Any:
+    """Rao's U'I^-1 U at the null, or without an expected information Terrell's U'(full - null).
+
+    The observed information at the null moves with the score itself, and so spoils the level. The
+    two forms are equal in the normal linear model.
+    """
+    xp = array_module(full)
+    terrells = xp.maximum(xp.sum(null.gradient * (full.w - null.w)), 0.0)
+    is_needed = (null.is_expected == 0) & has_full & ~xp.isnan(full.statistic)
+    return xp.where(is_needed, terrells, null.statistic)
+
+
 def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
     """The tests, from the statistics of the two fits."""
-    best, restricted, left = full.estimates.statistics, null.estimates.statistics, full.estimates.df
-    assert best is not None and restricted is not None
-    xp, df = array_module(best), best.df
-
-    has_full, has_null = is_usable(full.status), is_usable(null.status) & (not plan.has_wald_only)
-    gain = xp.maximum(2 * scaled_gain(best, restricted, best), 0.0)
-    score = restricted.statistic
-    if (ours := best.dispersion) is not None and (theirs := restricted.dispersion) is not None:
-        score = score * ours.scale / (theirs.scale * theirs.pearson * ours.pearson)
-    exists = xp.stack(
-        [has_full & has_supremum(null) & (not plan.has_wald_only), has_full, has_null]
-    ) & (df > 0)
-    values = xp.where(exists, xp.stack([gain, best.statistic, score]), xp.nan)
-    if best.denominator_df is not None or best.dispersion is not None:
-        pvalues = f_tail(
-            values / df, df, left if best.denominator_df is None else best.denominator_df
-        )
-    elif left is None:
-        pvalues = whole_chi_square_tail(values, df, plan.predictors.size)
+    best, restricted = (cast(TestStatistics, fit.estimates.statistics) for fit in (full, null))
+    xp, df, has_full = array_module(best), best.df, is_usable(full.status)
+    restricted = restricted._replace(statistic=_score_statistic(best, restricted, has_full))
+    exists = xp.stack([has_full & has_supremum(null), has_full, is_usable(null.status)])
+    exists &= np.isin(Tests._fields, plan.covariance.tests) & (df > 0)
+    values, referred = (
+        xp.where(exists, xp.stack(three), xp.nan)
+        for three in plan.covariance.statistics(best, restricted, full.rank.astype(df.dtype))
+    )
+    if best.denominator_df is not None:
+        pvalues = f_tail(referred / df, df, best.denominator_df)
+    else:
+        pvalues = whole_chi_square_tail(referred, df, plan.predictors.size)
         if plan.predictors.bounds() is not None:
-            lr = likelihood_ratio_tail(values[0], df, best.on_bounds, plan.predictors.size)
+            lr = likelihood_ratio_tail(referred[0], df, best.on_bounds, plan.predictors.size)
             pvalues = xp.stack([lr, pvalues[1], pvalues[2]])
-    else:  # each is a function of the F ratio of the same hypothesis in a linear model
-        (lr, wald, score), count = values, left + full.rank.astype(df.dtype)
-        ratios = xp.stack([left * xp.expm1(lr / count), wald, left * score / (count - score)])
-        pvalues = f_tail(ratios / df, df, left)
     return Tests(*(Statistic(values[i], df.astype(np.int32), pvalues[i]) for i in range(3)))
 
 

@@ -1,5 +1,6 @@
 """Wald and profile-likelihood intervals."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxmle.inference.profiles import direct_limits, traced_limits
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.mixed.quadrature import is_adaptive
 from jaxmle.models.data import Data
+from jaxmle.models.domains import Domain
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.distributions import critical_value, require_level
 from jaxmle.tracing.modes import is_direct, precision
@@ -44,8 +46,8 @@ def confint(
     """Confidence intervals: "wald" from the standard errors, or by "profile" likelihood.
 
     A profile limit is where the likelihood-ratio test of that parameter just rejects. It stops at
-    a bound, is infinite if the test never rejects, and is NaN if it cannot be found. It takes no
-    account of clusters or of a sandwich. Give any `constraint` or `penalty` that made `fit`.
+    a bound, is infinite if the test never rejects, and is NaN if it cannot be found. A fit with a
+    sandwich has none. Give any `constraint` or `penalty` that made `fit`.
 
     >>> import jaxmle as jm
     >>> model, data = jm.Binomial(), jm.Data([3], trials=[10])
@@ -98,6 +100,14 @@ def profile_directly(
     if inputs.data.cluster is not None:
         warn(PROFILE_IGNORES_CLUSTERS)
     return Interval(*map(plan.predictors.unflatten, limits))
+
+
+def limits_in_domains(
+    centres: np.ndarray, reaches: np.ndarray, domains: Sequence[Domain]
+) -> np.ndarray:
+    """Wald limits that stay in range, for flat parameters along the last axis."""
+    each = [domain.limits(centres[..., i], reaches[..., i]) for i, domain in enumerate(domains)]
+    return np.stack(each, axis=-1)
 
 
 storage.register(Interval)

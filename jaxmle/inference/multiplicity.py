@@ -1,5 +1,7 @@
 """P-values and critical values for a family of t or z tests."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize, stats
 
@@ -8,12 +10,18 @@ LARGE_DF = 1e7
 
 
 def adjusted(
-    t: np.ndarray, df: np.ndarray, correlations: np.ndarray, means: int, adjust: str, level: float
+    t: np.ndarray,
+    df: np.ndarray,
+    correlations: Callable[[], np.ndarray],
+    means: int,
+    adjust: str,
+    level: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each test's p-value, and the multiple of its error that gives simultaneous limits.
 
     Tukey's (1953) is from the range of so many `means`, and Dunnett's (1955) from the multivariate
-    t. Holm's (1979) has no limits of its own, so it takes Bonferroni's.
+    t, which alone asks for the tests' `correlations`. Holm's (1979) has no limits of its own, so it
+    takes Bonferroni's.
     """
     count, size = len(t), np.abs(t)
     plain = 2 * stats.t.sf(size, df)
@@ -33,7 +41,7 @@ def adjusted(
             found = stats.studentized_range.sf(value * 2**0.5, means, df)
         else:
             law = stats.multivariate_t(
-                shape=correlations, df=min(df, LARGE_DF), allow_singular=True
+                shape=correlations(), df=min(df, LARGE_DF), allow_singular=True
             )
             box = np.full(len(t), value)
             found = 1 - law.cdf(box, lower_limit=-box, maxpts=20_000, random_state=0)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.fitting.coordinates import mask_weightless
-from jaxmle.fitting.covariance import TestStatistics, scaled_gain
+from jaxmle.fitting.covariances.records import TestStatistics
 from jaxmle.fitting.direct import run_padded
 from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Outcome, estimate, fit_traced
@@ -25,6 +25,7 @@ from jaxmle.fitting.progress import progress_bar
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.implicit import implicit_root, opaque
+from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.loop import RUNNING, Status, first_status, is_usable, iterate
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.tracing.batching import select
@@ -39,13 +40,18 @@ ConstrainedFit = Callable[[Any, Any], tuple[Any, Any, Any]]
 
 
 class Maximum(NamedTuple):
-    """The maximum, and the signed root of the likelihood ratio at which a limit lies."""
+    """The maximum, and what a search needs to know of its covariance.
+
+    Attributes:
+        loss: From a constrained fit to how far its log-likelihood is below the maximum.
+        root_at_limit: From a quantity's slopes to the signed root of twice the loss at its limit.
+    """
 
     params: Any
     cov: Any
-    statistics: TestStatistics
     is_sound: Any
-    z: Any
+    loss: Callable[[Outcome], Any]
+    root_at_limit: Callable[[Any], Any]
 
 
 class _Search(NamedTuple):
@@ -66,7 +72,7 @@ def search(
     maximum: Maximum,
     sign: Any,
     centre: Any,
-    covariances: Any,
+    slopes: Any,
     variance: Any,
     bound: Any,
     is_open: Any = False,
@@ -74,10 +80,11 @@ def search(
 ) -> Any:
     """One limit for a quantity whose estimate is `centre`.
 
-    `covariances` are its own with the parameters. A user's model may fit again beyond a
+    `slopes` are its own in the parameters. A user's model may fit again beyond a
     parameter's zero, so if `pauses` the search looks just short of that first.
     """
-    xp, z, eps = array_module(maximum, sign), maximum.z, epsilon(maximum.params)
+    xp, eps = array_module(maximum.params, sign), epsilon(maximum.params)
+    z, covariances = maximum.root_at_limit(slopes), matmul(xp.nan_to_num(maximum.cov), slopes)
     tolerance, zero = (
         tolerances.PROFILE_DISTANCE(maximum.params),
         xp.zeros((), maximum.params.dtype),
@@ -140,25 +147,24 @@ def _pinned(inputs: Inputs, row: Any, value: Any) -> Inputs:
     return inputs._replace(constraint=joined)
 
 
-def _statistics(outcome: Outcome) -> TestStatistics:
-    return cast(TestStatistics, outcome.estimates.statistics)
-
-
-def _loss(maximum: Maximum, outcome: Outcome) -> Any:
-    """How far a constrained fit's log-likelihood is below the maximum."""
-    return scaled_gain(maximum.statistics, _statistics(outcome), maximum.statistics)
-
-
-def _maximum(outcome: Outcome, estimate: Any, level: float) -> Maximum:
+def _maximum(plan: Plan, outcome: Outcome, estimate: Any, level: float) -> Maximum:
     """The maximum, which is sound if `estimate` was there already."""
-    params, cov, _, df, *_ = outcome.estimates
-    xp, z = array_module(params), critical_value(level, df)
-    if df is not None and _statistics(outcome).dispersion is None:
-        # The likelihood ratio at which the t test rejects, as in R's nls.
-        z = xp.sqrt((df + outcome.rank.astype(df.dtype)) * xp.log1p(z**2 / df))
+    covariance, best = plan.covariance, cast(TestStatistics, outcome.estimates.statistics)
+    params, cov, *_ = covariance.reported(outcome.estimates)
+    xp = array_module(params)
     slack = 1e-2 * xp.sqrt(xp.diagonal(cov)) + 100 * epsilon(params) * xp.abs(params)
     is_sound = is_usable(outcome.status) & ~xp.any(xp.abs(params - estimate) > slack)
-    return Maximum(params, cov, _statistics(outcome), is_sound, z)
+
+    def loss(constrained: Outcome) -> Any:
+        return covariance.gain(best, cast(TestStatistics, constrained.estimates.statistics), best)
+
+    def root_at_limit(slopes: Any) -> Any:
+        df = outcome.estimates.df.of(slopes)
+        rank = outcome.rank.astype(params.dtype)
+        return covariance.profile_root(critical_value(level, df), df, rank)
+
+    params, cov, *_ = outcome.estimates.corrected()
+    return Maximum(params, cov, is_sound, loss, root_at_limit)
 
 
 def _parameter_limit(
@@ -170,7 +176,7 @@ def _parameter_limit(
     sign: Any,
 ) -> Any:
     """A limit for the parameter that `row` marks."""
-    xp = array_module(maximum, row)
+    xp = array_module(maximum.params, row)
     lower, upper, is_open = plan.model.predictors.bounds() or (-np.inf, np.inf, False)
 
     def marked(values: Any) -> Any:
@@ -178,17 +184,16 @@ def _parameter_limit(
 
     def fit_at(value: Any, start: Any) -> tuple[Any, Any, Any]:
         found = fit(plan, _pinned(inputs._replace(start=xp.nan_to_num(start)), row, value))
-        return found.estimates.params, _loss(maximum, found), found.status
+        return found.estimates.params, maximum.loss(found), found.status
 
     bound = xp.where(sign > 0, marked(upper), marked(lower))
-    covariances = xp.sum(xp.nan_to_num(maximum.cov) * row[None, :], axis=1)
     centre, variance = marked(maximum.params), marked(xp.diagonal(maximum.cov))
     return search(
         fit_at,
         maximum,
         sign,
         centre,
-        covariances,
+        row,
         variance,
         bound,
         marked(is_open) > 0,
@@ -200,7 +205,7 @@ def _direct_maximum(plan: Plan, inputs: Inputs, level: float) -> tuple[Inputs, M
     """The inputs ready for `run_padded`, and the maximum, which should be at `inputs.start`."""
     inputs = pad_rows(plan, inputs._replace(under_null=True))
     with np.errstate(all="ignore"):
-        return inputs, _maximum(run_padded(plan, inputs), inputs.start, level)
+        return inputs, _maximum(plan, run_padded(plan, inputs), inputs.start, level)
 
 
 def direct_limits(plan: Plan, inputs: Inputs, level: float, chosen: Any) -> tuple[np.ndarray, bool]:
@@ -224,8 +229,7 @@ def function_limits(
     """
     inputs, maximum = _direct_maximum(plan, inputs, level)
     centre, slopes = to_host(linearised(maximum.params))
-    covariances = np.nan_to_num(maximum.cov) @ slopes
-    variance = slopes @ covariances
+    variance, z = slopes @ np.nan_to_num(maximum.cov) @ slopes, maximum.root_at_limit(slopes)
 
     def fit_at(value: Any, start: Any) -> tuple[Any, Any, Any]:
         """Hold the function's tangent at the value, until the fit stays where that was taken."""
@@ -238,37 +242,34 @@ def function_limits(
                 plan, _pinned(inputs._replace(start=params), row, value - now + row @ params)
             )
             is_still = (
-                abs(_loss(maximum, found) - loss) < 1e-10
-                and abs(now - value) < 1e-7 * variance**0.5
+                abs(maximum.loss(found) - loss) < 1e-10 and abs(now - value) < 1e-7 * variance**0.5
             )
-            params, loss = found.estimates.params, _loss(maximum, found)
+            params, loss = found.estimates.params, maximum.loss(found)
             if is_still or not is_usable(found.status):
                 return params, loss, found.status if is_still else int(Status.SINGULAR)
         return params, np.nan, int(Status.MAX_STEPS)
 
     with np.errstate(all="ignore"):
         limits = [
-            search(fit_at, maximum, s, centre, covariances, variance, s * np.inf)
-            for s in (-1.0, 1.0)
+            search(fit_at, maximum, s, centre, slopes, variance, s * np.inf) for s in (-1.0, 1.0)
         ]
         if np.isfinite(limits).all():
             return limits, None
         # Beyond a pole, such as a ratio's, the function comes back from the other infinity.
-        for params in _points_around(maximum):
+        for params in _points_around(maximum, z):
             value = to_host(linearised(params))[0]
-            if (value < limits[0] or value > limits[1]) and fit_at(value, params)[
-                1
-            ] < maximum.z**2 / 2 - 1e-3:
+            is_outside = value < limits[0] or value > limits[1]
+            if is_outside and fit_at(value, params)[1] < z**2 / 2 - 1e-3:
                 return limits, float(value)
     return limits, None
 
 
-def _points_around(maximum: Maximum) -> Iterator[np.ndarray]:
+def _points_around(maximum: Maximum, z: float) -> Iterator[np.ndarray]:
     """Points along each parameter's profile under the normal approximation, from the outside in."""
     cov = np.nan_to_num(maximum.cov)
     directions = [row / row[i] ** 0.5 for i, row in enumerate(cov) if row[i] > 0]
     for distance, direction in itertools.product([0.99, -0.99, 0.8, -0.8], directions):
-        yield maximum.params + distance * maximum.z * direction
+        yield maximum.params + distance * z * direction
 
 
 def _each_limit(function: Any, like: Array, *more: Array) -> Array:
@@ -288,7 +289,7 @@ def traced_limits(static: tuple[Plan, float], inputs: Inputs) -> Array:
     inputs = mask_weightless(plan, inputs)._replace(
         start=start, constraint=inputs.constraint or nothing, under_null=jnp.array(True)
     )
-    maximum = _maximum(fit_traced(plan, inputs), start, level)
+    maximum = _maximum(plan, fit_traced(plan, inputs), start, level)
     limit = functools.partial(_parameter_limit, estimate, plan, inputs, maximum)
     limits = opaque(lambda: _each_limit(limit, start))
     bounds = [jnp.asarray(side, start.dtype) for side in (plan.model.predictors.bounds() or ())[:2]]
@@ -296,7 +297,7 @@ def traced_limits(static: tuple[Plan, float], inputs: Inputs) -> Array:
     def implicit_estimate(row: Array, sign: Array, limit: Array) -> Array:
         def drop(value: Array) -> Array:
             pinned = fit_traced(plan, _pinned(inputs, row, value[0]))
-            return (maximum.statistics.loglik - _statistics(pinned).loglik)[None]
+            return maximum.loss(pinned)[None]
 
         moved = implicit_root(drop, lambda value: -1 / jax.jacfwd(drop)(value), limit[None])[0]
         at_bound = jnp.any(

@@ -65,11 +65,12 @@ def _of_rows(
 
     if not with_slopes:
         return Rowwise(model.predictors.over_rows(values, data, arguments), []), None
-    return jax.jvp(
-        lambda X, arguments: model.predictors.over_rows(of_row, data.replace(X=X), arguments),
-        (data.X, arguments),
-        tangents,
-    )
+
+    def of_rows(columns: dict[str, Any], arguments: Arguments) -> Rowwise:
+        return model.predictors.over_rows(of_row, data.replace(**columns), arguments)
+
+    moving = {name: data.columns()[name] for name in tangents[0]}
+    return jax.jvp(of_rows, (moving, arguments), tangents)
 
 
 def row_values(
@@ -82,7 +83,7 @@ def row_values(
 ) -> tuple[Rowwise, Any]:
     """The quantity at each row's arguments. With `slopes`, also its rate of change `along` a pair.
 
-    The pair is a change in a free-form model's X, and a change in the arguments.
+    The pair is a change in some of the data's columns by name, and a change in the arguments.
     """
     count, designs = len(data.y), len(model.predictors.designs)
     data = data.replace(weights=None, cluster=None, group=None)
@@ -91,7 +92,7 @@ def row_values(
     if model.predictors.blocks:
         model = dataclasses.replace(model, predictors=with_columns(model.predictors, lambda _: 1))
         data = data.replace(X=None)
-    along = along or jax.tree.map(np.zeros_like, (data.X, arguments))
+    along = along or ({}, jax.tree.map(np.zeros_like, arguments))
     size, parts = CHUNK_ROWS[count > 16 * CHUNK_ROWS[0]], []
     for first in range(0, max(count, 1), size):
         rows = np.minimum(np.arange(first, first + size), count - 1)

@@ -1,6 +1,5 @@
 """Check data against a model: an error if the values are known, a flag if they are traced."""
 
-import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from jax import Array
 
 from jaxmle.likelihood.distribution import TOTAL_ERROR
 from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.structure import by_tested_row, is_normal
 from jaxmle.models.data import Data, DataError, row_count, term_columns
 from jaxmle.numerics.linalg import matmul
 from jaxmle.tracing.indexing import STRAY_INDEX, stray_index
@@ -106,7 +106,7 @@ def mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
             strays = stray_index(lambda *given: model.member("log_prob", *given), data, params)
         return {} if strays is None else {STRAY_INDEX: strays}
     if model.is_restricted:
-        return {NOT_NORMAL: jax.vmap(functools.partial(_departure_from_normal, model))(data)}
+        return {NOT_NORMAL: ~by_tested_row(is_normal, model, data)}
     if not model.family.offers(TOTAL_ERROR) or model.family.takes_event:
         return {}
     arguments = model.predictors.typical_arguments(data.y.dtype)
@@ -115,14 +115,6 @@ def mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
     return {
         f"the probabilities of {name}'s support must sum to 1, but are off by {{number}}": errors
     }
-
-
-def _departure_from_normal(model: Model, row: Data) -> Array:
-    """1 if the curvature in the first linear predictor changes with that predictor."""
-    _, *others = model.predictors.typical_arguments(row.y.dtype)
-    curvature = jax.grad(jax.grad(lambda eta: model.log_prob(row, eta, *others)))
-    near, far = jax.vmap(curvature)(jnp.array([0.3, 1.7], row.y.dtype))
-    return jnp.where(jnp.abs(near - far) <= 1e-4 * jnp.abs(near), 0.0, 1.0)
 
 
 def _labelled(data: Data) -> dict[str, Any]:
@@ -200,12 +192,18 @@ def _report(requirement: Requirement, data: Data, name: str, labels: Any) -> Non
     raise DataError(f"{name} {requirement.text}, but has {listed}{rest}")
 
 
-def sound_rows(model: Model, data: Data) -> Array:
+def sound_rows(model: Model, data: Data) -> Any:
     """The rows that break none of the model's requirements."""
-    sound = jnp.ones(row_count(data), bool)
+    sound = array_module(data).ones(row_count(data), bool)
     for requirement in _requirements(model, data):
         sound &= _by_row(requirement.holds) if requirement.holds.ndim else True
     return sound
+
+
+def usable_rows(model: Model, data: Data) -> np.ndarray:
+    """In a direct call, the rows that are sound and hold an observation."""
+    with np.errstate(all="ignore"):
+        return np.asarray(sound_rows(model, data) & counted_rows(model, data))
 
 
 def is_valid(

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxmle.likelihood.products import Arranged
 from jaxmle.models.data import Data
-from jaxmle.models.domains import Domain, Increasing, Probability, Real
+from jaxmle.models.domains import Between, Domain, Increasing, Probability, Real
 from jaxmle.models.free_form import Bound
 from jaxmle.models.links import LINKS, Link, as_link
 from jaxmle.models.scales import Linked
@@ -200,6 +200,17 @@ class Predictors:
     def bounds(self) -> Bounds | None:
         """The limits on the flat parameters, if there are any."""
         raise NotImplementedError
+
+    def domains(self) -> list[Domain]:
+        """The range of each flat parameter."""
+        if not self.blocks:
+            lower, upper, _ = self.bounds() or ([-np.inf] * self.size, [np.inf] * self.size, None)
+            pairs = zip(lower, upper, strict=True)
+            return [
+                Between(a, b) if b - a > 0 and np.isfinite([a, b]).any() else Real()
+                for a, b in pairs
+            ]
+        return [Real() if b.columns else b.domain for b in self.blocks for _ in range(b.size)]
 
     def cut_points(self) -> list[slice]:
         """Where the `Increasing` parameters lie among the flat ones."""

@@ -321,6 +321,21 @@ class Laplace(Integrated):
         variances = _quadratic_form(inverse, jax.lax.stop_gradient(A))
         return dot(A, rows.at_rows(self._moved(flat, mode, 1))), variances
 
+    def conditional_draw(self, key: Array, flat: Array) -> Array:
+        """Each row's z'b, for one draw of the effects from their normal law given the data.
+
+        A'W^(1/2) e + f has the covariance H, for standard normal e and f.
+        """
+        mode, rows, A = self._modes(flat), self._incidence(), self._loadings(flat)
+        W = elementwise_derivatives(self._shifted(flat), dot(A, rows.at_rows(mode.u)))[2]
+        W = jnp.maximum(W, 0.0)
+        e, *f = (
+            jax.random.normal(part, like.shape, like.dtype)
+            for part, like in zip(jax.random.split(key, 3), (W, *mode.u), strict=True)
+        )
+        noise = rows.summed(A * (jnp.sqrt(W) * e)[None]).plus(Effects(*f))
+        return dot(A, rows.at_rows(mode.u.plus(Factor.of(rows, outer(A, W)).solve(noise))))
+
 
 @jax.custom_jvp
 def _quadratic_form(matrices: Array, vectors: Array) -> Array:

@@ -123,6 +123,18 @@ class Quadrature(Integrated):
         values = jnp.vstack([*map(at_nodes, jnp.array_split(roots, parts))])
         return _log_sum(values + log_weights[:, None]) + log(normals.spread)
 
+    def conditional_draw(self, key: Array, flat: Array) -> Array:
+        """Each row's intercept, for one draw given the data: exactly, from a fine grid."""
+        modes, (choice_key, shift_key) = self._modes(flat), jax.random.split(key)
+        normals = self._normal_approximation(flat, modes)(flat)
+        shifts = jax.random.uniform(shift_key, modes.shape, flat.dtype)
+        # The points thin out in the tails, so that they reach any second mode.
+        places = (jnp.arange(-100, 100, dtype=flat.dtype)[:, None] + shifts[None]) / 25
+        logs = jax.lax.map(functools.partial(self._at_node, flat, normals), jnp.sinh(places))
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs + jnp.log(jnp.cosh(places)))
+        chosen = jnp.take_along_axis(places, jax.random.categorical(choice_key, logs, 0)[None], 0)
+        return self._shifts(flat, normals.mode + normals.spread * jnp.sinh(chosen[0]))
+
     def _expand_at(self, flat: Array, modes: Array) -> Expansion:
         """By Louis's (1982) identity, which spares the chain rule the axis of the nodes.
 

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, expand
+from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.mixed.elimination import Effects, dot
 from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE, elementwise_derivatives
 from jaxmle.mixed.laplace import Laplace, Mode
-from jaxmle.models.data import row_weights
+from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import diagonal, gram, log_determinant, matmul, restrict
 
 
@@ -25,6 +27,11 @@ class Restricted(Laplace):
     """REML's likelihood, for a normal family."""
 
     is_restricted = True
+
+    @classmethod
+    def has_own_variance(cls, model: Model, data: Data) -> bool:
+        is_alike = data.precision is None or np.ptp(data.precision) == 0
+        return len(model.family.parameters) > 1 and bool(is_alike)
 
     def coefficient_information(self, flat: Array) -> Array:
         """X'V^-1 X, the information about the first design's coefficients given the rest."""

@@ -56,7 +56,8 @@ class Data:
     cluster: Any
     precision: Any
     group: Any
-    copies: Any = field(repr=False)  # of each row's whole group, in a bootstrap
+    # How often a bootstrap drew each row's unit. Without random effects, the weights count it too.
+    copies: Any = field(repr=False)
     named: dict[str, Any] | None
     Z: Any
 

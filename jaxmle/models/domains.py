@@ -5,12 +5,15 @@ import operator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.models.links import Link, as_link
 from jaxmle.numerics.logs import log_zero, logistic_logs, safe_log
 from jaxmle.numerics.vectorised import sigmoid
+from jaxmle.tracing.modes import precision
 
 
 class Domain:
@@ -48,6 +51,29 @@ class Domain:
     def predictor(self, value: Array) -> Array:
         """The linear predictor that gives this value."""
         return value
+
+    @property
+    def has_log_link(self) -> bool:
+        """Whether a difference of predictors is the log of a ratio of values."""
+        return type(self).value is Positive.value
+
+    def limits(self, values: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+        """Wald limits that stay in the range: symmetric in log(value - lower) - log(upper - value).
+
+        `reaches` are the half-widths on the value's own scale. An infinite end is left out.
+        """
+        signs = np.reshape([-1, 1], (2,) + (1,) * np.ndim(values))
+        above, below = values - self.lower, self.upper - values
+        with np.errstate(all="ignore"):
+            growth = np.exp(signs * reaches * (1 / above + 1 / below))
+            if math.isinf(self.upper):
+                ends = self.lower + above * growth
+            elif math.isinf(self.lower):
+                ends = self.upper - below / growth
+            else:
+                ends = self.lower + (self.upper - self.lower) / (1 + below / above / growth)
+        is_inside = (above > 0) & (below > 0) & (np.minimum(above, below) < np.inf)
+        return np.where(is_inside, ends, np.clip(values + signs * reaches, self.lower, self.upper))
 
     def from_predictor(self, eta: Array) -> Any:
         """What a family's members receive at a linear predictor."""
@@ -125,6 +151,14 @@ class Probability(Domain):
 
     def exact_scales(self, eta: Array) -> dict[str, Array]:
         return dict(zip(("log_", "log1m_"), as_link(self.link).logs(eta), strict=True))
+
+    def limits(self, values: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+        """Symmetric on the scale of the link."""
+        if self.link == "logit":
+            return super().limits(values, reaches)
+        with precision():
+            eta, reach = jax.jvp(self.predictor, (values,), (reaches,))
+            return np.array([self.value(eta - reach), self.value(eta + reach)])
 
     def from_predictor(self, eta: Array) -> Any:
         return tuple(as_link(self.link).logs(eta)) if self.logs else self.value(eta)

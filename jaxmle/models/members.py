@@ -65,8 +65,19 @@ def setting(family: Any, name: str) -> Any:
     described = {"canonical": "log_prob", "samples_columns": "sample"}.get(name)
     if described is not None and _is_outdated(type(family), name, described):
         return None
+    if name in ("canonical", "ratio") and _has_another_link(family, name):
+        return None
     value = vars(type(family)).get(name) if name == "pure" else getattr(family, name, None)
     return value if isinstance(value, SETTINGS[name]) else None
+
+
+def _has_another_link(family: Any, name: str) -> bool:
+    """Whether `name` comes from a class whose first parameter has since had its domain changed."""
+    owner = next((base for base in type(family).__mro__ if name in vars(base)), type(family))
+    declared = getattr(owner, "parameters", None)
+    if name in getattr(family, "__dict__", ()) or not isinstance(declared, dict):
+        return False
+    return bool(next(iter(declared.values())) != next(iter(family.parameters.values())))
 
 
 def outcome_of(family: Any) -> str:

@@ -10,14 +10,17 @@ from jax import Array
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
+from jaxmle.models.domains import Probability
 from jaxmle.models.members import setting
 from jaxmle.numerics.distributions import require_level
 from jaxmle.plots.axes import plain
 from jaxmle.plots.curve import GRID_POINTS, MOST_PATTERNS
-from jaxmle.plots.groups import averaging_words, band, curves_by, finish
+from jaxmle.plots.groups import averaging_words, curves_by, finish
+from jaxmle.results.derived import averaged, band
 from jaxmle.results.diagnostics import residuals
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.grids import averaged, patterns, row_frequencies, with_values
+from jaxmle.results.grids import population_of, row_frequencies, with_values
+from jaxmle.results.predictor import Predictor
 
 
 def kaplan_meier(
@@ -58,13 +61,15 @@ def plot_survival(
     for i, (label, rows, held) in enumerate(curves):
         start = max(min(ends.min(), 0.0), entries[rows].min())
         times = np.linspace(start, ends.max(), GRID_POINTS + 1)[1:]
-        places, shares = patterns(fitted, rows, held, MOST_PATTERNS)
+        population = population_of(fitted, rows, {*held, entry}, MOST_PATTERNS, "survival")
+        places = population.places
         grid = with_values(fitted, np.tile(places, len(times)), held, "survival")[0]
         changes = {} if entry is None else {entry: np.full(len(grid.index), start)}
         grid = grid._replace(data=grid.data.replace(y=times.repeat(len(places)), **changes))
-        estimate, lower, upper = band(
-            fitted, *averaged(fitted, grid, shares, _survival), level, True
-        )[:, 0]
+        means = averaged(fitted, Predictor(fitted, grid).derived(_survival), population)
+        estimate, _, lower, upper = np.array(band(fitted, means, level, Probability(), population))[
+            :, 0
+        ]
         ax.plot(times, estimate, color=f"C{i}", label=plain(label or "fitted"))
         ax.fill_between(times, lower, upper, color=f"C{i}", alpha=0.18, linewidth=0)
         if with_data:

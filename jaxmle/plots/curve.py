@@ -4,21 +4,32 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmle.plots.axes import plain
 from jaxmle.plots.groups import (
     Curve,
     averaging_words,
-    band,
     class_colours,
     curves_by,
     finish,
+    fitted_label,
     response_label,
     shown,
 )
+from jaxmle.results.derived import Derived, Population, band, response_range
 from jaxmle.results.diagnostics import observed_responses
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.grids import averaged, levels_of, patterns, row_frequencies, with_values
+from jaxmle.results.grids import (
+    levels_of,
+    own_columns,
+    population_of,
+    row_frequencies,
+    standardised_means,
+    variable_table,
+)
+from jaxmle.results.means import Asked, standardised_in
+from jaxmle.results.tables import response_name
 
 MOST_POINTS = 15
 GRID_POINTS = 50
@@ -35,34 +46,33 @@ def plot_curve(
     ax: Any,
 ) -> Any:
     """A curve in a number, or a point with its interval at each level."""
-    table, classes = (
-        fitted.prepared.design.table,
-        fitted.prepared.classes,
-    )
-    variables = sorted(map(str, table), key=lambda name: levels_of(fitted, name) is not None)
-    name = next((own for own in variables if own not in (by, *at)), None) if x is None else x
+    table, classes = variable_table(fitted), fitted.prepared.classes
+    in_formula = map(str, fitted.prepared.design.table)
+    names = sorted(in_formula, key=lambda name: levels_of(fitted, name) is not None)
+    names += [
+        n for role, n in own_columns(fitted).items() if role not in (*names, "offset", "trials")
+    ]
+    name = next((own for own in names if own not in (by, *at)), None) if x is None else x
     if name is None and by is not None:
         name, by = by, None
-    if name is not None and name not in variables:
-        raise ValueError(f"x must be one of the formula's variables {variables}, not {x!r}")
+    if name is not None and name not in table:
+        raise ValueError(f"x must be one of the formula's variables {list(table)}, not {x!r}")
     levels = ["all rows"] if name is None else levels_of(fitted, name)
     column = ["all rows"] * len(table) if name is None else table[name]
     places = np.array([levels.index(value) for value in column] if levels else column)
-    curves, is_share = (
-        curves_by(fitted, by, at, name),
-        fitted.model.predictors.link is not None or bool(classes),
-    )
+    curves = curves_by(fitted, by, at, name)
     count = len(curves) * len(classes or [None])
     for i, curve in enumerate(curves):
-        grid, values, slopes = (
-            _at_levels(fitted, curve, places) if levels else _along(fitted, curve, name)
+        grid, means, population = (
+            _at_levels(fitted, curve, name, by) if levels else _along(fitted, curve, str(name))
         )
-        for k, (estimate, lower, upper) in enumerate(
-            band(fitted, values, slopes, level, is_share).swapaxes(0, 1)
-        ):
+        found = band(fitted, means, level, response_range(fitted, means.values), population)
+        for k, (estimate, _, lower, upper) in enumerate(zip(*found, strict=True)):
             colour = class_colours(fitted)[k] if classes else f"C{i}"
             words = [curve.label, str(classes[k]) if classes else ""]
-            style = {"color": colour, "label": plain(", ".join(filter(None, words)) or "fitted")}
+            words += [response_name(fitted.model) or ""] if curve.label else []
+            label = ", ".join(filter(None, words)) or fitted_label(fitted)
+            style = {"color": colour, "label": plain(label)}
             marker, line = (
                 "soD^v"[i % 5 if classes else 0],
                 ["-", "--", ":", "-."][i % 4 if classes else 0],
@@ -86,24 +96,35 @@ def plot_curve(
     return finish(ax, fitted, averaging_words(fitted, at, [name, by]), level)
 
 
-def _along(fitted: Fitted, curve: Curve, name: Any) -> tuple[np.ndarray, ...]:
-    """The mean response of the curve's rows, with a number set to each point of its range."""
-    column = fitted.prepared.design.table[name][curve.rows]
-    places, shares = patterns(fitted, curve.rows, [name, *curve.held], MOST_PATTERNS)
-    grid = np.linspace(column.min(), column.max(), GRID_POINTS * (4 if len(places) <= 20 else 1))
-    values = curve.held | {name: grid.repeat(len(places))}
-    return grid, *averaged(
-        fitted, with_values(fitted, np.tile(places, len(grid)), values)[0], shares
-    )
+Drawn = tuple[np.ndarray, Derived, Population]
+"""Places along the axis, the mean response at each, and the rows that it is averaged over."""
 
 
-def _at_levels(fitted: Fitted, curve: Curve, numbers: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The mean response of the curve's rows at each level that they have."""
-    grid, parts = np.unique(numbers[curve.rows]), []
-    for number in grid:
-        places, shares = patterns(fitted, curve.rows & (numbers == number), curve.held, 4000)
-        parts.append(averaged(fitted, with_values(fitted, places, curve.held)[0], shares))
-    return grid, *(np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
+def _along(fitted: Fitted, curve: Curve, name: str) -> Drawn:
+    """The curve's rows, with a number set to each point of its range."""
+    column = variable_table(fitted)[name][curve.rows]
+    population = population_of(fitted, curve.rows, [name, *curve.held], MOST_PATTERNS)
+    count = GRID_POINTS * (4 if len(population.places) <= 20 else 1)
+    grid = np.linspace(column.min(), column.max(), count)
+    settings = pd.DataFrame({name: grid}).assign(**curve.held)
+    return grid, standardised_means(fitted, population, settings), population
+
+
+def _at_levels(fitted: Fitted, curve: Curve, name: str | None, by: str | None) -> Drawn:
+    """The curve's rows, set to each level: the means that `average="rows"` gives."""
+    if name is None:
+        population = population_of(fitted, curve.rows, curve.held)
+        return (
+            np.zeros(1),
+            standardised_means(fitted, population, pd.DataFrame([curve.held])),
+            population,
+        )
+    at = {key: [value] for key, value in curve.held.items()}
+    if by is not None and levels_of(fitted, by):
+        at[by] = [variable_table(fitted)[by][curve.rows].iloc[0]]
+    means, population, cells = standardised_in(fitted, Asked([name], [], at), curve.rows)
+    levels = levels_of(fitted, name) or []
+    return np.array([levels.index(value) for value in cells[name]]), means, population
 
 
 def _observations(

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmle.numerics.distributions import critical_value
 from jaxmle.plots.axes import plain, pyplot
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.grids import levels_of, require_variables, row_frequencies
+from jaxmle.results.grids import levels_of, require_variables, row_frequencies, variable_table
+from jaxmle.results.tables import response_name
 
 MOST_CURVES = 10
 
@@ -26,7 +26,7 @@ def curves_by(
     fitted: Fitted, by: str | None, at: Mapping[str, Any], moving: str | None = None
 ) -> list[Curve]:
     """One for each level of `by`, or for each third of a number's range."""
-    table, counted = fitted.prepared.design.table, row_frequencies(fitted) > 0
+    table, counted = variable_table(fitted), row_frequencies(fitted) > 0
     require_variables(fitted, at, "at")
     if {by, moving} & set(at) or any(map(np.ndim, at.values())):
         raise ValueError("at holds variables other than x and by, at one value each")
@@ -57,23 +57,6 @@ def shown(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def band(
-    fitted: Fitted, values: np.ndarray, slopes: np.ndarray, level: float, is_share: bool
-) -> np.ndarray:
-    """Values and their limits, from the logit of a share and from the log of what is positive."""
-    reach = critical_value(level, fitted.df(slopes)) * fitted.errors(slopes)
-    signs, domain = np.array([0, -1, 1])[:, None, None], fitted.model.predictors.domain
-    with np.errstate(all="ignore"):
-        if is_share:
-            spread = np.where(values * (1 - values) > 0, reach / (values * (1 - values)), 0.0)
-            limits = 1 / (1 + (1 / values - 1) * np.exp(-signs * spread))
-        elif domain is not None and domain.lower == 0:
-            limits = values * np.exp(signs * reach / values)
-        else:
-            limits = values + signs * reach
-    return np.concatenate([values[None], limits[1:]])
-
-
 def class_colours(fitted: Fitted) -> list[Any]:
     """From dark to light if the classes have an order."""
     count = len(fitted.prepared.classes or ())
@@ -92,9 +75,14 @@ def response_label(fitted: Fitted) -> str:
     return plain(textwrap.fill(words, 45))
 
 
+def fitted_label(fitted: Fitted) -> str:
+    """What a fitted response is called."""
+    return f"fitted {response_name(fitted.model) or ''}".strip()
+
+
 def averaging_words(fitted: Fitted, at: Mapping[str, Any], apart: Any) -> str:
     """What a curve holds still, and what it is averaged over."""
-    others = [name for name in fitted.prepared.design.table if name not in (*at, *apart)]
+    others = [str(name) for name in variable_table(fitted) if name not in (*at, *apart)]
     others += ["the groups"] if fitted.model.random else []
     held = ", ".join(f"{name} = {shown(value)}" for name, value in at.items())
     parts = [f"held at {held}"] if at else []

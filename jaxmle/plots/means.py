@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmle.plots.axes import plain, pyplot
 from jaxmle.plots.groups import class_colours, finish, response_label, shown
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.tables import ratio_name
+from jaxmle.results.tables import response_name
 
 
 def plot_means(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> Any:
@@ -24,7 +24,7 @@ def plot_means(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> An
         rows, aside = table[labels == label], 0.6 * ((i + 0.5) / len(series) - 0.5)
         group, entry = divmod(i, len(classes or [None]))
         ax.errorbar(
-            np.arange(len(levels)) + aside,
+            np.array([levels.index(value) for value in x[labels == label]]) + aside,
             rows["estimate"],
             np.abs([rows["estimate"] - rows["lower"], rows["upper"] - rows["estimate"]]),
             fmt="osD^v"[group % 5],
@@ -33,12 +33,14 @@ def plot_means(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> An
         )
     ax.set_xticks(range(len(levels)), [plain(shown(own)) for own in levels])
     ax.set(xlim=(-0.5, len(levels) - 0.5), xlabel=plain(x.name), ylabel=response_label(fitted))
-    return finish(ax, fitted, "marginal means", level)
+    words = f"marginal {response_name(fitted.model) or 'mean'}s"
+    return finish(ax, fitted, words + " of a typical group" * bool(fitted.model.random), level)
 
 
 def plot_contrasts(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> Any:
     """Each contrast with its simultaneous interval, as a ratio where the link gives one."""
-    ratio, places = ratio_name(fitted.model), -np.arange(len(table))
+    ratios = [name.removesuffix("_ratio") for name in table if name.endswith("_ratio")]
+    ratio, places = next(iter(ratios), None), -np.arange(len(table))
     values = table[["estimate", "lower", "upper"]].to_numpy().T
     values = np.exp(values) if ratio else values
     ax.errorbar(values[0], places, xerr=np.abs(values[1:] - values[0]), fmt="o")

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxmle.inference.rowwise import Quantity
-from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments
 from jaxmle.mixed.covariances import natural_factor, term_places
@@ -65,11 +64,16 @@ class Averaged:
         return total / jnp.asarray(np.cumsum(DENSITIES))[count - 1]
 
 
-def log_average_survival(model: Model, row: Data, *arguments: Any) -> Array:
-    """The log of the mean probability of exceeding the row's y, on the finest grid."""
-    logs = jax.vmap(_along_effect(per_row.log_survival, model, row, arguments))(POINTS)
-    mean = jax.nn.logsumexp(logs.ravel(), b=DENSITIES / DENSITIES.sum())
-    return jnp.where(jnp.all(logs == 0), 0.0, mean)
+@dataclass(frozen=True)
+class LogAveraged:
+    """From the log of a probability to the log of its mean over the effects, on the finest grid."""
+
+    quantity: Quantity
+
+    def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
+        logs = jax.vmap(_along_effect(self.quantity, model, row, arguments))(POINTS)
+        mean = jax.nn.logsumexp(logs.ravel(), b=DENSITIES / DENSITIES.sum())
+        return jnp.where(jnp.all(logs == 0), 0.0, mean)
 
 
 def _along_effect(

@@ -4,87 +4,107 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxmle.fitting.covariances.records import TestStatistics
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.evaluate import loglik_at
-from jaxmle.inference.goodness import information_criteria
 from jaxmle.likelihood.model import nodes_of
 from jaxmle.likelihood.predictors import Block
 from jaxmle.mixed.quadrature import with_nodes
 from jaxmle.models.domains import Increasing
-from jaxmle.numerics.distributions import likelihood_ratio_tail
+from jaxmle.numerics.distributions import f_tail, likelihood_ratio_tail
+from jaxmle.results.defaults import with_reml
 from jaxmle.results.fitted import Fitted
 from jaxmle.tracing.modes import precision
+
+REFITTED = (
+    "the REML fits were refitted by maximum likelihood, since REML's likelihoods compare only with "
+    "each other and with the same fixed effects. With few groups, anova() and test() hold their "
+    "level better."
+)
+NO_AIC = "sampling weights give no likelihood, so there is no AIC or BIC."
 
 
 def compare(fits: Sequence[Fitted]) -> tuple[pd.DataFrame, list[str]]:
     """Measures of fit, and each fit's likelihood ratio against the one before; and any troubles."""
     rows, troubles = [], []
+    labels = [f"{fitted.model.name}: {fitted.prepared.formula.text}" for fitted in fits]
+    labels = [f"{name} ({i})" if labels.count(name) > 1 else name for i, name in enumerate(labels)]
     for i, fitted in enumerate(fits):
         _require_same_rows(fits[0], fitted, i)
-        _require_comparable_reml(fits[0], fitted, i)
+    if not all(_have_one_likelihood(fits[0], fitted) for fitted in fits):
+        troubles.append(REFITTED)
+        fits = [_by_maximum_likelihood(f) if f.model.is_restricted else f for f in fits]
+    if not all(fitted.covariance.has_likelihood for fitted in fits):
+        troubles.append(NO_AIC)
+    for i, fitted in enumerate(fits):
         fit, test = fitted.fit, (math.nan, math.nan)
         if i and fit.rank != fits[i - 1].fit.rank:
-            found = _test(*sorted(fits[i - 1 : i + 1], key=lambda own: int(own.fit.rank)))
+            found = _test(*sorted(fits[i - 1 : i + 1], key=lambda fitted: int(fitted.fit.rank)))
             if isinstance(found, str):
                 troubles.append(f"fit {i} is not tested against fit {i - 1}: {found}.")
             else:
                 test = found
-        count = int(fit.rank) + fitted.model.combination.has_variance
-        rows.append(
-            [fit.loglik, count, *information_criteria(fitted.model, fitted.data, fit), *test]
-        )
-    labels = [f"{fitted.model.name}: {fitted.prepared.formula.text}" for fitted in fits]
-    labels = [f"{name} ({i})" if labels.count(name) > 1 else name for i, name in enumerate(labels)]
+        count = fit.effective_rank.item() + fitted.model.combination.has_variance
+        rows.append([fitted.loglik_of_rows, count, *fitted.information_criteria(), *test])
     return pd.DataFrame(rows, labels, ["loglik", "df", "aic", "bic", "statistic", "p"]), troubles
 
 
+def _observations(fitted: Fitted) -> list[Any]:
+    """The labels and the responses of the frame's rows, before any organs were paired."""
+    prepared, data = fitted.prepared, fitted.data
+    if (organs := prepared.by_organ) is not None:
+        return [organs.index, organs.to_numpy(), None, prepared.data.weights, None]
+    return [prepared.index, data.y, data.trials, prepared.data.weights, data.event]
+
+
 def _require_same_rows(first: Fitted, other: Fitted, number: int) -> None:
-    columns = [
-        [getattr(f.data, n) for n in ("y", "trials", "weights", "event")] for f in (first, other)
-    ]
-    if not (
-        first.prepared.index.equals(other.prepared.index) and all(map(np.array_equal, *columns))
-    ):
+    ours, theirs = map(_observations, (first, other))
+    if not all(map(np.array_equal, ours, theirs)):
         raise ValueError(
-            f"fits 0 and {number} are to different rows or responses ({len(first.data.y)} and "
-            f"{len(other.data.y)} rows), so their likelihoods cannot be compared; if one dropped "
+            f"fits 0 and {number} are to different rows or responses ({len(ours[0])} and "
+            f"{len(theirs[0])} rows), so their likelihoods cannot be compared; if one dropped "
             "missing values, drop those rows from the frame first"
         )
 
 
-def _require_comparable_reml(first: Fitted, other: Fitted, number: int) -> None:
-    if not (first.model.is_restricted or other.model.is_restricted):
-        return
-    if first.model.is_restricted != other.model.is_restricted:
-        raise ValueError(f"of fits 0 and {number} only one is by REML, so they cannot be compared")
-    ours, theirs = (own.model.predictors.by_design(own.data.X)[0] for own in (first, other))
-    is_same = ours.shape == theirs.shape and np.array_equal(first.data.offset, other.data.offset)
-    if not (is_same and {own.tobytes() for own in ours.T} == {own.tobytes() for own in theirs.T}):
-        raise ValueError(
-            f"fits 0 and {number} have different fixed effects, so their REML likelihoods cannot "
-            "be compared; fit both without reml, or use anova()"
-        )
+def _have_one_likelihood(first: Fitted, other: Fitted) -> bool:
+    """Whether neither is by REML, or both are, with the same fixed effects."""
+    if not (first.model.is_restricted and other.model.is_restricted):
+        return first.model.is_restricted == other.model.is_restricted
+    ours, theirs = (
+        sorted(column.tobytes() for column in f.model.predictors.by_design(f.data.X)[0].T)
+        for f in (first, other)
+    )
+    return ours == theirs and np.array_equal(first.data.offset, other.data.offset)
+
+
+def _by_maximum_likelihood(fitted: Fitted) -> Fitted:
+    return Fitted(with_reml(fitted.prepared, False), fitted.options)
 
 
 def _test(small: Fitted, big: Fitted) -> tuple[float, float] | str:
     """The likelihood ratio and its p-value, or why there are none."""
     if not all(f.fit.converged and f.is_maximum and f.plan.penalty is None for f in (small, big)):
         return "both must be maximum-likelihood estimates, with no penalty"
-    if "sandwich" in (small.plan.cov, big.plan.cov):
-        return "a likelihood ratio does not hold where a sandwich is needed; use test()"
+    if reason := small.covariance.no_comparison or big.covariance.no_comparison:
+        return reason
     with precision(), np.errstate(all="ignore"):
         on_bounds = _bounds_in_nesting(small, big)
     if on_bounds is None:
         return (
             "the smaller is not nested in the larger, as far as can be shown, so compare their AIC"
         )
-    if "quasi" in (small.plan.cov, big.plan.cov):
-        return "a quasi-likelihood has no likelihood ratio; use test() or anova(), which give F"
+    if (
+        big.covariance == small.covariance
+        and big.covariance.has_dispersion
+        and small.model.family.kind is big.model.family.kind
+    ):
+        return _f_test(small, big)
     least = small.fit.loglik
     if big.model.random and nodes_of(small.model) > nodes_of(big.model) == 1:
         with precision():  # so that both have the same approximation
@@ -101,12 +121,28 @@ def _test(small: Fitted, big: Fitted) -> tuple[float, float] | str:
     return statistic, float(likelihood_ratio_tail(statistic, df, on_bounds, df))
 
 
+def _f_test(small: Fitted, big: Fitted) -> tuple[float, float]:
+    """The likelihood ratio with the p-value of F, as in R's `anova` of two fits."""
+    narrow, wide = (
+        cast(TestStatistics, f.refit(f.inputs.constraint).outcome.estimates.statistics)
+        for f in (small, big)
+    )
+    # The two fits have different coordinates, so only their measures of fit are compared.
+    narrow = wide._replace(loglik=narrow.loglik, dispersion=narrow.dispersion)
+    df = int(big.fit.rank - small.fit.rank)
+    with np.errstate(all="ignore"):
+        values, referred = big.covariance.statistics(wide, narrow, big.fit.rank)
+    return float(values[0]), float(f_tail(referred[0] / df, df, big.fit.df))
+
+
 def _bounds_in_nesting(small: Fitted, big: Fitted) -> int | None:
     """How many of the larger model's parameters are on a bound where it is the smaller model.
 
     Nesting is shown by finding parameters at which the larger model has the likelihood that the
     smaller has at an arbitrary point. The result is None if there are none.
     """
+    if small.data.y.shape != big.data.y.shape:  # one has paired the organs
+        return None
     point, model = _arbitrary_point(small), small.model
     if model.random and big.model.random:
         model = with_nodes(model, nodes_of(big.model))

@@ -1,26 +1,24 @@
-"""What each row says of a fit: its residuals and its influence."""
+"""What each row says of a fit: its residuals."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.inference.goodness import Goodness, goodness
-from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
+from jaxmle.inference.rowwise import Quantity, row_values
 from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
 from jaxmle.numerics.distributions import chi_square_tail
 from jaxmle.numerics.logs import safe_log
-from jaxmle.results.effects import fitted_shifts
+from jaxmle.results.effects import drawn_shifts, fitted_shifts
 from jaxmle.results.fitted import Fitted, View
-from jaxmle.results.prediction import with_intercepts
+from jaxmle.results.rows import with_intercepts
 from jaxmle.tracing.modes import precision, to_host
 from jaxmle.tracing.programs import Compiled
 
@@ -28,6 +26,8 @@ RESIDUALS = ("deviance", "pearson", "response", "quantile")
 SIMULATED = 1000
 """How many data sets place a response in its distribution, where that has no formula."""
 
+SEED = 1996_05_236
+"""With a common one such as 0, the residuals would repeat the numbers that made simulated data."""
 OVERDISPERSED = 1.5
 """The ratio of Pearson's statistic to its degrees of freedom from which it is worth a caution."""
 
@@ -71,14 +71,19 @@ def _deviance(model: Model, row: Data, *arguments: Any) -> Array:
     return jnp.sign(hazard - failed) * jnp.sqrt(jnp.abs(square))
 
 
-def at_estimate(fitted: Fitted, quantity: Quantity, view: View | None = None) -> np.ndarray:
-    """A quantity of each fitted row, given any random intercepts, of shape (entries, rows)."""
+def at_estimate(
+    fitted: Fitted, quantity: Quantity, view: View | None = None, shifts: np.ndarray | None = None
+) -> np.ndarray:
+    """A quantity of each fitted row, of shape (entries, rows).
+
+    Any random effects are at their modes, unless their `shifts` of the rows are given.
+    """
     model, data, *_ = view or (fitted.model, fitted.data)
     if model.random:
-        data = with_intercepts(model, data, fitted_shifts(fitted, data).modes)
-    return np.asarray(
-        row_values(quantity, model, data, model.predictors.arguments(fitted.flat, data))[0].values
-    )
+        shifts = fitted_shifts(fitted, data).modes if shifts is None else shifts
+        data = with_intercepts(model, data, shifts)
+    arguments = model.predictors.arguments(fitted.flat, data)
+    return np.asarray(row_values(quantity, model, data, arguments)[0].values)
 
 
 def observed_responses(fitted: Fitted) -> np.ndarray:
@@ -130,23 +135,24 @@ def residuals(fitted: Fitted, kind: str) -> np.ndarray:
 def _quantile_residuals(fitted: Fitted) -> np.ndarray:
     """Normal scores of each y's place in its distribution, spread at random over any tie.
 
-    They are Dunn and Smyth's (1996), and are standard normal if the model is right.
+    They are Dunn and Smyth's (1996), and are standard normal if the model is right. For that, any
+    random effects are one draw given the data, and not their modes (Waagepetersen 2006).
     """
     model, data = fitted.model, fitted.data
     if data.y.ndim > 1 and model.family.outcome != "interval":
         raise ValueError("quantile residuals need one response a row")
-    # With a common seed such as 0, the jitter would repeat the numbers that made simulated data.
-    jitter = np.random.default_rng(1996_05_236).random(len(data.y))
+    jitter = np.random.default_rng(SEED).random(len(data.y))
     if not model.family.offers("log_survival"):
         return _simulated_scores(fitted, jitter)
     from scipy import special
 
     y, censored, end = data.y, False if data.event is None else data.event == 0, -np.inf
+    shifts = drawn_shifts(fitted, SEED) if model.random else None
     if model.family.outcome == "interval":
-        beyond, before, log_prob, end = at_estimate(fitted, _interval_tails)
+        beyond, before, log_prob, end = at_estimate(fitted, _interval_tails, None, shifts)
         y, censored = data.y[:, 0], data.y[:, 0] != data.y[:, 1]
     else:
-        beyond, before, log_prob = at_estimate(fitted, _tails)
+        beyond, before, log_prob = at_estimate(fitted, _tails, None, shifts)
     with np.errstate(all="ignore"):
         from_y = np.minimum(np.logaddexp(beyond, log_prob), 0.0)
         # A family that does not say that it is discrete shows it by the jumps in its survival.
@@ -182,7 +188,7 @@ def _simulated_scores(fitted: Fitted, jitter: np.ndarray) -> np.ndarray:
     y, lowest, highest = fitted.data.y, np.inf, -np.inf
     below, tied = np.zeros((2, len(y)))
     with precision():
-        for key in jax.random.split(jax.random.key(0), SIMULATED // 50):
+        for key in jax.random.split(jax.random.key(SEED), SIMULATED // 50):
             draws = to_host(_draws(fitted.model, key, fitted.data, fitted.flat))
             below, tied = below + (draws < y).sum(axis=0), tied + (draws == y).sum(axis=0)
             lowest, highest = np.minimum(lowest, draws.min(0)), np.maximum(highest, draws.max(0))
@@ -199,73 +205,3 @@ def _simulated_scores(fitted: Fitted, jitter: np.ndarray) -> np.ndarray:
 @Compiled
 def _draws(model: Model, key: Array, data: Data, flat: Array) -> Array:
     return jax.vmap(lambda key: model.bind(Rows(data)).draw(key, flat).y)(jax.random.split(key, 50))
-
-
-def _is_like_a_glm(model: Model, data: Data) -> bool:
-    is_single = (
-        len(model.predictors.designs) == 1
-        and model.predictors.domain is not None
-        and not model.predictors.blocks[0].shape
-    )
-    return is_single and not model.categories and per_row.has_measure(model, "pearson")
-
-
-def _score_and_information(model: Model, row: Data, *arguments: Any) -> Array:
-    """The score, and then the information's rows. A GLM's are for its first predictor alone."""
-    if _is_like_a_glm(model, row):
-        mean, slope = jax.jvp(
-            lambda eta: model.member("mean", row, eta, *arguments[1:]),
-            arguments[:1],
-            (jnp.ones_like(arguments[0]),),
-        )
-        return jnp.stack([row.y - mean, slope]) * slope / model.member("variance", row, *arguments)
-    flat, unravel = ravel_pytree(arguments)
-
-    def log_prob(flat: Array) -> Array:
-        return model.log_prob(row, *unravel(flat))
-
-    matrix = -jax.hessian(log_prob)(flat)
-    if model.has_expected:
-        sizes = [ravel_pytree(argument)[0].size for argument in arguments]
-        blocks = zip(per_row.information(model, row, *arguments), sizes, strict=True)
-        matrix = jnp.block([[block.reshape(size, -1) for block in own] for own, size in blocks])
-    return jnp.vstack([jax.grad(log_prob)(flat), matrix])
-
-
-def influence(fitted: Fitted) -> dict[str, np.ndarray]:
-    """Each row's leverage, and Cook's distance for one scoring step without it (Pregibon 1981)."""
-    model, data, predictors = fitted.model, fitted.data, fitted.model.predictors
-    if model.random:
-        raise ValueError("rows that share random effects have no separate influence")
-    is_glm, count = _is_like_a_glm(model, data), len(data.y)
-    sizes = [math.prod(block.shape) for block in predictors.blocks[: 1 if is_glm else None]] or [
-        predictors.size
-    ]
-    parts = at_estimate(fitted, _score_and_information).T.reshape(count, -1, sum(sizes))
-    weights = np.ones(count) if data.weights is None else data.weights
-    parts = np.where(weights[:, None, None] > 0, weights[:, None, None] * parts, 0.0)
-    score, information = parts[:, 0, :, None], parts[:, 1:]
-
-    units = np.broadcast_to(np.eye(sum(sizes))[:, :, None], (sum(sizes), sum(sizes), count))
-    each = Rowwise(units[:, 0], np.split(units, np.cumsum(sizes)[:-1], axis=1))
-    chain = each.chained(predictors.by_design(data.X)).transpose(1, 0, 2)
-    transform, cov = fitted.factors
-    free = np.diag(cov) != 0
-    free[chain.shape[2] :] = False
-    chain = chain @ transform[: chain.shape[2], free]
-    total = np.einsum("nap,nab,nbq->pq", chain, information, chain, optimize=True)
-    spread = (
-        chain @ np.linalg.solve(total, chain.reshape(-1, free.sum()).T).T.reshape(chain.shape).mT
-    )
-    hat = information @ spread
-    leverage, remaining = np.trace(hat, axis1=1, axis2=2), np.eye(sum(sizes)) - hat
-    # A row that decides a parameter alone has no distance.
-    alone = np.abs(np.linalg.det(remaining)) < 1e-10
-    change = np.linalg.solve(np.where(alone[:, None, None], np.eye(sum(sizes)), remaining), score)
-    cooks = np.where(alone, np.nan, (change.mT @ spread @ change)[:, 0, 0]) / free.sum()
-    if fitted.fit.df is not None or (is_glm and model.family.has_scale):
-        cooks *= (weights.sum() - free.sum()) / (
-            weights @ np.nan_to_num(residuals(fitted, "pearson")[0] ** 2)
-        )
-    usable = 1.0 if fitted.fit.converged else np.nan
-    return {"leverage": leverage * usable, "cooks": cooks * usable}

@@ -105,6 +105,17 @@ def fitted_shifts(fitted: Fitted, data: Data) -> Shifts:
     return _shifts(fitted, [own.astype(int) for own in labels], designs)
 
 
+@compiled(Tier.INTERACTIVE)
+def _drawn(model: Model, data: Data, flat: Array, seed: Array) -> Array:
+    return model.bind(Rows(data)).conditional_draw(jax.random.key(seed), flat)
+
+
+def drawn_shifts(fitted: Fitted, seed: int) -> np.ndarray:
+    """Each fitted row's z'b, for one draw of the effects given the data."""
+    with precision():
+        return np.asarray(_drawn(fitted.model, fitted.data, fitted.flat, np.int64(seed)))
+
+
 def known_shifts(fitted: Fitted, frame: Any, Z: Any) -> Shifts:
     """Those of a new frame's rows, whose designs are Z. A missing label gives NaN."""
     prepared, frame, numbers = fitted.prepared, as_frame(frame), []

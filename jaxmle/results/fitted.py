@@ -5,23 +5,25 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxmle.families.binomial import Binomial
+from jaxmle.fitting.covariances.base import Covariance, SampledUnits
+from jaxmle.fitting.covariances.degrees import DegreesOfFreedom, Fixed, Satterthwaite
 from jaxmle.fitting.direct import Report, fit_directly
 from jaxmle.fitting.equations import Constraint, is_text
 from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.failures.messages import cautions, raise_if_asked
-from jaxmle.fitting.penalty import Lasso
 from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, flatten
-from jaxmle.fitting.small_samples import Satterthwaite
 from jaxmle.frames.prepare import Prepared
 from jaxmle.frames.right_sides import Matrices
+from jaxmle.inference.goodness import information_criteria
+from jaxmle.inference.influence import row_influences
 from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.mixed.quadrature import with_nodes
@@ -57,7 +59,7 @@ class Fitted:
         self.prepared = prepared
         model, self.whole, self.naming, self.options = resolved(prepared, options)
         require_valid_rows(prepared, model, self.whole)
-        self.problems = frame_cautions(prepared, model, self.whole, self.options.get("cov"))
+        self.problems = frame_cautions(prepared, self.whole, self.options)
         with precision():
             report = self._fit(self.whole)
             dependent = np.asarray(report.outcome.diagnostics.dependent)
@@ -70,11 +72,15 @@ class Fitted:
                 self.problems.append(f"dropped {dropped}, which can be made from earlier columns.")
                 report = self._fit(self._without(dependent))
         raise_if_asked(self.plan, report.fit, report.trouble)
-        self._factors = report.outcome.estimates.factors
-        self.satterthwaite = report.outcome.estimates.satterthwaite
+        self._hold(report)
+        self.problems += filter(None, [report.trouble])
+
+    def _hold(self, report: Report) -> None:
+        estimates = report.outcome.estimates
+        self._factors = self.covariance.reported(estimates).factors
+        self.degrees: DegreesOfFreedom = estimates.df
         self.fit: Fit = dataclasses.replace(report.fit, names=self.naming.kept_names)
         self.trouble = report.trouble
-        self.problems += filter(None, [report.trouble])
 
     def as_state(self) -> dict[str, Any]:
         """What the fit means, as plain values."""
@@ -85,7 +91,7 @@ class Fitted:
             "nodes": getattr(self.model.spec, "nodes", None) if self.model.random else None,
             "fit": self.fit,
             "factors": self._factors,
-            "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
+            "satterthwaite": tuple(self.degrees) if np.ndim(self.fit.df) else None,
             "problems": self.problems,
         }
 
@@ -103,7 +109,7 @@ class Fitted:
             fitted.plan = dataclasses.replace(fitted.plan, model=model)
         fitted.fit, fitted._factors = state["fit"], state["factors"]
         fitted.problems, parts = state["problems"], state.get("satterthwaite")
-        fitted.satterthwaite = parts and Satterthwaite(*parts)
+        fitted.degrees = Satterthwaite(*parts) if parts else Fixed(fitted.fit.df)
         return fitted
 
     def _plan(self, data: Data) -> None:
@@ -136,6 +142,36 @@ class Fitted:
     def model(self) -> Model:
         """The model, on the columns that were kept."""
         return self.plan.model
+
+    @property
+    def covariance(self) -> Covariance:
+        """How the errors were found."""
+        return self.plan.covariance
+
+    @property
+    def loglik_of_rows(self) -> float:
+        """The log-likelihood of the frame's rows, before any organs were counted by person."""
+        return float(self.fit.loglik - self.prepared.log_orders())
+
+    def information_criteria(self) -> tuple[float, float]:
+        """AIC and BIC."""
+        fit = dataclasses.replace(self.fit, loglik=self.loglik_of_rows)
+        return information_criteria(self.model, self.data, fit)
+
+    @functools.cached_property
+    def sampled_units(self) -> SampledUnits | None:
+        """The independent units of the `view`'s rows, if averages allow for their sampling."""
+        units, organs = self.covariance.sampled_units(self.model, self.data), self.prepared.organs
+        return (units and organs and units._replace(numbers=units.numbers[organs.people])) or units
+
+    @functools.cached_property
+    def unit_influences(self) -> tuple[np.ndarray, np.ndarray]:
+        """S and R, where S R' holds the influence of each of those units on the estimate."""
+        units = cast(SampledUnits, self.covariance.sampled_units(self.model, self.data))
+        scores, root = row_influences(self.plan, self.inputs, self.flat)
+        totals = np.zeros((len(units.factors), scores.shape[1]))
+        np.add.at(totals, units.numbers, scores)
+        return totals, root
 
     @property
     def data(self) -> Data:
@@ -243,7 +279,8 @@ class Fitted:
         other.naming = dataclasses.replace(self.naming, estimated=estimated)
         other.options = self.options | {"start": None}
         with precision():
-            other._plan(other._kept_data())
+            report = other._fit(other._kept_data())
+        other._hold(report)
         return other
 
     def is_identified(self) -> np.ndarray:
@@ -271,9 +308,7 @@ class Fitted:
 
     def df(self, slopes: np.ndarray) -> Any:
         """The degrees of freedom of those errors, or None where z applies."""
-        if self.satterthwaite is None:
-            return self.fit.df
-        return self.satterthwaite.df(np.nan_to_num(slopes))
+        return self.degrees.of(np.nan_to_num(slopes))
 
     def refit(self, constraint: Constraint | None, under_null: bool = True) -> Report:
         """The fit again, under a hypothesis or only for its Wald statistic."""
@@ -305,9 +340,6 @@ def resolved(
 ) -> tuple[Model, Data, Naming, dict[str, Any]]:
     """The model with its data, their names, and the options as `fit` takes them."""
     options, start = dict(options), options.get("start")
-    is_lasso = isinstance(options.get("penalty"), Lasso)
-    if "cluster" in prepared.roles and options.get("cov") is None and not is_lasso:
-        options["cov"] = "sandwich"
     start = options["start"] = getattr(getattr(start, "fit", start), "params", start)
     with precision():
         model, data = resolve(prepared.model, prepared.data, start)
@@ -338,13 +370,11 @@ def require_valid_rows(prepared: Prepared, model: Model, data: Data) -> None:
         ) from None
 
 
-def frame_cautions(prepared: Prepared, model: Model, data: Data, cov: str | None) -> list[str]:
+def frame_cautions(prepared: Prepared, data: Data, options: Mapping[str, Any]) -> list[str]:
     """The words for columns that may not do what the user meant."""
-    return [
-        *_fractional_counts(prepared),
-        *prepared.cautions,
-        *cautions(model, data, cov or "given"),
-    ]
+    with precision():
+        plan, _ = make_plan(prepared.model, data, **options)
+    return [*_fractional_counts(prepared), *prepared.cautions, *cautions(plan, data)]
 
 
 def _fractional_counts(prepared: Prepared) -> list[str]:

@@ -11,31 +11,33 @@ from jaxmle.frames.right_sides import Matrices, RightSides
 from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood import per_row
 from jaxmle.results.averaging import Averaged
+from jaxmle.results.derived import Derived, Population, averaged, errors
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.grids import averaged
-from jaxmle.results.prediction import needed_columns, new_rows
+from jaxmle.results.grids import own_columns, population_of, row_frequencies, standardised_means
+from jaxmle.results.rows import needed_columns, new_rows
+from jaxmle.results.tables import wald_table
 
 RELATIVE_STEP = 1e-6
 """A formula's transforms are not JAX functions, so the design alone is differenced."""
 
 
-class Shift(NamedTuple):
-    """Designs, and either others to contrast with them or their rate of change.
+class Rate(NamedTuple):
+    """How fast the whole designs change with a variable, and any other columns that it is in."""
 
-    Attributes:
-        random_designs: Two of the random terms' designs: those that are contrasted, or for a rate,
-            those on either side of the fitted one and a `width` apart.
-    """
+    matrices: Matrices
+    columns: dict[str, Any]
+
+
+class Effect(NamedTuple):
+    """An average "slope" or "difference" of the response."""
 
     name: str
-    before: Matrices
-    other: Matrices
-    is_contrast: bool
-    random_designs: Any = None
-    width: float = 1.0
+    kind: str
+    change: Derived
+    population: Population
 
 
-def column_shifts(fitted: Fitted) -> Iterator[Shift]:
+def _column_effects(fitted: Fitted) -> Iterator[Effect]:
     """A unit rate of change in each column that is not constant, in every design that has it."""
     matrices, parts = fitted.matrices, fitted.prepared.design.parts
     varies = [
@@ -46,49 +48,42 @@ def column_shifts(fitted: Fitted) -> Iterator[Shift]:
     ]
     for name in dict.fromkeys(varies):
         marks = {k: np.equal(parts[k].names, name) + np.zeros_like(X) for k, X in matrices.items()}
-        yield Shift(name, matrices, marks, False)
+        yield Effect(name, "slope", *_average_slope(fitted, Rate(marks, {})))
 
 
-def variable_shifts(fitted: Fitted) -> Iterator[Shift]:
-    """How the designs answer to each variable, through every term in which it appears."""
+def _variable_effects(fitted: Fitted) -> Iterator[Effect]:
+    """Each variable's effect, through every term and every column in which it appears."""
     design = fitted.prepared.design
-    table = design.table
+    for name, column in design.table.items():
+        levels = design.levels(name := str(name))
+        if levels is not None or set(column.unique()) == {0, 1}:
+            values = levels or [0.0, 1.0]
+            population = population_of(fitted, np.ones(len(column), bool), [name])
+            means = standardised_means(fitted, population, pd.DataFrame({name: values}))
+            for i, value in enumerate(values[1:], 1):
+                change = means.differences(np.array([i]), np.array([0]))
+                yield Effect(
+                    f"{name}[T.{value}]" if levels else name, "difference", change, population
+                )
+        elif np.ptp(column.to_numpy(float)):
+            yield Effect(name, "slope", *_average_slope(fitted, _rate_in(fitted, name)))
 
-    random = fitted.prepared.random
 
-    def at(name: str, values: Any, sides: RightSides = design) -> Matrices:
-        kind = table[name].dtype if design.levels(name) else float
-        return sides.matrices(table.assign(**{name: values}).astype({name: kind}))
+def _rate_in(fitted: Fitted, name: str) -> Rate:
+    design, random = fitted.prepared.design, fitted.prepared.random
+    x = design.table[name].to_numpy(float)
+    step = RELATIVE_STEP * (np.minimum(x, np.ptp(x)) if x.min() > 0 else np.ptp(x))
+    places = np.array([np.clip(x + k * step, x.min(), x.max()) for k in range(-2, 3)])
 
-    def contrast(label: str, name: str, *values: Any) -> Shift:
-        Zs: Any = random and tuple(as_Z(at(name, value, random.design)) for value in values)
-        return Shift(label, at(name, values[0]), at(name, values[1]), True, Zs)
+    def slopes(sides: RightSides) -> Matrices:
+        near = [sides.matrices(design.table.assign(**{name: place})) for place in places]
+        return {key: _slope(places, np.array([at[key] for at in near])) for key in sides.parts}
 
-    for name in table:
-        if (levels := design.levels(name)) is not None:
-            for level in levels[1:]:
-                yield contrast(f"{name}[T.{level}]", name, levels[0], level)
-        elif set(table[name].unique()) == {0, 1}:
-            yield contrast(name, name, 0.0, 1.0)
-        elif np.ptp(x := table[name].to_numpy(float)):
-            step = RELATIVE_STEP * (np.minimum(x, np.ptp(x)) if x.min() > 0 else np.ptp(x))
-            places = [np.clip(x + k * step, x.min(), x.max()) for k in range(-2, 3)]
-            matrices = [at(name, place) for place in places]
-            slopes = {
-                k: _slope(np.array(places), np.array([m[k] for m in matrices]))
-                for k in design.parts
-            }
-            moved, reach = None, RELATIVE_STEP * np.ptp(x)
-            if random is not None and random.design.parts:
-                near = [at(name, place, random.design) for place in places]
-                rates = {
-                    k: _slope(np.array(places), np.array([Z[k] for Z in near])) for k in near[0]
-                }
-                moved = [
-                    as_Z({k: Z + sign * reach * rates[k] for k, Z in near[2].items()})
-                    for sign in (-1, 1)
-                ]
-            yield Shift(name, fitted.matrices, slopes, False, moved, 2 * reach)
+    roles = [role for role, column in own_columns(fitted).items() if column == name]
+    columns: dict[str, Any] = dict.fromkeys(roles, np.ones(len(x)))
+    if random is not None and random.design.parts:  # it may change the spread of the effects
+        columns["Z"] = as_Z(slopes(random.design))
+    return Rate(slopes(design), columns)
 
 
 def _slope(places: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -103,65 +98,46 @@ def _slope(places: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     )
 
 
-def average_effect(fitted: Fitted, shift: Shift) -> tuple[np.ndarray, ...]:
-    """The change in each entry of the mean response, its standard error and any df."""
-    (model, seen, _), flat = fitted.view, fitted.flat
+def _average_slope(fitted: Fitted, rate: Rate) -> tuple[Derived, Population]:
+    """The mean over the fitted rows of the response's rate of change."""
+    model, flat, frequencies = fitted.view.model, fitted.flat, row_frequencies(fitted)
+    predictors, columns = model.predictors, dict(rate.columns)
     quantity = Averaged(per_row.response) if model.random else per_row.response
-    rows = new_rows(fitted, None, needed_columns(model), "average" if model.random else None)
-    base = rows.data
-    shares = model.family.frequency(seen) / model.family.frequency(seen).sum()
-    counts = shares > 0
+    data = new_rows(fitted, None, needed_columns(model)).data
+    change = data.replace(X=fitted.kept(rate.matrices), offset=columns.pop("offset", None))
+    if not predictors.blocks:
+        columns["X"] = change.X
+    coefficients = np.where(np.arange(len(flat)) < predictors.coefficients, flat, 0.0)
+    along = columns, predictors.arguments(coefficients, change)
+    level, moved = row_values(quantity, model, data, predictors.arguments(flat, data), True, along)
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.tensordot(values[:, counts], shares[counts], (1, 0))
-
-    def difference(first: Matrices, second: Matrices) -> list[np.ndarray]:
-        sides = [
-            base.replace(X=fitted.kept(X), Z=Z or base.Z)
-            for X, Z in zip((first, second), shift.random_designs or (None, None), strict=True)
-        ]
-        before, after = (averaged(fitted, rows._replace(data=data), shares) for data in sides)
-        return [(late - early)[:, 0] for early, late in zip(before, after, strict=True)]
-
-    if shift.is_contrast:
-        values, slopes = difference(shift.before, shift.other)
-    else:
-        change = base.replace(X=fitted.kept(shift.other), offset=None)
-        coefficients = np.where(np.arange(len(flat)) < model.predictors.coefficients, flat, 0.0)
-        along = (
-            None if model.predictors.blocks else change.X,
-            model.predictors.arguments(coefficients, change),
-        )
-        arguments, X = model.predictors.arguments(flat, base), model.predictors.by_design(base.X)
-        level, rate = row_values(quantity, model, base, arguments, True, along)
-        values, slopes = rate.values, rate.chained(X)
-        if X:
-            direct = level._replace(slopes=level.slopes[: len(X)])
-            slopes[..., : model.predictors.coefficients] += direct.chained(
-                model.predictors.by_design(change.X)
-            )
-        values, slopes = mean(values), mean(slopes)
-        if shift.random_designs:  # the variable also changes the spread of the effects
-            more, steeper = difference(shift.before, shift.before)
-            values, slopes = values + more / shift.width, slopes + steeper / shift.width
-    known = all(fitted.is_estimable(own, len(counts))[counts].all() for own in shift[1:3])
-    estimate, stderr = np.where(known, (values, fitted.errors(slopes)), np.nan)
-    df = fitted.df(slopes)
-    return estimate, stderr, np.broadcast_to(np.nan if df is None else df, estimate.shape)
+    slopes = moved.chained(X := predictors.by_design(data.X))
+    if X:  # the coefficients also multiply the change in the designs
+        direct = level._replace(slopes=level.slopes[: len(X)])
+        slopes[..., : predictors.coefficients] += direct.chained(predictors.by_design(change.X))
+    rows = np.flatnonzero(frequencies > 0)
+    is_known = fitted.is_estimable(rate.matrices, len(frequencies))[rows].all()
+    each = Derived(moved.values[:, rows] * (1.0 if is_known else np.nan), slopes[:, rows])
+    shares = frequencies[rows] / frequencies.sum()
+    population = Population(rows, shares, rows, np.arange(len(rows)), shares)
+    return averaged(fitted, each, population), population
 
 
-def margins(fitted: Fitted, by: str) -> pd.DataFrame:
-    """The `estimate`, `stderr` and `kind` of each effect, for each class if there are classes."""
+def margins(fitted: Fitted, by: str, level: float) -> pd.DataFrame:
+    """The Wald table of the effects with their `kind`, for each class if there are classes."""
     if by not in ("variable", "column"):
         raise ValueError(f'by must be "variable" or "column", not {by!r}')
-    rows: dict[Any, Any] = {}
-    for shift in (variable_shifts if by == "variable" else column_shifts)(fitted):
-        effects = np.transpose(average_effect(fitted, shift))
-        labels = fitted.prepared.classes or range(len(effects))
-        kind = "difference" if shift.is_contrast else "slope"
-        stems = [f"{label}:" for label in labels] if len(effects) > 1 else [""]
-        rows |= {
-            stem + shift.name: (*effect, kind) for stem, effect in zip(stems, effects, strict=True)
-        }
-    table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "stderr", "df", "kind"])
-    return table.astype({"estimate": float, "stderr": float, "df": float})
+    rows: dict[str, Any] = {}
+    effects = _variable_effects if by == "variable" else _column_effects
+    for name, kind, change, population in effects(fitted):
+        df, count = fitted.df(change.slopes), len(change.values)
+        figures = np.broadcast_arrays(
+            change.values, errors(fitted, change, population), np.nan if df is None else df
+        )
+        labels = fitted.prepared.classes or range(count)
+        stems = [f"{label}:" for label in labels] if count > 1 else [""]
+        rows |= {s + name: (*row, kind) for s, row in zip(stems, np.hstack(figures), strict=True)}
+    found = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "stderr", "df", "kind"])
+    estimate, stderr, df = (found[name].astype(float) for name in ("estimate", "stderr", "df"))
+    df = df.to_numpy() if np.ndim(fitted.fit.df) else fitted.fit.df
+    return wald_table(estimate, stderr, level, df).assign(kind=found["kind"])

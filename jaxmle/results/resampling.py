@@ -1,5 +1,6 @@
 """Studies of a regression, in the names of its parameters."""
 
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmle.fitting.covariances.choice import covariance_named
 from jaxmle.fitting.equations import is_text
 from jaxmle.frames.columns import as_floats, as_frame, column_names, require_columns, take_columns
 from jaxmle.frames.prepare import as_people, read_role
@@ -15,7 +17,7 @@ from jaxmle.models.data import LABELS, Data, row_count, term_columns
 from jaxmle.results.diagnostics import informative_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Naming
-from jaxmle.results.prediction import new_rows
+from jaxmle.results.rows import new_rows
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import NO_SAMPLING_DESIGN, default_kind
@@ -49,7 +51,7 @@ def unmodelled_clusters(fitted: Fitted) -> str | None:
 
 def unmodelled_dispersion(fitted: Fitted) -> str | None:
     """The words for extra variation that the fit's errors allow for, and its model cannot draw."""
-    if fitted.plan.cov not in ("sandwich", "quasi") or fitted.plan.has_sampling_weights:
+    if fitted.covariance.trusts_variance or not fitted.covariance.has_likelihood:
         return None
     if (ratio := overdispersion(fitted.model, informative_goodness(fitted))) is None:
         return None
@@ -63,9 +65,9 @@ def unmodelled_dispersion(fitted: Fitted) -> str | None:
 
 def resamples_whole_rows(fitted: Fitted, options: Mapping[str, Any]) -> bool:
     """Whether a bootstrap with these options keeps whatever variation lies between the rows."""
-    data, cov = fitted.data, options.get("cov")
-    splits_rows = fitted.model.categories and data.cluster is None and cov != "quasi"
-    return (options.get("kind") or default_kind(data, cov)) == "cases" and not splits_rows
+    data, covariance = fitted.data, covariance_named(options.get("cov"), fitted.model)
+    splits_rows = fitted.model.categories and default_kind(data, covariance) == "parametric"
+    return (options.get("kind") or default_kind(data, covariance)) == "cases" and not splits_rows
 
 
 def named_study(
@@ -85,7 +87,7 @@ def named_study(
     model, flat, names = fitted.model, fitted.flat.copy(), fitted.naming.kept_names
     if not fitted.fit.converged:
         raise ValueError("simulate needs a fit that converged")
-    if fitted.plan.has_sampling_weights and fitted.data.weights is not None:
+    if not fitted.covariance.has_likelihood and fitted.data.weights is not None:
         raise ValueError(f"{NO_SAMPLING_DESIGN}; write a generator for jaxmle.simulate")
     for name, value in (truth or {}).items():
         flat[_place(fitted.naming, name)] = value
@@ -117,10 +119,17 @@ def named_study(
     with precision():
         params = model.predictors.unflatten(flat)
         source, arrays = model_source(model.spec, params, design)
-        return run_study(
+        study = run_study(
             key, params, source, arrays, named, replications, running, hypothesis, estimands,
             names, testing,
         )  # fmt: skip
+    return with_domains(study, fitted)
+
+
+def with_domains(study: Study, fitted: Fitted) -> Study:
+    """The study, whose intervals are then those that the regression's table gives."""
+    pairs = zip(fitted.naming.kept_names, fitted.model.predictors.domains(), strict=True)
+    return dataclasses.replace(study, domains=dict(pairs))
 
 
 def _rival(other: Fitted, fitted: Fitted, drawn: Data, design: Data, hypothesis: Any) -> Fitting:

@@ -12,19 +12,18 @@ from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import NO_LASSO_ERRORS, flatten
-from jaxmle.inference.goodness import information_criteria
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.mixed.covariances import term_places
 from jaxmle.mixed.quadrature import Quadrature
 from jaxmle.models.data import term_columns
-from jaxmle.models.domains import Positive
 from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed
 from jaxmle.models.members import setting
 from jaxmle.numerics.loop import Status
 from jaxmle.results.diagnostics import informative_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
-from jaxmle.results.tables import coefficients, ratio_name, test_terms
+from jaxmle.results.tables import coefficients, ratio_name
+from jaxmle.results.term_tests import test_terms
 
 _STYLES = {
     "estimate": ".7g",
@@ -62,15 +61,24 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     elif not fit.converged:
         above.append("The figures below are the last iterate, not estimates.")
 
-    aic, bic = information_criteria(plan.model, fitted.data, fit)
+    aic, bic = fitted.information_criteria()
     name = "Restricted log-likelihood" if plan.model.is_restricted else "Log-likelihood"
     below = [f"{name} {fit.loglik:.6f}, AIC {aic:.2f}, BIC {bic:.2f}"]
+    if not plan.covariance.has_likelihood:
+        below = [f"Pseudo-log-likelihood {fit.loglik:.6f}; sampling weights give no AIC or BIC"]
+    elif fit.effective_rank != fit.rank:
+        below[0] += f", on {fit.effective_rank:.2f} effective parameters"
+    if plan.covariance.has_likelihood and fitted.loglik_of_rows != fit.loglik:
+        below.append(
+            "Note: AIC and BIC are of the organs one by one, whose log-likelihood is "
+            f"{fitted.loglik_of_rows:.6f}, so that they compare with other models of these rows."
+        )
     if fit.converged:
         below += [*_against_null(fitted), *_goodness(fitted)]
     below += [
         f"Note: {note}."
         for note in [setting(family, "note")]
-        if note and not plan.model.is_restricted
+        if note and not plan.covariance.corrects_scale
     ]
     if part and (ratio := ratio_name(plan.model)):
         below.append(
@@ -114,7 +122,7 @@ def _title(spec: Any) -> str:
 
 
 def _scale(model: Model) -> str:
-    if not isinstance(model.predictors.domain, Positive):
+    if model.predictors.domain is None or not model.predictors.domain.has_log_link:
         return ""
     name, part = model.predictors.blocks[0].name, setting(model.family.source, "part")
     return f"the log of the {'mean' if name == 'mu' else name} of " + (
@@ -123,7 +131,8 @@ def _scale(model: Model) -> str:
 
 
 def _rows(fitted: Fitted) -> str:
-    prepared, data = fitted.prepared, fitted.data
+    prepared = fitted.prepared
+    data = fitted.data.replace(weights=prepared.data.weights)  # as they were given
     count, dropped = counted_rows(fitted.model, data).sum(), prepared.dropped
     used = f"Rows used: {count}"
     if "subject" in prepared.roles:
@@ -210,7 +219,7 @@ def _against_null(fitted: Fitted) -> list[str]:
             f"Against the null model: F {test.statistic:.4f} on {test.df} and "
             f"{test.denominator_df:.4g} df, p = {test.p:.3g}"
         ]
-    name = "Wald statistic" if fitted.plan.has_wald_only else "likelihood ratio"
+    name = "likelihood ratio" if "lr" in fitted.covariance.tests else "Wald statistic"
     return [
         f"Against the null model: {name} {test.statistic:.4f} on {test.df} df, p = {test.p:.3g}"
     ]
@@ -223,7 +232,7 @@ def _goodness(fitted: Fitted) -> list[str]:
     deviance, pearson, df, _, _ = measures
     if model.combination.has_variance or model.family.has_scale:
         lines = [f"Deviance {deviance:.4f} on {df:g} degrees of freedom"]
-        if fitted.fit.df is None and df < FEW_DF and not fitted.plan.has_wald_only:
+        if fitted.fit.df is None and df < FEW_DF and fitted.covariance.trusts_variance:
             lines.append(
                 'Note: with so few rows z gives p-values that are too small; cov="quasi" gives t '
                 "and F."
@@ -233,7 +242,7 @@ def _goodness(fitted: Fitted) -> list[str]:
         f"Deviance {deviance:.4f} and Pearson's chi-square {pearson:.4f} on {df:g} "
         "degrees of freedom"
     ]
-    if fitted.plan.cov not in ("sandwich", "quasi") and (ratio := overdispersion(model, measures)):
+    if fitted.covariance.trusts_variance and (ratio := overdispersion(model, measures)):
         cure = "a random intercept" if model.categories else "NegativeBinomial()"
         lines.append(
             f"Caution: the counts are overdispersed, with {ratio:.3g} times the model's "
@@ -249,17 +258,11 @@ def _covariance(fitted: Fitted) -> str:
         return NO_LASSO_ERRORS
     if not plan.method.has_covariance:
         return "This estimator has no formula for its standard errors, which bootstrap gives"
-    if plan.model.is_restricted:
-        return "REML standard errors, with Satterthwaite's degrees of freedom"
-    if plan.cov == "quasi":
-        return f"Standard errors scaled by Pearson's dispersion, on {fitted.fit.df:g} df"
-    if plan.cov != "sandwich":
-        return f"Standard errors from the {plan.cov} information"
-    if "cluster" not in roles:
-        weights = ", for sampling weights" if plan.has_sampling_weights else ""
-        return f"Sandwich (HC0) standard errors{weights}"
-    clusters = len(np.unique(fitted.data.cluster))
-    return f"Sandwich standard errors over {clusters} clusters of {roles['cluster']}"
+    clusters = None
+    if "cluster" in roles:
+        counted = counted_rows(plan.model, fitted.data)
+        clusters = f"{len(np.unique(fitted.data.cluster[counted]))} clusters of {roles['cluster']}"
+    return plan.covariance.describe(plan.model, fitted.fit.df, clusters)
 
 
 def _text_rows(table: pd.DataFrame, ratios: list[str], statistic: str) -> list[list[str]]:

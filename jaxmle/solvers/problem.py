@@ -167,6 +167,12 @@ class Problem(Objective):
             return super().rounding(x)
         return super().rounding(apply(jnp.abs(self.from_params), jnp.abs(self.params(x))))
 
+    def penalty_curvature(self, x: Array) -> Array | None:
+        """The Hessian of a penalty that shrinks the estimate, if there is one."""
+        if (penalty := self.penalty) is None or not self.in_covariance:
+            return None
+        return -expand(lambda x: penalty(self.lift(x)), x).curvature
+
     def value(self, x: Array) -> Array:
         """The penalised log-likelihood, without its constant."""
         w = self.lift(x)

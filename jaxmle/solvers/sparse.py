@@ -57,6 +57,9 @@ class Sparse(Problem):
     def interior(self, x: Array) -> Array:
         return self.estimated(x) & ~self.on_bound(x)
 
+    def penalty_curvature(self, x: Array) -> Array:
+        return jnp.diag(self.squared)
+
     def expand(self, x: Array, kind: Kind) -> Expansion:
         """The value has the whole penalty, and the derivatives only its smooth part."""
         value, gradient, curvature = self.likelihood.expand(x, kind)

@@ -46,7 +46,8 @@ class Analysis:
     def __call__(self, data: Data, inputs: Inputs) -> tuple[Fit, Tests | None]:
         plan = self.plan
         data = self.selection(data) if inputs.data is None else with_responses(inputs.data, data)
-        inputs = inputs._replace(data=conformed(plan.model, data, np.zeros(())))
+        data = conformed(plan.model, data, np.zeros(()))
+        inputs = inputs._replace(data=plan.covariance.weighed(data))
         if not self.is_tested:
             return as_fit(plan, fit_unchecked(plan, inputs)), None
         full, null = both_fits(fit_unchecked, plan, inputs)
@@ -55,7 +56,7 @@ class Analysis:
     @property
     def tests(self) -> tuple[str, ...]:
         """The names of the tests that hold for this method."""
-        return ("wald",) if self.plan.has_wald_only else Tests._fields
+        return self.plan.covariance.tests
 
 
 class Planned(NamedTuple):

@@ -1,15 +1,15 @@
 """The parametric bootstrap, and the bootstrap by cases (Efron 1979)."""
 
 import dataclasses
-from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmle.fitting.covariances.base import Covariance
+from jaxmle.fitting.covariances.choice import covariance_named
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.padding import without_weightless
@@ -19,14 +19,15 @@ from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, flatten
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import LABELS, Data
+from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.method import Method
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
 from jaxmle.studies.methods import Fitting, read_methods
-from jaxmle.studies.sampling import Source, model_source, whole_counts
+from jaxmle.studies.resamples import case_source
+from jaxmle.studies.sampling import Source, model_source
 from jaxmle.studies.simulate import run_study
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
@@ -58,17 +59,13 @@ def bootstrap(
     counts many. With `cov="quasi"` or `"sampling"` it draws whole rows. The default is "cases"
     with those and with clusters, and otherwise "parametric". Give the `method` and any other
     `options` with which `fit` was made. A `hypothesis` is tested on every resample, as in
-    `simulate`.
+    `simulate`. A `method` that is a function of the `Data` gets the rows that were drawn.
     """
     require_direct("bootstrap")
     if fit._cov is not None:
         options.setdefault("cov", fit._cov)
-    cov = options.get("cov")
-    kind = default_kind(data, cov) if kind is None else kind
-    if kind not in ("parametric", "cases"):
+    if kind not in (None, "parametric", "cases"):
         raise ValueError(f'kind must be "parametric" or "cases", not {kind!r}')
-    if kind == "parametric" and cov == "sampling":
-        raise ValueError(f'{NO_SAMPLING_DESIGN}; use kind="cases"')
     if np.ndim(fit.status) or not fit.converged:
         raise ValueError("bootstrap needs one fit that converged")
     if fit._firth:
@@ -76,13 +73,17 @@ def bootstrap(
     with precision():
         resolved, data = resolve(model, data, fit.params)
         require_valid(resolved, data)
+        covariance = covariance_named(options.get("cov"), resolved)
+        kind = kind or default_kind(data, covariance)
+        if kind == "parametric" and not covariance.has_likelihood:
+            raise ValueError(f'{NO_SAMPLING_DESIGN}; use kind="cases"')
         if method is None:
             warn(_mismatch(resolved, data, fit, options))
         source: Source
         if kind == "parametric":
             source, arrays = model_source(model, fit.params, data)
         else:
-            source, arrays = _case_source(resolved, without_weightless(data), cov)
+            source, arrays = case_source(resolved, without_weightless(data), covariance.units)
         methods = {
             name: dataclasses.replace(own, options=own.options | options)
             if isinstance(own, Fitting)
@@ -108,10 +109,10 @@ def bootstrap(
     return study
 
 
-def default_kind(data: Data, cov: str | None) -> str:
+def default_kind(data: Data, covariance: Covariance) -> str:
     """By cases wherever the model is known not to describe all the variation."""
-    has_clusters = getattr(data, "cluster", None) is not None
-    return "cases" if has_clusters or cov in ("quasi", "sampling") else "parametric"
+    is_described = data.cluster is None and covariance.units == "individuals"
+    return "parametric" if is_described else "cases"
 
 
 def _never_varies(study: Study) -> bool:
@@ -137,67 +138,3 @@ def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, Any]) -> st
         "fit is not the estimate that these options give, so this bootstraps another estimator; "
         "pass the method, constraint or penalty that made it."
     )
-
-
-@dataclass(frozen=True)
-class _Cases(Source):
-    """Draws frequencies of "clusters", "rows" or "sampled rows", or cells of "trials" or "table".
-
-    A sampled row keeps its weight, which the frequency multiplies.
-    """
-
-    units: str
-
-    def draw(self, key: Array, arrays: Any) -> Data:
-        data, frequencies, individuals = arrays
-        if individuals is None:
-            total = jnp.sum(frequencies)
-            counts = jax.random.multinomial(key, total, frequencies / total, dtype=total.dtype)
-        else:
-            drawn = jax.random.choice(key, individuals, individuals.shape)
-            counts = jnp.zeros_like(frequencies).at[drawn].add(1.0)
-        if self.units == "clusters":
-            labels = jax.tree.leaves(data.group if data.cluster is None else data.cluster)[0]
-            counts = counts[labels.astype(int)]
-            if data.group is not None:  # a group that is drawn twice is two groups
-                return data.replace(copies=counts)
-        if self.units in ("clusters", "sampled rows"):
-            return data.replace(weights=counts if data.weights is None else counts * data.weights)
-        if self.units == "rows":
-            return data.replace(weights=counts)
-        table = counts.reshape(len(data.y), -1)
-        if self.units == "table":
-            return data.replace(y=table, weights=None)
-        return data.replace(y=table[:, 0], trials=jnp.sum(table, axis=1), weights=None)
-
-
-def _case_source(model: Model, data: Data, cov: str | None) -> tuple[Source, Any]:
-    if not model.combination.has_independent_rows:
-        raise ValueError(
-            'the rows of a whole=True model cannot be resampled; use kind="parametric"'
-        )
-    if not model.has_separate_groups:
-        raise ValueError(
-            'under reml, or with random effects of several factors, use kind="parametric"'
-        )
-    weights = np.ones(len(data.y)) if data.weights is None else data.weights
-    if name := next((name for name in LABELS if getattr(data, name) is not None), None):
-        given = getattr(data, name)
-        labels, index = np.unique(jax.tree.leaves(given)[0], return_inverse=True)
-        units, counts = "clusters", np.ones(len(labels), int)
-        data = data.replace(**{name: jax.tree.map(lambda _: index.astype(float), given)})
-    elif cov == "sampling":
-        units, counts = "sampled rows", np.ones(len(data.y), int)
-    elif cov == "quasi":  # whose extra variation lies between the rows
-        units, counts = "rows", whole_counts(weights, "weights")
-    elif model.family.outcome == "successes" and data.trials is not None:
-        table = np.column_stack([data.y, data.trials - data.y]) * weights[:, None]
-        units, counts = "trials", whole_counts(table, "y and trials, times weights,")
-    elif model.family.is_table:
-        units, counts = "table", whole_counts(data.y * weights[:, None], "y, times weights,")
-    else:
-        units, counts = "rows", whole_counts(weights, "weights")
-    # Drawing individuals one by one is quicker, unless each unit holds many.
-    few = counts.sum() <= 32 * counts.size
-    individuals = np.repeat(np.arange(counts.size), counts.ravel()) if few else None
-    return _Cases(model, units), (data, counts.ravel().astype(float), individuals)

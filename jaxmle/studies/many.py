@@ -183,7 +183,7 @@ def run_many(
         planned = plan_analysis(model, example, options, groups_vary)
         analysis, own = planned if hypothesis is None else planned.testing(hypothesis)
         predictors = analysis.plan.predictors
-        resolved, example = resolve(model, example, predictors.unflatten(np.zeros(predictors.size)))
+        _, example = resolve(model, example, predictors.unflatten(np.zeros(predictors.size)))
         sizes = task_sizes([analysis.plan], example)
         piece = _Slices(make_data, analysis, kinds)
         (fits, tests), done = run_in_batches(piece, inputs, own, count, sizes, running)
@@ -191,7 +191,7 @@ def run_many(
             _try_again(fits, model, lambda one: make_data(_restored(one, kinds)), inputs, options)
     raise_if_asked(analysis.plan, fits, None)
     warn_if_interrupted(done, count)
-    return ManyFits(fits, tests), cautions(resolved, example, options.get("cov"))
+    return ManyFits(fits, tests), cautions(analysis.plan, example)
 
 
 def _try_again(

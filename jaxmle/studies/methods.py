@@ -133,7 +133,7 @@ class Selection:
         read = family.columns() if isinstance(family, Family) else {}
         dropped = [name for name in data.named or () if name not in read]
         if not isinstance(spec, Mixed):
-            dropped += ["group", "Z", "copies"] if family is spec else ["Z"]
+            dropped += ["group", "Z"] if family is spec else ["Z"]
         chosen = cls(tuple(dropped))
         if not (isinstance(family, Family) and isinstance(data.X, dict) and first):
             return chosen

@@ -91,6 +91,13 @@ class Source:
         """Whether the group labels differ between the data sets."""
         return False
 
+    def as_rows(self, data: Data, arrays: Any) -> Data:
+        """One of its data sets as a user's function sees it."""
+        return data
+
+    def require_suited(self, name: str, function: Callable[[Data], Fit], example: Data) -> None:
+        """Raise if a user's function would misread its data sets."""
+
     def draw(self, key: Array, arrays: Any) -> Data:
         """One data set."""
         raise NotImplementedError

@@ -151,7 +151,9 @@ class _Replications:
         def analyse(data: Data) -> tuple[Any, Any]:
             fits = self.fits
             rest = padded(data, fits) if isinstance(fits, int) else fits.of_one(data, inputs)
-            return (rest, data.y) if self.functions is None else (self.functions.of_one(data), rest)
+            if self.functions is None:
+                return rest, data.y
+            return self.functions.of_one(self.source.as_rows(data, drawn_from)), rest
 
         if self.key_kind == "threefry2x32":
             return jax.vmap(lambda number: analyse(draw(number)))(numbers)
@@ -183,6 +185,8 @@ def run_study(
         warnings.warn(NOT_FROM_THE_KEY, stacklevel=3)
     fittings = {name: own for name, own in methods.items() if isinstance(own, Fitting)}
     functions = {name: own for name, own in methods.items() if isinstance(own, Estimator)}
+    for name, function in functions.items():
+        source.require_suited(name, function, example)
     planner = Planner(source, truth, example, source.has_new_groups(arrays))
     planned = {name: planner.plan(name, own) for name, own in fittings.items()}
     if hypothesis is not None:

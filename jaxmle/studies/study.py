@@ -12,6 +12,7 @@ from jaxmle.fitting.failures.messages import FitWarning
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Statistic, Tests
 from jaxmle.inference.intervals import Interval
+from jaxmle.models.domains import Domain
 from jaxmle.numerics.distributions import require_level
 from jaxmle.studies.summary import Summary, rejection_rates, summarise
 
@@ -33,6 +34,7 @@ class Study:
         method_tests: By method and then by test, each batched `Statistic` that holds.
         true_values: The truth by the names of the parameters and the estimands.
         is_named: Whether `stderr` and `intervals` carry the names, as they do for a formula.
+        domains: For a formula, the ranges by name within which its table keeps Wald limits.
     """
 
     fits: dict[str, Fit]
@@ -43,6 +45,7 @@ class Study:
     method_tests: dict[str, dict[str, Statistic]] | None = None
     true_values: dict[str, float] | None = None
     is_named: bool = False
+    domains: dict[str, Domain] | None = None
 
     def truth_of(self, name: str) -> float:
         """The true value of a parameter, or NaN if it has none."""
@@ -84,7 +87,8 @@ class Study:
             ),
             None,
         )
-        return summarise(self.fits, tests, first, self.truth_of, level, self._title())
+        domains = self.domains or {}
+        return summarise(self.fits, tests, first, self.truth_of, domains, level, self._title())
 
     def intervals(self, level: float = 0.95, method: str | None = None) -> Interval:
         """Percentile intervals from the fits that converged, shaped like the parameters."""

@@ -1,21 +1,25 @@
 """Monte Carlo summaries, with the standard errors of Morris, White and Crowther (2019)."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmle.fitting.pages import Page
-from jaxmle.fitting.result import Fit, count_statuses, flatten
+from jaxmle.fitting.result import Fit, count_statuses, flatten, interval_centres
 from jaxmle.inference.hypothesis import Statistic
+from jaxmle.inference.intervals import limits_in_domains
+from jaxmle.models.domains import Domain, Real
 from jaxmle.numerics.distributions import critical_value
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MEASURES = ("mean", "q1", "median", "q3", "bias", "sd", "mse", "mean_stderr", "coverage", "width")
+MOST_WIDTH = 1e100
+"""An interval for an sd near 0 can be so wide that its square would overflow."""
 Measured = tuple[float, float]
 _UNKNOWN = math.nan, math.nan
 
@@ -87,6 +91,7 @@ def summarise(
     tests: dict[str, dict[str, Statistic]],
     first: str | None,
     truth_of: Callable[[str], float],
+    domains: Mapping[str, Domain],
     level: float,
     title: str,
 ) -> Summary:
@@ -95,9 +100,12 @@ def summarise(
     for method, fit in fits.items():
         params, stderr, usable = flatten(fit.params, 1), flatten(fit.stderr, 1), fit.converged
         z = np.broadcast_to(np.transpose(critical_value(level, fit.df)), params.T.shape).T
+        centres, errors = interval_centres(fit, 1)
+        ranges = [domains.get(name, Real()) for name in fit.names]
+        limits = limits_in_domains(centres, z * errors, ranges)
         for j, name in enumerate(fit.names):
             figures = _performance(
-                params[usable, j], stderr[usable, j], truth_of(name), z[usable, j]
+                params[usable, j], stderr[usable, j], truth_of(name), limits[:, usable, j]
             )
             estimates[method, name] = {**figures, "failed": int(np.sum(~usable))}
     rates = rejection_rates(tests, 1 - level)
@@ -121,10 +129,10 @@ def rejection_rates(
 
 
 def _performance(
-    values: np.ndarray, errors: np.ndarray, truth: float, z: np.ndarray
+    values: np.ndarray, errors: np.ndarray, truth: float, limits: np.ndarray
 ) -> dict[str, float]:
     known = np.isfinite(errors)
-    mean, mean_stderr = _mean(values), _mean(errors[known])
+    mean, mean_stderr, (lower, upper) = _mean(values), _mean(errors[known]), limits[:, known]
     measures = [
         mean,
         *_quartiles(values),
@@ -132,8 +140,8 @@ def _performance(
         _deviation(values),
         _mean((values - truth) ** 2),
         mean_stderr,
-        _UNKNOWN if math.isnan(truth) else _mean((np.abs(values - truth) <= z * errors)[known]),
-        _mean((2 * z * errors)[known]),
+        _UNKNOWN if math.isnan(truth) else _mean((lower <= truth) & (truth <= upper)),
+        _mean(np.minimum(upper - lower, MOST_WIDTH)),
     ]
     figures = {"truth": truth}
     for name, (value, error) in zip(MEASURES, measures, strict=True):

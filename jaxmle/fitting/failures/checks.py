@@ -12,7 +12,7 @@ from jax import Array
 from jaxmle.fitting.estimation import Outcome
 from jaxmle.fitting.failures.second_attempt import row_scores
 from jaxmle.fitting.plan import Inputs, Plan
-from jaxmle.likelihood.checks import Requirement, counted_rows, mistakes, require_met
+from jaxmle.likelihood.checks import Requirement, counted_rows, require_met
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.models.data import Data
@@ -21,7 +21,7 @@ from jaxmle.numerics.loop import Status
 from jaxmle.tracing.indexing import STRAY_INDEX, UNKNOWN_INDEX, IndexOutOfRange
 from jaxmle.tracing.modes import to_host
 from jaxmle.tracing.options import Tier
-from jaxmle.tracing.programs import compiled
+from jaxmle.tracing.programs import Compiled, compiled
 
 BISECTIONS = 200
 
@@ -65,7 +65,7 @@ def require_sound_model(
     model, data, labels = plan.model, inputs.data, labels or label(plan.model)
     counts = np.asarray(counted_rows(model, data))
     if outcome.status == Status.INVALID_DATA:
-        for words, numbers in to_host(_mistakes(model, data, inputs.start)).items():
+        for words, numbers in to_host(_mistakes(plan, inputs)).items():
             for row in np.flatnonzero((numbers != 0) & counts)[:1]:
                 if words == STRAY_INDEX:
                     index = "an index" if numbers[row] == UNKNOWN_INDEX else f"index {numbers[row]}"
@@ -80,9 +80,7 @@ def require_sound_model(
         require_met([requirement], data, {"y": labels.response}, labels.rows)
 
 
-@compiled(Tier.INTERACTIVE)
-def _mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
-    return mistakes(model, data, start)
+_mistakes = Compiled(Plan.mistakes, Tier.INTERACTIVE)
 
 
 @compiled(Tier.INTERACTIVE)

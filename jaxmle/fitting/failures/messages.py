@@ -2,11 +2,11 @@
 
 import itertools
 import warnings
-from typing import Any
 
 import numpy as np
 from jax import Array
 
+from jaxmle.fitting.covariances.base import Covariance
 from jaxmle.fitting.estimation import Outcome
 from jaxmle.fitting.evaluate import information
 from jaxmle.fitting.failures.checks import Labels, kinked, listed, not_finite
@@ -39,31 +39,15 @@ def raise_if_asked(plan: Plan, fit: Fit, trouble: str | None) -> None:
         raise RuntimeError(trouble or f"some fits failed: {fit}")
 
 
-def cautions(model: Model, data: Data, cov: str | None) -> list[str]:
-    """The words for columns that may not do what the user meant. `cov` is as the user gave it."""
-    found = []
-    if data.cluster is not None and cov in (None, "quasi"):
-        found.append('the standard errors ignore the clusters, which need cov="sandwich".')
-    if model.combination.has_variance and _has_fractions(data.weights):
-        found.append(
-            "weights count copies of a row, but these are not whole; for relative inverse "
-            "variances such as 1 / sigma^2, use precision= in their place."
-        )
-    elif cov == "sandwich" and data.cluster is None and _has_fractions(data.weights):
-        found.append(
-            "the sandwich counts a weight as copies of a row, but these are not whole; for survey "
-            'or inverse-probability weights, use cov="sampling".'
-        )
-    if isinstance(model.predictors.domain, Positive) and _looks_unlogged(data):
+def cautions(plan: Plan, data: Data) -> list[str]:
+    """The words for columns that may not do what the user meant."""
+    found = list(plan.covariance.cautions(plan.model, data)) if plan.has_covariance else []
+    if isinstance(plan.predictors.domain, Positive) and _looks_unlogged(data):
         found.append(
             "the offset is added to a logarithm, but it spans a very wide range that y does not "
             "follow; if it is an exposure, give its logarithm."
         )
     return found
-
-
-def _has_fractions(weights: Any) -> bool:
-    return weights is not None and bool(np.any(np.asarray(weights) % 1))
 
 
 def _looks_unlogged(data: Data) -> bool:
@@ -212,18 +196,9 @@ def missing_errors(plan: Plan, outcome: Outcome) -> str | None:
     missing, model = np.isnan(outcome.estimates.cov.diagonal()), plan.model
     if outcome.status != Status.CONVERGED or not (plan.has_covariance and missing.any()):
         return None
-    if plan.cov == "sandwich" and outcome.diagnostics.pivot > 0:
-        which = "" if missing.all() else " for some parameters"
-        return (
-            f"there are no standard errors{which}: too few "
-            "independent units, rows or clusters, for a sandwich, whose scores then vanish."
-        )
-    cause = "the information is not positive definite"
-    if model.combination.has_variance:
-        cause = "no degrees of freedom are left for the error variance"
-    elif model.predictors.needs_start and plan.cov == "expected":
-        cause += ", or the probabilities of the support do not sum to 1"
-    return f"there are no standard errors: {cause}."
+    which = "" if missing.all() else " for some parameters"
+    explaining = plan.covariance if outcome.diagnostics.pivot > 0 else Covariance()
+    return f"there are no standard errors{which}: {explaining.why_missing(model)}."
 
 
 def _undetermined(plan: Plan, inputs: Inputs, params: np.ndarray) -> np.ndarray:

@@ -1,0 +1,85 @@
+"""The rows that a prediction is about: the fitted ones, or a new frame's."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmle.frames.columns import as_frame, column_names, require_columns, row_labels, take_columns
+from jaxmle.frames.prepare import data_of, read_role
+from jaxmle.frames.random_terms import as_Z
+from jaxmle.likelihood.model import Model
+from jaxmle.models.data import Data
+from jaxmle.models.members import arguments_of
+from jaxmle.results.effects import Shifts, fitted_shifts, known_shifts
+from jaxmle.results.fitted import Fitted
+
+KINDS = ("response", "link", "survival", "quantile")
+
+
+class NewRows(NamedTuple):
+    """Rows to predict for: their labels, which the fit can speak of, and their random effects."""
+
+    data: Data
+    index: pd.Index
+    estimable: np.ndarray
+    known: Shifts | None
+    is_averaged: bool
+
+
+def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None = None) -> NewRows:
+    """A new frame's rows with those of the `roles` that the fit had; with None, the fitted rows.
+
+    `group` says which random effects they get.
+    """
+    prepared, view, roles = fitted.prepared, fitted.view, [*roles, "offset"]
+    fitted_columns = view.data.columns()
+    if frame is None:
+        matrices, index = fitted.matrices, view.index
+        columns = {role: fitted_columns.get(role) for role in roles}
+    else:
+        frame, columns = as_frame(frame), {}
+        matrices, index = prepared.design.for_new_rows(frame), row_labels(frame)
+        for role in (role for role in roles if role in fitted_columns):
+            name = prepared.roles.get(role, role)
+            require_columns([name], column_names(frame), f", which holds the {role}")
+            column = take_columns(frame, [name])[name]
+            columns[role] = values = np.full(len(index), np.nan)
+            values[column.notna()] = read_role(role, column.dropna())
+    data = data_of(np.zeros(len(index)), None, columns).replace(X=fitted.kept(matrices))
+    known, Z = None, view.data.Z
+    if frame is not None and prepared.random is not None:
+        Z = as_Z(prepared.random.design.for_new_rows(frame))
+    data = data.replace(Z=Z)
+    if group == "known":
+        known = (
+            fitted_shifts(fitted, view.data) if frame is None else known_shifts(fitted, frame, Z)
+        )
+        data = with_intercepts(view.model, data, known.modes)
+    return NewRows(
+        data, index, fitted.is_estimable(matrices, len(index)), known, group == "average"
+    )
+
+
+def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
+    """The rows with these intercepts in their offset."""
+    shape = model.predictors.blocks[0].shape if model.predictors.domain is not None else ()
+    modes = np.broadcast_to(modes, (*shape, len(modes))).T
+    return data.replace(offset=modes if data.offset is None else data.offset + modes)
+
+
+def needed_columns(model: Model, kind: str = "response") -> list[str]:
+    """The columns, such as the trials, on which this kind of prediction depends."""
+    family = model.family.source
+    if (
+        not model.predictors.blocks
+        or kind == "link"
+        or kind not in KINDS
+        or model.family.outcome == "classes"
+    ):
+        return []
+    member = "response" if family.offers("response") else "mean"
+    member = member if kind == "response" else "log_survival"
+    named = arguments_of(type(family), member) if family.writes(member) else ["**"]
+    return [name for name in family.columns() if name != "event" and {name, "**"} & {*named}]
