@@ -23,6 +23,7 @@ NAMES = [
     "methods",
     "large",
     "scale",
+    "calibration",
     "device",
 ]
 PACKAGES = [

@@ -70,7 +70,7 @@ def crossed(name):
     rounds = 1 if name == "InstEval" else 5
     timings = race(
         {
-            "jaxmle": lambda: jm.regress(formula, frame, model).loglik,
+            "jaxmle": lambda: jm.regress(formula, frame, model, reml=False).loglik,
             "glmm": lambda: glmm.fit(columns, formula, family, **options).loglik,
         },
         rounds,

@@ -141,3 +141,20 @@ def bod():
 
 
 DECAY = jm.Data([5.1, 3.6, 2.8, 2.0, 1.4, 1.1, 0.8, 0.6], np.arange(8))
+
+
+_rng = np.random.default_rng(1)
+_x = _rng.normal(size=400)
+WIDE = pd.DataFrame(
+    {
+        "x": _x,
+        "c": np.arange(400) % 80,
+        "w": _rng.uniform(1, 3, 400),
+        "k": _rng.poisson(np.exp(1 + 0.3 * _x)),
+        "t": np.exp(_x + 1.5 * _rng.normal(size=400)),
+    }
+)
+_i = np.arange(20.0)
+SMALL = pd.DataFrame(
+    {"x": _i, "y": [0, 1, 3, 2] * 5, "f": list("abab") * 5, "id": _i // 4, "o": _i / 10}
+)

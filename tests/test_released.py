@@ -122,6 +122,40 @@ def test_stored_studies_open():
     close(stored("many").to_frame().iloc[0, [0, 2]].astype(float), [1.49158126, 0.03955586])
 
 
+@pytest.mark.parametrize(
+    ("name", "loglik"),
+    [
+        ("quasi", "-1168.673616"),
+        ("hurdle", "-1148.840389"),
+        ("lasso", "-1173.167563"),
+        *(
+            pytest.param(*case, marks=pytest.mark.thorough)
+            for case in [
+                ("slopes", "-871.814136"),
+                ("crossed", "-166.094174"),
+                ("intercept", "-91.983369"),
+                ("censored", "-8.831206"),
+            ]
+        ),
+    ],
+)
+def test_the_results_of_c66bd07_print_test_and_predict_as_they_did(name, loglik):
+    result = pickle.loads(pickle.dumps(stored(name, "c66bd07")))
+    expected = json.loads((RELEASED / "c66bd07" / "results.json").read_text())[name]
+    assert loglik in str(result)
+    table = result.table()
+    for column in ("estimate", "stderr", "p"):
+        np.testing.assert_allclose(table[column], np.array(expected[column], float), 1e-9)
+    close(result.predict()[:3], expected["predict"])
+    if name != "lasso":
+        close(result.test(f"{table.index[0]} = 1").wald.pvalue, expected["test"], 1e-4, 1e-300)
+
+
+def test_the_paths_and_sweeps_of_c66bd07_open():
+    printed(stored("path", "c66bd07").best, "0.451823")
+    close(stored("sweep", "c66bd07").power().xs("lr", level="test").power, [0.04, 0.37])
+
+
 def estimates_in(summary):
     """The first two figures of each row of the table."""
     return re.findall(r"^\S+ +(-?\d\S*|NaN) +(-?\d\S*|NaN)", summary, re.MULTILINE)

@@ -102,3 +102,59 @@ class Stretched(jm.Wrapper):
 
     def sample(self, key, **values):
         return self.family.call("sample", key, **self._stretched(values))
+
+
+class LogGaussian(jm.Family):
+    """The lognormal by its median and the variance of its log, with no tails."""
+
+    parameters = {"median": jm.Positive(), "spread": jm.Positive()}
+
+    def log_prob(self, y, log_median, spread):
+        return stats.norm.logpdf(jnp.log(y), log_median, jnp.sqrt(spread)) - jnp.log(y)
+
+    def mean(self, median, spread):
+        return median * jnp.exp(spread / 2)
+
+    def variance(self, median, spread):
+        return jnp.expm1(spread) * self.mean(median, spread) ** 2
+
+    def sample(self, key, median, spread):
+        return median * jnp.exp(jnp.sqrt(spread) * jax.random.normal(key))
+
+
+class InverseGaussian(jm.Family):
+    """A GLM with a scale, and with no deviance written."""
+
+    parameters = {"mu": jm.Positive(), "phi": jm.Positive()}
+
+    def log_prob(self, y, mu, phi):
+        return -((y - mu) ** 2) / (2 * phi * mu**2 * y) - jnp.log(2 * jnp.pi * phi * y**3) / 2
+
+    def mean(self, mu):
+        return mu
+
+    def variance(self, mu, phi):
+        return phi * mu**3
+
+
+class Heavy(jm.Family):
+    """Student's t on 4 df, whose mean and variance might pass it off as a GLM."""
+
+    parameters = {"mu": jm.Real(), "sigma": jm.Positive()}
+
+    def log_prob(self, y, mu, sigma):
+        return stats.t.logpdf(y, 4, mu, sigma)
+
+    def log_cdf(self, y, mu, sigma):
+        z = (y - mu) / sigma
+        sine = z / jnp.sqrt(4 + z**2)
+        return 2 * jnp.log1p(sine) + jnp.log((2 - sine) / 4)
+
+    def mean(self, mu):
+        return mu
+
+    def variance(self, sigma):
+        return 2 * sigma**2
+
+    def sample(self, key, mu, sigma):
+        return mu + sigma * jax.random.t(key, 4)

@@ -72,9 +72,9 @@ def test_weibull_against_the_exponential():
         return stats.weibull_min.logpdf(t, p[1], scale=p[0]).sum()
 
     null = np.array([t.mean(), 1])
-    slope, hessian = differences(exact, null), differences(lambda p: differences(exact, p), null)
+    terrells = differences(exact, null) @ (fit.params - null)
     lr, wald = 2 * (exact(fit.params) - exact(null)), ((fit.params[1] - 1) / fit.stderr[1]) ** 2
-    close(statistics(tests), [lr, wald, -slope @ np.linalg.solve(hessian, slope)], 1e-5)
+    close(statistics(tests), [lr, wald, terrells], 1e-5)
 
 
 def test_a_linear_model_gives_the_classical_forms():

@@ -51,8 +51,8 @@ def test_a_curve_is_averaged_over_the_rows_that_are_shown():
     result = jm.regress("y ~ x + f + z", TABLE)
     x, p = result.plot("x", by="f").lines[1].get_data()
     close(p[7], result.predict(TABLE[TABLE.f == "b"].assign(x=x[7])).mean())
-    # By the score equations, a logit's mean over a level's own rows is their proportion.
-    close(result.plot("f").lines[0].get_ydata().astype(float), TABLE.groupby("f").y.mean())
+    expected = [result.predict(TABLE.assign(f=level)).mean() for level in "abc"]
+    close(result.plot("f").lines[0].get_ydata().astype(float), expected)
 
 
 def test_survival_is_drawn_over_kaplan_meier():

@@ -52,7 +52,7 @@ def test_an_empty_cell_and_an_interaction_are_pointed_out():
     with pytest.warns(jm.FitWarning, match="over h, with which f interacts|d cannot be estimated"):
         assert result.means("f").estimate.isna().tolist() == [False] * 3 + [True]
         assert result.contrasts("f").p.notna().tolist() == [True, True, False, True, False, False]
-    assert 'cov="quasi"' in repr(jm.regress("y ~ x", FRAME[:20], jm.Normal()))
+    assert 'cov="quasi"' in repr(jm.regress("y ~ x", FRAME[:20], jm.Normal(), reml=False))
 
 
 @pytest.mark.thorough
