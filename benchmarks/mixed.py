@@ -1,5 +1,6 @@
 """Slopes and crossed terms, against lme4, glmmTMB and glmm."""
 
+import functools
 import sys
 
 import glmm
@@ -83,6 +84,25 @@ def crossed(name):
         require_equal(timings["jaxmle"].result, timing.result, 1, 1e-3)
 
 
+def restricted(rows=2000):
+    for columns in (5, 50):
+        rng = np.random.default_rng(0)
+        X, g, h = rng.normal(size=(rows, columns)), *rng.integers([200, 20], size=(rows, 2)).T
+        y = X.sum(axis=1) + rng.normal(size=200)[g] + rng.normal(size=20)[h] + rng.normal(size=rows)
+        frame = {f"x{j}": X[:, j] for j in range(columns)}
+        formula = f"y ~ {' + '.join(frame)} + (1 | g) + (1 | h)"
+        fit = functools.partial(jm.regress, formula, frame | {"y": y, "g": g, "h": h}, jm.Normal())
+        rivals = {"REML": fit, "ML": functools.partial(fit, reml=False), "anova": fit().anova}
+        timings = race(rivals)
+        printed = in_r("reml", y=np.tile(y, (3, 1)), design=np.column_stack([g, h, X]))
+        if printed is not None:
+            require_equal(timings["REML"].result.loglik, printed[1], 1, 1e-3)
+            timings["lmer"] = Timing(0, printed[0] / 3, None)
+        report(f"REML with {columns} columns, {rows:,} rows and two crossed intercepts", timings)
+        if timings["REML"].warm > 2 * timings["ML"].warm:
+            sys.exit("REML took more than twice the time of ML")
+
+
 def large(groups):
     data = jm.sample(KEY, MODEL, TRUTH, slopes(groups))
     timing = race({"": lambda: jm.fit(MODEL, data)}, 1)[""]
@@ -100,10 +120,10 @@ def scale():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     # A fresh process inherits its parent's peak of memory, so those of the scale go first.
-    for task in sys.argv[1:] or ["scale", "study", *SETS]:
+    for task in sys.argv[1:] or ["scale", "study", "reml", *SETS]:
         if task.isdigit():
             large(int(task))
         elif task in SETS:
             crossed(task)
         else:
-            {"study": study, "scale": scale}[task]()
+            {"study": study, "scale": scale, "reml": restricted}[task]()

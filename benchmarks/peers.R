@@ -43,6 +43,16 @@ if (arguments[1] == "vglm") {
     grouseticks = glmmTMB(TICKS ~ YEAR + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION), grouseticks, poisson),
     InstEval = lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), InstEval, REML = FALSE)
   ))
+} else if (arguments[1] == "reml") {
+  suppressMessages(library(lme4))
+  g <- factor(design[, 1])
+  h <- factor(design[, 2])
+  X <- design[, -(1:2)]
+  fit_one <- function(y) logLik(lmer(y ~ X + (1 | g) + (1 | h)))
+} else if (arguments[1] == "default_path") {
+  suppressMessages(library(glmnet))
+  folds <- seq_len(nrow(design)) %% 10 + 1
+  fit_one <- function(y) min(cv.glmnet(design, y, family = "binomial", foldid = folds)$cvm) / 2
 } else if (arguments[1] == "glmnet") {
   suppressMessages(library(glmnet))
   strengths <- scan("strengths.txt", quiet = TRUE)

@@ -16,15 +16,18 @@ from jaxmle.fitting.penalty import Lasso
 from jaxmle.fitting.plan import Inputs, Plan, make_plan, whole_number
 from jaxmle.fitting.progress import progress_bar
 from jaxmle.fitting.result import flatten
+from jaxmle.likelihood import per_row
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
+from jaxmle.likelihood.structure import has_one_scale, precision_ratio
 from jaxmle.models.data import Data
-from jaxmle.models.domains import Positive
+from jaxmle.models.domains import Positive, Real
 from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import code, is_usable
+from jaxmle.numerics.roots import bisect
 from jaxmle.plots.axes import plain, pyplot
-from jaxmle.solvers.sparse import Sparse
+from jaxmle.solvers.sparse import Sparse, SparseAtUnitScale
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import in_threads
 from jaxmle.studies.sampling import as_key
@@ -50,8 +53,9 @@ class LassoPath:
     Attributes:
         strengths: From the largest down.
         params: The estimates from all the rows, with the strengths first. NaN where a fit failed.
-        cv_loss: The mean negative log-likelihood of an observation that was left out.
-        cv_stderr: Its standard error, from its spread over the folds.
+        cv_loss: The mean negative log-likelihood of an observation that was left out. For a family
+            with a scale, such as the normal, it is half the mean deviance.
+        cv_stderr: Its standard error, from the spread of the folds' deviances.
         names: A label for each flattened parameter.
         is_penalised: Which of those the lasso shrinks.
     """
@@ -127,24 +131,34 @@ class _Stretch(NamedTuple):
     failures: Any
 
 
+class _Found(NamedTuple):
+    """A stretch, each slope's pull at its end, which are slopes, and whether a scale is held."""
+
+    stretch: _Stretch
+    pulls: Any
+    is_slope: Any
+    holds_scale: Any
+
+
 @compiled(Tier.BATCH)
 def _fit_stretch(
     plan: Plan, inputs: Inputs, left_out: Array, strengths: Array, before: _Stretch
-) -> tuple[_Stretch, Array, Array]:
-    """The fits up to any NaN strength, each slope's pull at the last, and which are slopes."""
+) -> _Found:
+    """The fits up to any NaN strength. A scale that is held stays at that of `before.start`."""
     unit = cast(Sparse, build_problem(plan, inputs).problem)
     unweighted, count = plan.model.bind(Rows(inputs.data)), jnp.sum(strengths >= 0, dtype=jnp.int32)
 
     def fit(i: Array, stretch: _Stretch) -> _Stretch:
-        found = plan.method.solve(
-            unit.scaled(strengths[i]), unit.whitened(stretch.start), plan.budget
-        )
-        usable, params = is_usable(found.status), unit.params(found.x)
-        loss = -jnp.sum(jnp.where(left_out > 0, left_out * unweighted.contributions(params), 0.0))
+        problem = unit.scaled(strengths[i])
+        found = plan.method.solve(problem, problem.locate(stretch.start), plan.budget)
+        held = unit.params(found.x)
+        loss = -jnp.sum(jnp.where(left_out > 0, left_out * unweighted.contributions(held), 0.0))
+        whole = problem.completed(found, lambda rest: plan.method.solve(rest, found.x, plan.budget))
+        usable = is_usable(whole.status)
         return _Stretch(
-            stretch.params.at[i].set(jnp.where(usable, params, jnp.nan)),
+            stretch.params.at[i].set(jnp.where(usable, unit.params(whole.x), jnp.nan)),
             stretch.losses.at[i].set(jnp.where(usable, loss, jnp.nan)),
-            jnp.where(usable, params, stretch.start),
+            jnp.where(usable, held, stretch.start),
             jnp.where(usable, 0, stretch.failures + 1),
         )
 
@@ -155,12 +169,29 @@ def _fit_stretch(
     start = jnp.where(jnp.isnan(before.start), unit.params(unit.default_start()), before.start)
     first = code(0), before._replace(start=start)
     _, stretch = jax.lax.while_loop(is_unfinished, lambda at: (at[0] + 1, fit(*at)), first)
-    slopes = jax.grad(unit.likelihood.kernel)(unit.whitened(stretch.start))
-    return (
-        stretch,
-        jnp.where(unit.absolute > 0, jnp.abs(slopes) / unit.absolute, 0.0),
-        unit.is_slope,
-    )
+    x = unit.locate(stretch.start)
+    slopes = unit.scaled(jnp.zeros_like(x[0])).stationarity(x) / unit.pull(x, jnp.ones_like(x))
+    pulls = jnp.where(unit.absolute > 0, jnp.abs(slopes) / unit.absolute, 0.0)
+    holds_scale = unit.holds_scale if isinstance(unit, SparseAtUnitScale) else None
+    return _Found(stretch, pulls, unit.is_slope[: len(start)], holds_scale)
+
+
+@compiled(Tier.INTERACTIVE)
+def _saturated(model: Model, data: Data, null: Array) -> tuple[Array, Array]:
+    """Each row's log-probability if it had its own predictor, and the precision of a scale."""
+
+    def of_row(row: Data, eta: Array, *rest: Array) -> Array:
+        if model.categories or (per_row.has_measure(model, "deviance") and not rest):
+            return model.log_prob(row, eta, *rest) + per_row.deviance(model, row, eta, *rest) / 2
+        if eta.ndim or model.predictors.domain is None:
+            return jnp.zeros((), eta.dtype)
+        slope = jax.grad(lambda shift: model.log_prob(row, eta + shift, *rest))
+        reach = 60 if isinstance(model.predictors.domain, Real) else 4
+        best = model.log_prob(row, eta + bisect(lambda at: slope(at) > 0, eta, reach, 90), *rest)
+        return jnp.where(jnp.isfinite(best), best, model.log_prob(row, eta, *rest))
+
+    ratio = precision_ratio(model, data, null[-1]) if has_one_scale(model) else jnp.ones(())
+    return model.by_row(of_row, data, null), ratio
 
 
 def _stretch_of(strengths: Any) -> np.ndarray:
@@ -205,15 +236,16 @@ def lasso_path(
         left_out = (_fold_marks(folds, data, counts > 0, key) * counts)[:, counts > 0]
         data, size = without_weightless(data.replace(weights=counts)), plan.predictors.size
         _, mix, weights = cast(tuple[Any, ...], inputs.lasso)
-        if isinstance(strengths, int | None):
-            _require_a_maximum(plan.model, len(data.y) - np.count_nonzero(left_out, axis=1).max())
+        _require_every_class(plan.model, data, left_out)
         missing = np.full((STRETCH, size), np.nan)
         blank = _Stretch(missing, missing[:, 0], missing[0], np.int32(0))
         first = Inputs(data, lasso=(np.ones(()), np.ones(()), weights))
         found, program = _fit_stretch.first_call(
             plan, first, 0 * data.weights, _stretch_of([ALL_ZERO]), blank
         )
-        ((null, *_), *_), pull, is_penalised = to_host(found)
+        ((null, *_), *_), pull, is_penalised, holds_scale = to_host(found)
+        if isinstance(strengths, int | None) and not holds_scale:
+            _require_a_maximum(plan.model, len(data.y) - np.count_nonzero(left_out, axis=1).max())
         if np.isnan(null).any():
             raise ValueError(
                 "the fit with no slopes fails, so there is no path; call fit to see why"
@@ -237,9 +269,16 @@ def lasso_path(
 
         with progress_bar(len(grid) * (1 + len(left_out)), progress) as bar:
             (params, _), *others = in_threads(path, [0 * data.weights, *left_out])
+        saturated, precision_at_null = to_host(_saturated(plan.model, data, null))
     losses = np.array([loss for _, loss in others]) / totals[:, None]
-    loss = np.average(losses, 0, totals)
-    stderr = np.sqrt(np.average((losses - loss) ** 2, 0, totals) / (len(totals) - 1))
+    half_deviances = losses + (left_out @ saturated / totals)[:, None]
+    if holds_scale:
+        losses = half_deviances = half_deviances / precision_at_null
+    spreads = (half_deviances - np.average(half_deviances, 0, totals)) ** 2
+    loss, stderr = (
+        np.average(losses, 0, totals),
+        np.sqrt(np.average(spreads, 0, totals) / (len(totals) - 1)),
+    )
     loss[np.isnan(params[:, 0])] = np.nan
     if np.isnan(loss).all():
         raise ValueError("at every strength the fit of some fold failed; try fewer folds")
@@ -254,6 +293,24 @@ def lasso_path(
     )
 
 
+class RareClass(ValueError):
+    """All of one class lies in one fold. It holds the class's number or its label."""
+
+    def __str__(self) -> str:
+        return (
+            f"all the rows of the class {self.args[0]} are in one fold, so the other folds cannot "
+            "fit it; drop that class or merge it with another"
+        )
+
+
+def _require_every_class(model: Model, data: Data, left_out: np.ndarray) -> None:
+    if model.family.outcome == "classes" or (model.categories == 2 and data.trials is None):
+        table = data.y if data.y.ndim > 1 else np.equal.outer(data.y, range(model.categories))
+        is_lost = ((data.weights - left_out) @ table == 0).any(axis=0) & table.any(axis=0)
+        for number in np.flatnonzero(is_lost)[:1].tolist() if np.all(data.y % 1 == 0) else ():
+            raise RareClass(number)
+
+
 def _require_a_maximum(model: Model, rows: int) -> None:
     """Raise if a density can collapse onto this many rows, which no penalty on slopes prevents."""
     first, *others = model.predictors.blocks
@@ -262,7 +319,7 @@ def _require_a_maximum(model: Model, rows: int) -> None:
         raise ValueError(
             f"{first.size} coefficients can fit a fold's {rows} rows exactly, and with "
             f"{spreads[0]} free the likelihood then outgrows any penalty; fix it in a family of "
-            "your own, such as one whose log_prob is -(y - mu)**2 / 2, glmnet's gaussian"
+            "your own, or give the strengths"
         )
 
 

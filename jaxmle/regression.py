@@ -14,7 +14,7 @@ from jaxmle.fitting.pages import Page
 from jaxmle.frames.prepare import Prepared, snapshot
 from jaxmle.inference.goodness import Goodness, goodness
 from jaxmle.inference.hypothesis import Tests, compare_directly
-from jaxmle.lasso import LassoPath, lasso_path
+from jaxmle.lasso import LassoPath, RareClass, lasso_path
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.plots.axes import axes
 from jaxmle.plots.checks import plot_residuals, plot_survival
@@ -403,7 +403,12 @@ class Regression:
         fitted = self._fitted
         if fitted.inputs.constraint is not None:
             raise ValueError("the lasso cannot go with a constraint; fit the formula without it")
-        path = lasso_path(fitted.model.spec, fitted.whole, **options)
+        if np.ndim(options.get("folds", 0)):
+            options["folds"] = fitted.prepared.in_fitted_rows(options["folds"])
+        try:
+            path = lasso_path(fitted.model.spec, fitted.whole, **options)
+        except RareClass as error:
+            raise RareClass((fitted.prepared.classes or range(2))[error.args[0]]) from None
         return dataclasses.replace(path, names=tuple(fitted.naming.names))
 
     def __repr__(self) -> str:

@@ -1,16 +1,18 @@
 """The stored form of results and models, which no private class or module is part of.
 
 Each pickles as `restore(version, kind, state)`. The kind is a public name, and the state is a dict
-of plain values, arrays, frames and other stored things. Only a user's own classes and functions are
+of plain values, arrays and other stored things. Only a user's own classes and functions are
 pickled by reference. To change a state, raise `VERSION` and convert the older ones in `restore`.
 """
 
 import copyreg
 import enum
 import importlib
+import sys
 from typing import Any
 
-VERSION = 1
+VERSION = 2
+"""Version 1 held pandas' own objects, which open only under some of its releases."""
 
 _HOMES = {
     "History": "fitting.result",
@@ -40,6 +42,10 @@ def _reduce(value: Any) -> tuple[Any, ...]:
         state = value._stored()
     else:
         state = value._asdict() if hasattr(value, "_asdict") else dict(vars(value))
+    if "pandas" in sys.modules:
+        from jaxmle.stored_frames import with_plain_frames
+
+        state = with_plain_frames(state)
     return restore, (VERSION, type(value).__name__, state)
 
 
@@ -50,6 +56,10 @@ def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
             f"this {kind} was stored in format {version} by a later jaxmle, and this one reads "
             f"formats up to {VERSION}; upgrade jaxmle"
         )
+    if kind == "pandas":
+        from jaxmle.stored_frames import rebuilt
+
+        return rebuilt(**state)
     home = f"jaxmle.{_HOMES[kind]}" if kind in _HOMES else "jaxmle"
     cls = getattr(importlib.import_module(home), kind)
     if issubclass(cls, enum.Enum):

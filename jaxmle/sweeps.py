@@ -1,5 +1,6 @@
 """A study for each scenario of a grid, and the search for a sample size."""
 
+import contextvars
 import itertools
 import math
 import os
@@ -19,7 +20,7 @@ from jaxmle.fitting.progress import progress_bar
 from jaxmle.numerics.distributions import critical_value, require_level
 from jaxmle.plots.axes import axes
 from jaxmle.plots.studies import plot_measure
-from jaxmle.studies.saving import Saved, inputs_of
+from jaxmle.studies.saving import SCENARIO, Scenario
 from jaxmle.studies.study import Study
 from jaxmle.studies.summary import MEASURES
 
@@ -119,9 +120,9 @@ def sweep(
 ) -> Sweep:
     """Run `function(**scenario)`, which returns a `Study`, for each combination of the values.
 
-    With a folder to `save` in, each scenario is stored as it ends, and is not run again. A stored
-    one is run again if the function's code has changed, or a variable or helper that it names. A
-    note on standard error says what was checked. An interrupt returns what has finished.
+    With a folder to `save` in, each study is stored as it ends. A later sweep calls the function
+    again, and `simulate` returns the stored study if it would compute the same: the same programs,
+    data, key and replications. An interrupt returns what has finished.
 
     >>> import jaxmle as jm
     >>> def scenario(mean):
@@ -138,11 +139,17 @@ def sweep(
     if not grid or not all(grid.values()):
         raise ValueError("sweep needs at least one value of each argument, as in n=[50, 200]")
     scenarios = [dict(zip(grid, own, strict=True)) for own in itertools.product(*grid.values())]
-    store, studies = None if save is None else _Store(Path(save), function), []
+    studies, saved = [], list[Scenario]()
+    if save is not None:
+        Path(save).mkdir(parents=True, exist_ok=True)
     with progress_bar(len(scenarios), None, "scenarios") as bar:
         try:
             for scenario in scenarios:
-                study = store.study(scenario) if store else _study_of(function, **scenario)
+                context = contextvars.copy_context()
+                if save is not None:
+                    saved.append(Scenario(Path(save), {k: repr(v) for k, v in scenario.items()}))
+                    context.run(SCENARIO.set, saved[-1])
+                study = context.run(_study_of, function, **scenario)
                 if study.replications < study.requested:
                     raise KeyboardInterrupt
                 studies.append(study)
@@ -153,53 +160,13 @@ def sweep(
             message = f"interrupted: the result holds {len(studies)} of {len(scenarios)} scenarios"
             warnings.warn(message, stacklevel=2)
         finally:
-            if store:
-                store.report()
+            if read := sum(scenario.read > 0 == scenario.run for scenario in saved):
+                print(
+                    f"sweep: {read} scenarios were read from {save}, since they would compute the "
+                    "same again.",
+                    file=sys.stderr,
+                )
     return Sweep(scenarios[: len(studies)], studies)
-
-
-class _Store:
-    """Gives each scenario's study from a folder, or else runs it and keeps it there."""
-
-    def __init__(self, folder: Path, function: Callable[..., Study]) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        self.folder, self.function, self.inputs = folder, function, inputs_of(function)
-        self.reused = 0
-        self.checked: set[str] = set()
-        self.changed: set[str] = set()
-
-    def study(self, scenario: dict[str, Any]) -> Study:
-        saved = Saved(self.folder, scenario)
-        if (found := saved.read()) is not None:
-            changed = {name for name, own in found[1].items() if self.inputs.get(name) != own}
-            self.changed |= changed
-            if not changed:
-                self.reused += 1
-                self.checked |= set(found[1])
-                return found[0]
-        before, study = inputs_of(self.function), _study_of(self.function, **scenario)
-        if study.replications == study.requested:
-            # What the run itself alters, such as a log of calls, says nothing of its result.
-            after = inputs_of(self.function)
-            steady = {k: v for k, v in before.items() if after.get(k) == v == self.inputs.get(k)}
-            saved.write(study, steady)
-        return study
-
-    def report(self) -> None:
-        if self.reused:
-            checked = ", ".join(sorted(self.checked, key=lambda name: (name != "its code", name)))
-            print(
-                f"sweep: {self.reused} scenarios were read from {self.folder}. Their values are "
-                f"the same, and so is the function ({checked}). Files that it reads and installed "
-                "packages were not checked.",
-                file=sys.stderr,
-            )
-        if self.changed:
-            print(
-                f"sweep: scenarios in {self.folder} were run again, since the function has changed "
-                f"({', '.join(sorted(self.changed))}). The earlier files end in .old.",
-                file=sys.stderr,
-            )
 
 
 @dataclass(frozen=True, repr=False, eq=False)

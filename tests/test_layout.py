@@ -11,7 +11,7 @@ from tests.cases import ROOT
 
 LAYERS = """cli migration formulas sweeps regressions regression lasso plots results frames studies
 inference fitting estimators solvers mixed likelihood families models special numerics
-tracing storage datasets"""
+tracing storage stored_frames datasets"""
 
 
 def test_imports_point_down():

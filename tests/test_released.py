@@ -181,7 +181,7 @@ def names_in(value):
             return super().find_class(module, name)
 
     Listing(io.BytesIO(pickle.dumps(value))).load()
-    return {name for name in found if name.startswith(("jax", "formulaic"))}
+    return {name for name in found if name.startswith(("jax", "formulaic", "pandas"))}
 
 
 def fading(params, x):
@@ -206,3 +206,20 @@ def test_stored_transforms_keep_what_they_learnt():
     formula = "y ~ cr(x, df=3, constraints='center') + scale(z) * C(f, Treatment('b')) + np.exp(z)"
     result = jm.regress(formula, frame, by="site")[1]
     close(pickle.loads(pickle.dumps(result)).predict(frame[1:8:2]), result.predict()[:4])
+
+
+def test_any_kind_of_label_survives_storage():
+    frame = SMALL.assign(
+        band=pd.cut(SMALL.x, [-1, 9, 20]),
+        day=pd.date_range("2020", periods=2).repeat(10),
+        whole=pd.array(np.arange(20) % 9, "Int64"),
+        order=pd.Categorical(SMALL.f, ["b", "a"], ordered=True),
+    ).set_axis(pd.MultiIndex.from_product([list("uv"), range(10)], names=["side", None]))
+    result = jm.regress("y ~ band + order", frame, jm.Poisson(), cluster="whole")
+    by_day = jm.regress("y ~ order", frame, jm.Poisson(), by="day")
+    assert names_in(result) == {"jaxmle.storage.restore"}
+    again, days = pickle.loads(pickle.dumps((result, by_day)))
+    assert again.predict(frame).equals(result.predict(frame)) and again.means("band").equals(
+        result.means("band")
+    )
+    assert days.table().equals(by_day.table())

@@ -83,7 +83,12 @@ def _prepared(content: bytes, options: argparse.Namespace) -> tuple[Any, dict[st
 
     model, further = chosen_model(options), further_formulas(options)
     roles = {role: getattr(options, role) for role in ROLES}
-    frame = read_frame(content, options, further, [name for name in roles.values() if name])
+    bounds = (
+        [name for name in (options.lower, options.upper) if name in innermost(model).columns()]
+        if options.lower or options.upper
+        else []
+    )
+    frame = read_frame(content, options, further, [*filter(None, roles.values()), *bounds])
     request = Request(options.formula, model, roles, further, reml=bool(options.reml))
     penalty = Firth() if options.firth else None
     given = {"method": METHOD_NAMES.get(options.method), "cov": options.cov, "penalty": penalty}

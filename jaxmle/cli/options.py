@@ -3,19 +3,8 @@
 import argparse
 import re
 from pathlib import Path
-from typing import Any
 
-from jaxmle.families.binomial import Binomial
-from jaxmle.families.donner import Donner
-from jaxmle.families.gamma import Gamma
-from jaxmle.families.multinomial import Multinomial
-from jaxmle.families.negative_binomial import NegativeBinomial
-from jaxmle.families.normal import Normal
-from jaxmle.families.ordinal import Ordinal
-from jaxmle.families.palmgren import Palmgren
-from jaxmle.families.poisson import Poisson
-from jaxmle.families.weibull import Weibull
-from jaxmle.families.zero_inflated import ZeroInflated
+from jaxmle.cli.models import FAMILIES, WRAPPERS, chosen_family, layers_named
 from jaxmle.fitting.covariances.choice import COVARIANCES
 from jaxmle.fitting.plan import METHODS
 from jaxmle.mixed.random_intercept import RandomIntercept
@@ -23,24 +12,6 @@ from jaxmle.models.family import Family
 from jaxmle.models.links import LINKS
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 
-MODELS: dict[str, Any] = {
-    "binomial": Binomial,
-    "multinomial": Multinomial,
-    "donner": Donner,
-    "weibull": Weibull,
-    "normal": Normal,
-    "poisson": Poisson,
-    "negativebinomial": NegativeBinomial,
-    "gamma": Gamma,
-    "ordinal": Ordinal,
-    "palmgren": Palmgren,
-}
-INFLATED = {f"zeroinflated{name}": name for name in ("poisson", "negativebinomial", "binomial")}
-SHORT_NAMES = {
-    "negbin": "negativebinomial",
-    "zip": "zeroinflatedpoisson",
-    "zinb": "zeroinflatednegativebinomial",
-}
 METHOD_NAMES = {
     type(method).__name__.lower(): method
     for method in METHODS
@@ -73,7 +44,17 @@ def make_parser() -> argparse.ArgumentParser:
         "and perhaps gzipped; - is standard input",
     )
     fit.add_argument("formula", help='such as "y ~ x + (1 | id)"; it can run Python')
-    fit.add_argument("--model", type=_model_name, choices=[*MODELS, *INFLATED], default="binomial")
+    fit.add_argument(
+        "--model",
+        type=lambda text: "".join(layers_named(text)),
+        default="binomial",
+        help=f"one of {', '.join(FAMILIES)}; before it, any of {', '.join(WRAPPERS)}, as in "
+        "zero-inflated-poisson",
+    )
+    for side in ("lower", "upper"):
+        fit.add_argument(
+            f"--{side}", help=f"a truncated model's {side} bound: a number or a column"
+        )
     fit.add_argument(
         "--formula",
         "--formulas",
@@ -87,7 +68,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--link",
         type=str.lower,
         choices=LINKS,
-        help="for binomial, ordinal, donner and palmgren; by default logit",
+        help="for a model of probabilities; by default logit",
     )
     fit.add_argument("--method", type=_method_name, choices=METHOD_NAMES)
     for role, meaning in ROLES.items():
@@ -138,21 +119,13 @@ def _folded(text: str) -> str:
     return text.lower().replace("-", "").replace("_", "")
 
 
-def _model_name(text: str) -> str:
-    return SHORT_NAMES.get(_folded(text), _folded(text))
-
-
 def _method_name(text: str) -> str:
     return "fisherscoring" if _folded(text) in ("scoring", "fisher", "irls") else _folded(text)
 
 
 def chosen_model(options: argparse.Namespace) -> Family:
     """The family that the options name."""
-    kind = MODELS[INFLATED.get(options.model, options.model)]
-    if options.link is not None and not hasattr(kind, "link"):
-        raise ValueError(f"--link does not apply to the {options.model} model")
-    family = kind() if options.link is None else kind(link=options.link)
-    family = ZeroInflated(family) if options.model in INFLATED else family
+    family = chosen_family(options)
     return family if options.nodes is None else RandomIntercept(family, options.nodes)
 
 

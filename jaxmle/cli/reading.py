@@ -77,7 +77,14 @@ def _listed(texts: list[str]) -> list[str]:
 
 def _numbers(formula: Formula, options: argparse.Namespace) -> set[str]:
     """The columns whose role needs numbers, whatever labels a file gives them."""
-    names = {options.trials, options.weights, options.offset, options.event}
+    names = {
+        options.trials,
+        options.weights,
+        options.offset,
+        options.event,
+        options.lower,
+        options.upper,
+    }
     if options.model not in TAKE_LABELS or len(formula.responses) > 1 or options.trials:
         names |= set(formula.left_names)
     for factor in formula.factors:

@@ -67,7 +67,17 @@ def _parquet(
 ) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
     # Beside a null, pandas would pass 64-bit integers through floats.
     whole = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-    return file.read(columns).to_pandas(ignore_metadata=True, types_mapper=whole.get), {}
+    frame = file.read(columns).to_pandas(ignore_metadata=True, types_mapper=whole.get)
+    for i in range(file.metadata.num_columns if file.metadata.num_row_groups else 0):
+        chunk = file.metadata.row_group(0).column(i)
+        name = chunk.path_in_schema
+        # With no dictionary, the file keeps no order, and Arrow makes one up from the rows.
+        if name in frame and frame[name].dtype == "category" and not chunk.has_dictionary_page:
+            frame[name] = frame[name].astype(object)
+    for name in (field.name for field in file.schema_arrow if pa.types.is_decimal(field.type)):
+        if name in frame and file.schema_arrow.field(name).type.scale > 0:
+            frame[name] = frame[name].astype(float)
+    return frame, {}
 
 
 def _stata(content: bytes, columns: list[str]) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:

@@ -2,11 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmle.fitting.covariances.records import TestStatistics
+from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Outcome, as_fit, completed, estimate
 from jaxmle.fitting.evaluate import loglik_and_score
 from jaxmle.fitting.failures.checks import Labels, label, require_sound_model
@@ -67,6 +70,8 @@ def fit_directly(plan: Plan, inputs: Inputs, labels: Labels | None = None) -> Re
     plan, outcome, is_exact = _with_enough_nodes(plan, inputs, outcome)
     if array_module(given.data) is np:
         outcome, separation = _looked_into(plan, inputs, outcome)
+        if separation is None and _is_lost(plan, outcome):
+            outcome = _unless_on_a_ridge(plan, inputs, outcome)
     if outcome.history is not None:
         outcome = outcome._replace(history=_first(outcome.history, outcome.steps + 1))
     fit = as_fit(plan, outcome)
@@ -109,6 +114,31 @@ def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome,
         further = _carried_on(plan, inputs, outcome, with_basis)
         return further if further is not None and is_usable(further.status) else outcome, None
     return outcome, None
+
+
+def _unless_on_a_ridge(plan: Plan, inputs: Inputs, outcome: Outcome) -> Outcome:
+    """`SINGULAR`, if the likelihood is as high and is flat with a constant at an ordinary value.
+
+    A climb along a flat ridge can drift towards an edge, and so look unbounded.
+    """
+    predictors, is_free = plan.predictors, inputs.constraint is None and plan.penalty is None
+    if outcome.status == Status.SINGULAR or plan.model.random or not (is_free and plan.has_tests):
+        return outcome
+    for block, place in zip(predictors.blocks, predictors.places(), strict=True):
+        if block.columns or block.shape:
+            continue
+        row, value = np.eye(predictors.size)[place], np.asarray(block.domain.value(jnp.zeros(1)))
+        held = inputs._replace(start=None, constraint=Constraint(row, value), under_null=True)
+        found = run_padded(dataclasses.replace(plan, starts=1), held)
+        there = cast(TestStatistics, found.estimates.statistics)
+        is_flat = np.all(there.gradient**2 <= 1e-12 * np.abs(np.diag(there.curvature)) + 1e-20)
+        is_as_high = found.estimates.loglik > outcome.estimates.loglik - 1e-7
+        if found.status == Status.CONVERGED and is_flat and is_as_high:
+            estimates = outcome.estimates._replace(
+                params=found.estimates.params, loglik=found.estimates.loglik
+            )
+            return outcome._replace(estimates=estimates, status=Status.SINGULAR)
+    return outcome
 
 
 def _is_suspect(plan: Plan, outcome: Outcome) -> bool:

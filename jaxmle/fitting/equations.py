@@ -119,3 +119,12 @@ def read_expression(text: str, names: Sequence[str]) -> Callable[[Mapping[str, A
             ) from None
 
     return function
+
+
+def whole_arrays(names: Sequence[str]) -> dict[str, list[int]]:
+    """The places of each array's entries, by the array's own name."""
+    arrays: dict[str, list[int]] = {}
+    for i, name in enumerate(names):
+        if name.endswith("]"):
+            arrays.setdefault(name[: name.rindex("[")], []).append(i)
+    return arrays

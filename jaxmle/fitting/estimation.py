@@ -14,6 +14,7 @@ from jaxmle.fitting.evaluate import differentiable_rows
 from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.plan import Inputs, Plan, are_lasso_settings
 from jaxmle.fitting.result import Fit, History
+from jaxmle.fitting.several_starts import from_several_starts
 from jaxmle.fitting.statistics import hypothesis_statistics
 from jaxmle.likelihood.checks import is_valid
 from jaxmle.likelihood.rows import Rows
@@ -60,6 +61,7 @@ class Outcome(NamedTuple):
     diagnostics: Diagnostics
     history: tuple[Array, Array] | None
     cycle_length: Any
+    maxima: Array | None
 
 
 def has_supremum(outcome: Outcome) -> Any:
@@ -72,7 +74,13 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     """Run the method. Nothing here is differentiated."""
     setup = build_problem(plan, inputs)
     model, (problem, dependent, _) = plan.model, setup
-    found = plan.method.solve(problem, _start(plan, inputs, problem), plan.budget)
+    start, maxima = _start(plan, inputs, problem), None
+    if plan.starts > 1:
+        centre = problem.default_start() if start is None else start
+        found, maxima = from_several_starts(plan.method, problem, centre, plan.budget, plan.starts)
+    else:
+        found = plan.method.solve(problem, start, plan.budget)
+    found = problem.completed(found, lambda rest: plan.method.solve(rest, found.x, plan.budget))
     identified: Any = callable(plan.penalty)
     if problem.constraint is not None:
         valid &= problem.constraint.consistent
@@ -106,18 +114,20 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
     cov = jnp.where(is_usable(status), estimates.cov, jnp.nan)
     last, is_coefficient = (
         found.point or point,
-        np.arange(len(params)) < plan.predictors.coefficients,
+        np.arange(len(found.x)) < plan.predictors.coefficients,
     )
     diagnostics = Diagnostics(
         jnp.max(jnp.where(is_coefficient, point.variance, 0.0)) * problem.likelihood.observations(),
         point.pivot,
         dependent,
         apply(problem.jacobian(found.x), last.step),
-        jnp.abs(last.gradient * last.step),
+        jnp.abs(last.gradient * last.step)[: len(params)],
     )
     rank = jnp.sum(problem.estimated(found.x), dtype=jnp.int32)
     estimates = estimates._replace(params=params, cov=cov, loglik=loglik)
-    return Outcome(estimates, found.steps, status, rank, diagnostics, history, found.cycle_length)
+    return Outcome(
+        estimates, found.steps, status, rank, diagnostics, history, found.cycle_length, maxima
+    )
 
 
 def _start(plan: Plan, inputs: Inputs, problem: Problem) -> Array | None:
@@ -203,7 +213,7 @@ def _summarise(
     if not plan.has_covariance:
         cov = jnp.full_like(cov, jnp.nan)
 
-    kernel = point.value if problem.penalty is None else problem.likelihood.kernel(problem.lift(x))
+    kernel = point.value if plan.penalty is None else problem.likelihood.kernel(problem.lift(x))
     estimates = Estimates(
         params=problem.params(x),
         cov=cov,
@@ -224,8 +234,10 @@ def _effective_rank(plan: Plan, problem: Problem, x: Array, point: Point) -> Arr
     if not plan.has_covariance:  # the lasso's own point has only a diagonal
         point = plan.covariance.examine(problem, x)
     # The root is triangular, so its first block is that of the coefficients given the constants.
-    is_coefficient = np.arange(len(x)) < plan.predictors.coefficients
-    root = jnp.where(np.equal.outer(is_coefficient, is_coefficient), point.root, 0.0)
+    places = np.arange(len(x))
+    is_constant = (places >= plan.predictors.coefficients) & (places < plan.predictors.size)
+    is_alike = np.equal.outer(is_constant, is_constant)
+    root = point.root if is_alike.all() else jnp.where(is_alike, point.root, 0.0)
     return jnp.sum(problem.estimated(x), dtype=x.dtype) - jnp.sum(penalty * gram(root))
 
 
@@ -300,6 +312,7 @@ def as_fit(plan: Plan, outcome: Outcome) -> Fit:
         history=history and History(predictors.unflatten(history[0]), history[1]),
         names=predictors.names(),
         df=estimates.df.of(np.eye(predictors.size, dtype=estimates.cov.dtype)),
+        maxima=outcome.maxima,
         _firth=isinstance(plan.penalty, Firth),
         _lasso=isinstance(plan.penalty, Lasso),
         _cov=plan.covariance.name,

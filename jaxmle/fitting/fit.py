@@ -38,6 +38,7 @@ def fit(
     *,
     method: Method | None = None,
     start: Any = None,
+    starts: int = 1,
     constraint: Any = None,
     penalty: Penalty | None = None,
     cov: str | None = None,
@@ -57,6 +58,8 @@ def fit(
         method: By default the fastest safe maximiser for the model.
         start: Parameters, a `Fit`, or a method whose estimate is the start. For a family,
             also a dict of some parameters' values, such as {"mu": 55}.
+        starts: How many starts to climb from, as one batch. They are seeded, and spread about
+            `start` on the scale of the data. The best that converges wins.
         constraint: `C` or `(C, d)`, for `C @ params = d`. C has a column for each regression
             coefficient, or for each flattened parameter. Its rows may be redundant. Or
             equations in the parameters' names, such as "mean = 65, a = b".
@@ -81,6 +84,7 @@ def fit(
             data,
             method=method,
             start=start,
+            starts=starts,
             constraint=constraint,
             penalty=penalty,
             cov=cov,

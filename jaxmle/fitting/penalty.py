@@ -1,14 +1,20 @@
 """Penalties."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.likelihood.loglikelihood import LogLikelihood
+from jaxmle.likelihood.predictors import Predictors
 from jaxmle.numerics.linalg import apply, log_determinant
+from jaxmle.tracing.options import Tier
+from jaxmle.tracing.programs import compiled
+from jaxmle.tracing.statics import TRACED
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,9 @@ class Lasso:
         strength * sum(weight * (mix |b| + (1 - mix) b^2 / 2))
 
     over the coefficients b of columns that are standardised with divisor n. Intercepts and
-    constants are free. Estimates are in the columns' own units, and their zeros are exact.
+    constants are free. Estimates are in the columns' own units, and their zeros are exact. A scale,
+    such as the normal's sigma, is 1 in that objective and is estimated afterwards. With several
+    classes, each has its own penalised coefficients, so that none is the reference.
     `weights` has one number for each coefficient, with or without the intercepts, and is not
     rescaled.
 
@@ -66,3 +74,22 @@ def penalty_function(
         return value
 
     return own
+
+
+@compiled(Tier.INTERACTIVE)
+def _slopes(static: tuple["_Function", Predictors], points: Array) -> Array:
+    penalty, predictors = static
+    return jax.vmap(
+        jax.grad(lambda flat: jnp.sum(penalty.function(predictors.unflatten(flat))) + 0.0 * flat[0])
+    )(points)
+
+
+@dataclass(frozen=True)
+class _Function:
+    function: Callable[[Any], Array] = field(metadata=TRACED)
+
+
+def penalised_parameters(penalty: Callable[[Any], Array], predictors: Predictors) -> np.ndarray:
+    """The flat parameters in which a user's penalty has a slope, at a small or a large value."""
+    points = np.outer([0.05, 50], 1 + np.cos(np.arange(predictors.size)) / 2)
+    return np.any(np.asarray(_slopes((_Function(penalty), predictors), points)) != 0, axis=0)

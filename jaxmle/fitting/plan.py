@@ -17,8 +17,8 @@ from jaxmle.estimators.linear_probit import LinearProbit
 from jaxmle.estimators.pairs import PGSC
 from jaxmle.fitting.covariances.base import Covariance
 from jaxmle.fitting.covariances.choice import covariance_named, resolve_kind
-from jaxmle.fitting.equations import Constraint, is_text, read_equations
-from jaxmle.fitting.penalty import Firth, Lasso, Penalty
+from jaxmle.fitting.equations import Constraint, is_text, read_equations, whole_arrays
+from jaxmle.fitting.penalty import Firth, Lasso, Penalty, penalised_parameters
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import mistakes
@@ -84,6 +84,7 @@ class Plan:
     covariance: Covariance
     budget: Budget
     on_failure: str = "keep"
+    starts: int = 1
 
     @property
     def predictors(self) -> Predictors:
@@ -159,14 +160,15 @@ class Inputs(NamedTuple):
 
 
 def require_identified(plan: Plan, inputs: Inputs) -> None:
-    """Raise if the data cannot identify a part of the model, and nothing else may pin it down."""
-    if array_module(inputs.data) is not np or plan.penalty is not None:
+    """Raise if the data cannot identify a random term, and no constraint or penalty pins it."""
+    if array_module(inputs.data) is not np or not plan.model.random:
         return
-    if inputs.constraint is not None and np.any(
-        inputs.constraint.matrix[:, plan.predictors.coefficients :]
-    ):
-        return
-    for part, words in plan.model.combination.unidentified(plan.model, inputs.data):
+    is_pinned = np.zeros(plan.predictors.size, bool)
+    if inputs.constraint is not None:
+        is_pinned |= np.any(inputs.constraint.matrix, axis=0)
+    if callable(plan.penalty):
+        is_pinned |= penalised_parameters(plan.penalty, plan.predictors)
+    for part, words in plan.model.combination.unidentified(plan.model, inputs.data, is_pinned):
         raise DataError(f"{part} {words}")
 
 
@@ -176,6 +178,7 @@ def make_plan(
     *,
     method: Method | None = None,
     start: Any = None,
+    starts: int = 1,
     constraint: Any = None,
     penalty: Penalty | None = None,
     cov: str | None = None,
@@ -194,9 +197,11 @@ def make_plan(
         require_suitable(starter, model, "start")
     if constraint is not None or penalty is not None:
         require_maximiser(method, "a constraint or a penalty")
+    if (starts := whole_number(starts, "starts", 1)) > 1:
+        require_maximiser(method, "starts")
     lasso = None
     if isinstance(penalty, Lasso):
-        is_plain = constraint is None and cov is None and starter is None
+        is_plain = constraint is None and cov is None and starter is None and starts == 1
         lasso, penalty = _lasso_arrays(penalty, model, method, is_plain, data), Lasso(None)
     elif isinstance(penalty, Firth):
         resolve_kind(model, "expected")
@@ -223,7 +228,7 @@ def make_plan(
         constraint = as_constraint(constraint, predictors, dtype)
         _require_free_coefficients(model, constraint)
     budget = Budget(steps, bool(history))
-    plan = Plan(model, method, starter, penalty, covariance, budget, on_failure)
+    plan = Plan(model, method, starter, penalty, covariance, budget, on_failure, starts)
     return plan, Inputs(covariance.weighed(data), start, constraint, levels=levels, lasso=lasso)
 
 
@@ -248,7 +253,7 @@ def _lasso_arrays(
     if not (is_plain and isinstance(method, FullStep)):
         raise ValueError(
             "the lasso needs Newton or FisherScoring, and cannot go with a constraint, with cov, "
-            "or with a method as the start"
+            "with starts, or with a method as the start"
         )
     weights = np.ones(predictors.coefficients) if lasso.weights is None else lasso.weights
     xp = np if is_direct() else jnp
@@ -343,7 +348,7 @@ def require_maximiser(method: Method, purpose: str) -> None:
         raise ValueError(f"{purpose} needs a method that maximises the likelihood, not {method}")
 
 
-def _split(given: Any) -> tuple[Any, Any]:
+def split_constraint(given: Any) -> tuple[Any, Any]:
     """C and d, from `C` or `(C, d)`."""
     if isinstance(given, Constraint):
         return given
@@ -357,12 +362,8 @@ def as_constraint(given: Any, predictors: Predictors, dtype: Any) -> Constraint:
     """`C`, `(C, d)` or equations by name, with a column for every flat parameter."""
     if is_text(given):
         names = predictors.names()
-        arrays: dict[str, list[int]] = {}
-        for i, name in enumerate(names):
-            if name.endswith("]"):
-                arrays.setdefault(name[: name.rindex("[")], []).append(i)
-        given = read_equations(given, names, arrays)
-    matrix, target = _split(given)
+        given = read_equations(given, names, whole_arrays(names))
+    matrix, target = split_constraint(given)
     xp = array_module((matrix, target)) if not is_direct() else np
     matrix = xp.atleast_2d(xp.asarray(matrix, dtype))
     target = xp.asarray(0.0 if target is None else target, dtype)

@@ -42,6 +42,7 @@ class Fit:
         rank: The number of parameters that the constraint, if any, leaves free.
         history: The iterates, if they were asked for.
         names: A label for each flattened parameter.
+        maxima: With `starts`, how many different maxima they reached.
         df: The degrees of freedom of t and F, or None where z applies. Under REML there is one
             for each parameter.
     """
@@ -60,6 +61,7 @@ class Fit:
     _lasso: bool = field(default=False, metadata={"static": True})
     _cov: str | None = field(default=None, metadata={"static": True})  # if later calls need it
 
+    maxima: Any = None
     _effective_rank: Any = None
     _corrected: tuple[Any, Any] | None = None  # flat estimates and errors, where limits need others
 
@@ -78,6 +80,7 @@ class Fit:
             return None
         status = Status(int(self.status))
         below = [f"log-likelihood {float(self.loglik):.6f}, {status.name} after {self.steps} steps"]
+        below[0] += maxima_words(self)
         if status != Status.CONVERGED:
             below.append(f"{status.meaning.capitalize()}; {status.advice}.")
         if self._lasso:
@@ -93,6 +96,15 @@ class Fit:
     def _repr_html_(self) -> str | None:
         page = self._page()
         return page._repr_html_() if page else None
+
+
+def maxima_words(fit: Fit) -> str:
+    """What several starts met."""
+    if fit.maxima is None or fit.maxima == 0:
+        return ""
+    return (
+        "; the starts met 1 maximum" if fit.maxima == 1 else f"; the starts met {fit.maxima} maxima"
+    )
 
 
 def is_known(value: Any) -> bool:

@@ -4,14 +4,12 @@ import ast
 import contextlib
 import importlib
 import re
-import warnings
 from collections.abc import Container, Iterator, Mapping
 from typing import Any, Self
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -31,6 +29,8 @@ _FROM_R = {
     "cut": "pd.cut on the frame, before the fit",
 }
 _LOOKUPS = ("map", "isin", "replace")
+_SYNTAX = ("C", "I", "Q")
+"""Functions that belong to the language of formulas, whatever the caller has by those names."""
 
 
 class _Column(pd.Series):
@@ -73,14 +73,16 @@ class Context(dict[str, Any]):
     @classmethod
     def of(cls, formula: Formula, scope: Mapping[str, Any], columns: Container[str]) -> Self:
         words = {word for f in formula.factors for word in re.findall(r"\w+", f.expr)}
-        # A caller's number named C must not hide the function.
+        # A caller's number named `scale` must not hide the function.
         called = {
             getattr(n.func, "id", None)
             for f in formula.factors
             for n in nodes_in(f)
             if isinstance(n, ast.Call)
         }
-        words -= {name for name in words & called if not callable(scope.get(name))}
+        words -= {
+            name for name in words & called if name in _SYNTAX or not callable(scope.get(name))
+        }
         return cls({name: scope[name] for name in words if name in scope and name not in columns})
 
     def aligned(
@@ -132,8 +134,7 @@ def _is_read_by_row(value: Any, name: ast.Name, parent: ast.AST) -> bool:
 @contextlib.contextmanager
 def _evaluating() -> Iterator[None]:
     """Report what goes wrong in a formula as a fault of the data."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
+    with np.errstate(all="ignore"):
         try:
             yield
         except Exception as error:  # a formula is the user's own Python
@@ -150,21 +151,42 @@ def _evaluating() -> Iterator[None]:
             raise DataError(f"cannot evaluate the formula: {error}{hint}") from None
 
 
-def evaluate_response(factor: Any, table: pd.DataFrame, context: Context) -> pd.Series:
-    """One factor of the formula's left side."""
+def evaluate_factor(
+    factor: Any, table: pd.DataFrame, context: Context, state: Any = None
+) -> pd.Series:
+    """A factor that is one column, such as a response. `state` is what transforms have learnt."""
     if factor.eval_method.value == "lookup":
         return table[factor.expr]
     columns = {name: _Column(column) for name, column in table.items()}
     with _evaluating():
         scope = {**TRANSFORMS, "Q": columns.get, **context, **columns}
-        values = stateful_eval(factor.expr, scope, None, {}, None)
+        values = stateful_eval(factor.expr, scope, None, dict(state or {}), None)
         return pd.Series(getattr(values, "__wrapped__", values), table.index, name=factor.expr)
 
 
 def evaluate_terms(terms: Any, table: pd.DataFrame, context: Context) -> tuple[Any, np.ndarray]:
     """What a right side learns from a table, and its matrix. `terms` may be an earlier lesson."""
     with _evaluating():
-        matrix = formulaic.ModelSpec.from_spec(
+        spec = formulaic.ModelSpec.from_spec(
             terms, na_action="ignore", output="numpy", materializer="pandas"
-        ).get_model_matrix(_Table(table), context=context)
-        return matrix.model_spec, np.asarray(matrix, float)
+        )
+    _require_known_levels(spec, table, context)
+    with _evaluating():
+        matrix = spec.get_model_matrix(_Table(table), context=context)
+    if not spec.encoder_state:  # `levels=` may have left some out
+        _require_known_levels(matrix.model_spec, table, context)
+    return matrix.model_spec, np.asarray(matrix, float)
+
+
+def _require_known_levels(spec: Any, table: pd.DataFrame, context: Context) -> None:
+    """formulaic would only warn of a level that it does not know, and take it for the reference."""
+    for factor in {factor for term in spec.formula for factor in term.factors}:
+        levels = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
+        if levels is None or factor.eval_method.value != "python":
+            continue
+        values = evaluate_factor(factor, table, context, spec.transform_state)
+        for row, value in values[~values.isin(levels)][:1].items():
+            raise DataError(
+                f"{factor.expr} has the level {value!r} in row {row}, which is not among its "
+                f"levels {list(levels)[:20]}"
+            )

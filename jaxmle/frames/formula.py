@@ -27,6 +27,7 @@ class Formula:
         categorical: The names inside C(...).
         group: The column in a lone `(1 | column)`, if that is the only random term.
         random: Otherwise, each random term's grouping columns and its terms.
+        uncorrelated: The places among those of the terms that were written with `||`.
     """
 
     text: str
@@ -38,6 +39,7 @@ class Formula:
     categorical: set[str]
     group: str | None
     random: tuple[tuple[tuple[str, ...], Any], ...] = ()
+    uncorrelated: tuple[int, ...] = ()
 
     @property
     def grouping_columns(self) -> list[str]:
@@ -65,7 +67,7 @@ def parse(
     if not isinstance(text, str):
         raise TypeError(f'the formula comes first, as in "y ~ x", not {type(text).__name__}')
     available = list(available)
-    rest, random = _split_random(text)
+    rest, random, uncorrelated = _split_random(text)
     grouping = {name for names, _ in random for name in names}
     parsed = _parsed(rest, [name for name in available if name not in grouping])
     if not hasattr(parsed, "lhs") or not all(
@@ -103,6 +105,7 @@ def parse(
         set(unique(factor for factor in every if re.search(r"\bC\(", factor.expr))),
         random[0][0][0] if is_lone else None,
         () if is_lone else tuple(random),
+        tuple(uncorrelated),
     )
 
 
@@ -137,8 +140,9 @@ def _tilde(text: str) -> int:
     return int(_operators(_tokens(text), "~")[0].source_start)
 
 
-def _split_random(text: str) -> tuple[str, list[tuple[tuple[str, ...], Any]]]:
-    """The formula less its random terms, and each of those as its grouping and its terms."""
+def _split_random(text: str) -> tuple[str, list[tuple[tuple[str, ...], Any]], list[int]]:
+    """The formula less its random terms; each one's grouping and terms; and which have `||`."""
+    uncorrelated: list[int] = []
     random: list[tuple[tuple[str, ...], Any]] = []
     rest = text
     while bars := _operators(_tokens(rest), "|"):
@@ -162,9 +166,10 @@ def _split_random(text: str) -> tuple[str, list[tuple[tuple[str, ...], Any]]]:
         if not terms:
             raise ValueError(f"a random term in {text!r} has no effects")
         for names in _groupings(rest[bar + 1 + is_split : closing]):
-            random += [(names, own) for own in ([[t] for t in terms] if is_split else [terms])]
+            uncorrelated += [len(random)] * is_split
+            random.append((names, terms))
         rest = (before[:-1] if before.endswith("+") else before + " 1") + after
-    return rest, random
+    return rest, random, uncorrelated
 
 
 def _groupings(text: str) -> list[tuple[str, ...]]:

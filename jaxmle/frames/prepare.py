@@ -23,7 +23,7 @@ from jaxmle.frames.columns import (
     take_columns,
     typed,
 )
-from jaxmle.frames.evaluation import Context, evaluate_response
+from jaxmle.frames.evaluation import Context, evaluate_factor
 from jaxmle.frames.formula import Formula, parse
 from jaxmle.frames.organs import Organs, both_organs, pair_rows, stacked
 from jaxmle.frames.random_terms import RandomSides
@@ -111,6 +111,15 @@ class Prepared:
         X = self.data.X if self.organs is None else self.organs.data.X
         return X if isinstance(X, dict) else dict(zip(self.design.parts, [X], strict=False))
 
+    def in_fitted_rows(self, column: Any) -> np.ndarray:
+        """A column of the whole frame, in the rows of `data`. One that has those stays as it is."""
+        is_labelled = isinstance(column, pd.Series) and column.index.is_unique
+        if is_labelled and self.index.is_unique and self.index.isin(column.index).all():
+            return column.loc[self.index].to_numpy()
+        values = np.asarray(column)
+        is_whole = len(values) != len(self.index) and len(values) > self.numbers.max()
+        return values[self.numbers] if is_whole else values
+
     def part(self, rows: np.ndarray) -> "Prepared":
         """The regression of the rows at these places, on the same columns."""
         data, own = jax.tree.map(lambda column: column[rows], self.data), rows
@@ -190,7 +199,7 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     for name in covariates:
         table[name] = typed(table[name], name in formula.categorical)
 
-    left = [evaluate_response(factor, table, context) for factor in formula.responses]
+    left = [evaluate_factor(factor, table, context) for factor in formula.responses]
     response = read_response(model, left, "subject" in roles)
     pairs, joins = None, outcome_of(innermost(model)) if "subject" in roles else None
     by_organ = None

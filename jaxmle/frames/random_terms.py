@@ -1,6 +1,7 @@
 """From a formula's random terms to their groups and designs, for fitted rows and for new ones."""
 
 import dataclasses
+import itertools
 from collections import OrderedDict
 from dataclasses import dataclass
 from typing import Any, cast
@@ -33,16 +34,26 @@ class RandomSides:
     ) -> tuple["RandomSides", Any, Any]:
         """The terms, and the `group` and `Z` of the table's rows."""
         groups: dict[str, pd.Index] = {}
-        codes, sides = OrderedDict[str, np.ndarray](), {}
-        for names, terms in formula.random:
-            stem = ":".join(names)
-            key = next(k for i in range(99) if (k := f"{stem}.{i}" if i else stem) not in groups)
-            codes[key], labels = pd.factorize(labels_in(table, names), sort=True)
-            groups[key] = cast(pd.Index, labels).set_names(list(names))
-            if any(term.degree for term in terms):
-                sides[key] = formulaic.SimpleFormula(terms)
-        design, matrices = RightSides.learn(sides, covariates, context, (), None)
-        return cls(design, groups), codes, as_Z(matrices)
+        codes, parts, matrices = OrderedDict[str, np.ndarray](), {}, {}
+        for i, (names, terms) in enumerate(formula.random):
+            stem, sides = ":".join(names), {"": formulaic.SimpleFormula(terms)}
+            numbers, labels = pd.factorize(labels_in(table, names), sort=True)
+            design, found = RightSides.learn(sides, covariates, context, (), None)
+            side, columns = design.parts[""], np.arange(found[""].shape[1])
+            # With ||, each column is a term of its own, a factor's too.
+            for used in (
+                columns[:, None].tolist() if i in formula.uncorrelated else [columns.tolist()]
+            ):
+                key = next(
+                    k
+                    for j in itertools.count()
+                    if (k := f"{stem}.{j}" if j else stem) not in groups
+                )
+                codes[key], groups[key] = numbers, cast(pd.Index, labels).set_names(list(names))
+                if (effects := [side.names[j] for j in used]) != ["Intercept"]:
+                    parts[key] = dataclasses.replace(side, used=used, names=effects)
+                    matrices[key] = found[""][:, used]
+        return cls(RightSides(parts, context, covariates), groups), codes, as_Z(matrices)
 
     def labels(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
         """What each term's grouping and effects are called."""

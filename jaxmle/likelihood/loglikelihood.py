@@ -56,7 +56,9 @@ class LogLikelihood:
     """Whether the coefficients are integrated out too, as in REML."""
 
     @classmethod
-    def unidentified(cls, model: Model, data: Data) -> Iterator[tuple[str, str]]:
+    def unidentified(
+        cls, model: Model, data: Data, is_pinned: np.ndarray
+    ) -> Iterator[tuple[str, str]]:
         """On the host, each part of the model that these data cannot identify, and why."""
         return iter(())
 

@@ -95,6 +95,17 @@ def has_pure_scale(model: Model, row: Data) -> Array:
     return jnp.all(_agree(ratios, ratio) | is_at_mode) & ~_agree(ratio, jnp.ones_like(ratio))
 
 
+def precision_ratio(model: Model, data: Data, scale: Array) -> Array:
+    """For a family with a pure scale, the first predictor's score at this scale over that at 1."""
+    row, eta = jax.tree.map(lambda column: column[0], data), jnp.array([0.3, 0.71], scale.dtype)
+
+    def scores(scale: Array) -> Array:
+        return jax.vmap(lambda eta: predictor_derivatives(model, row, eta, scale)[0])(eta)
+
+    at_unit = scores(model.predictors.blocks[1].domain.value(jnp.zeros_like(scale)))
+    return jnp.sum(scores(scale) * at_unit) / jnp.sum(at_unit**2)
+
+
 def has_one_predictor(model: Model) -> bool:
     """Whether X acts on the first parameter alone, and each y is one uncensored number."""
     predictors, family = model.predictors, model.family

@@ -6,32 +6,40 @@ import numpy as np
 
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
-from jaxmle.mixed.covariances import pairs_of
+from jaxmle.mixed.covariances import pairs_of, term_places
 from jaxmle.models.data import Data, term_columns
 
 DEPENDENT = 1e-10
 
 
 def unidentified_terms(
-    model: Model, data: Data, has_own_variance: bool
+    model: Model, data: Data, has_own_variance: bool, is_pinned: np.ndarray
 ) -> Iterator[tuple[str, str]]:
     """The first term that the data cannot identify, and why.
 
     Each entry of a term's covariance adds a known matrix, times that entry, to the covariance of
     the rows' predictors. The entries are identified if those matrices are linearly independent.
-    If each row `has_own_variance`, the identity is among them.
+    If each row `has_own_variance`, the identity is among them. A flat parameter that `is_pinned`,
+    by a constraint or a penalty, need not be identified.
     """
     counted = np.asarray(counted_rows(model, data))
     weights = np.ones(counted.sum()) if data.weights is None else data.weights[counted]
-    codes, designs = [], []
-    for term, (_, labels, Z) in zip(model.random, term_columns(data), strict=True):
+    codes, designs, places = [], [], term_places(model)
+    first, *_ = [place.start for place in places] or [model.predictors.size]
+    is_scale_pinned = (
+        is_pinned[model.predictors.coefficients : first].any() and not model.categories
+    )
+    for term, place, (_, labels, Z) in zip(model.random, places, term_columns(data), strict=True):
         codes.append(np.unique(labels[counted], return_inverse=True)[1])
-        if codes[-1].max() == 0:
+        is_free = not is_pinned[place].all()
+        if is_free and codes[-1].max() == 0:
             yield term.name, "cannot be estimated from only one group; leave it out"
             return
         Z = np.ones((len(weights), 1)) if Z is None else Z[counted]
         Q, R = np.linalg.qr(Z)
         if len(R) < term.size or np.any(np.abs(np.diag(R)) <= 1e-13 * np.linalg.norm(Z, axis=0)):
+            if not is_free:
+                return
             yield (
                 term.name,
                 "has an effect that is 0 or can be made from its others; leave that out",
@@ -53,10 +61,12 @@ def unidentified_terms(
                         product = (sums[a, c] @ sums[b, d] + sums[a, d] @ sums[b, c]) / 2
                         products[row, column] = products[column, row] = product
     lengths = np.diag(products).copy()
-    if has_own_variance:
+    if has_own_variance and not is_scale_pinned:
         traces = np.array([weights @ (designs[i][:, a] * designs[i][:, b]) for i, a, b in entries])
         products -= np.outer(traces, traces) / weights.sum()
     for k, (i, _, _) in enumerate(entries):
+        if is_pinned[first + k]:
+            continue
         if products[k, k] <= DEPENDENT * lengths[k]:
             yield (
                 model.random[i].name,

@@ -53,8 +53,10 @@ class Integrated(LogLikelihood):
         }  # outside any loop
 
     @classmethod
-    def unidentified(cls, model: Model, data: Data) -> Iterator[tuple[str, str]]:
-        return unidentified_terms(model, data, cls.has_own_variance(model, data))
+    def unidentified(
+        cls, model: Model, data: Data, is_pinned: np.ndarray
+    ) -> Iterator[tuple[str, str]]:
+        return unidentified_terms(model, data, cls.has_own_variance(model, data), is_pinned)
 
     @classmethod
     def has_own_variance(cls, model: Model, data: Data) -> bool:

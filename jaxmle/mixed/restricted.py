@@ -66,9 +66,17 @@ class Restricted(Laplace):
         return super()._log_integrals(flat, modes).at[0].add(self._restriction(flat, modes))
 
     def _to_second_order(self, flat: Array, mode: Mode) -> Expansion:
-        in_turn = len(self.numbers[0]) * len(flat) ** 2 > ELEMENTS_AT_ONCE
-        own = expand(lambda at: self._restriction(at, mode), flat, in_turn)
-        return Expansion(*map(jnp.add, super()._to_second_order(flat, mode), own))
+        """The restriction is differentiated only in the parameters that it depends on."""
+        count = self.predictors.blocks[0].size
+        coefficients, others = flat[:count], flat[count:]
+        in_turn = len(self.numbers[0]) * count * len(others) > ELEMENTS_AT_ONCE
+        restriction = expand(
+            lambda at: self._restriction(jnp.concatenate([coefficients, at]), mode), others, in_turn
+        )
+        padded = (
+            jnp.pad(part, [(count, 0)] * part.ndim) if part.ndim else part for part in restriction
+        )
+        return Expansion(*map(jnp.add, super()._to_second_order(flat, mode), padded))
 
     def constant(self, roughly: bool = False) -> Array:
         data = self.rows.source

@@ -3,7 +3,7 @@
 import math
 import operator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, cast
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxmle.tracing.modes import precision
 
 
 class Domain:
-    """A range, and a link from the real line onto it."""
+    """A range, and a link from the real line onto it. With a `size`, it is that of a vector."""
 
     lower: float = -math.inf
     upper: float = math.inf
@@ -26,10 +26,19 @@ class Domain:
     is_closed: ClassVar[bool] = False
     """Whether a constant may lie on a bound."""
 
+    def __post_init__(self) -> None:
+        if self.size is None:
+            return
+        if isinstance(self.size, bool) or operator.index(self.size) < 1:
+            raise ValueError(
+                f"the size of {type(self).__name__} must be at least 1, not {self.size}"
+            )
+        vars(self)["size"] = operator.index(self.size)
+
     @property
     def scales(self) -> tuple[str, ...]:
         """The prefixes by which a member may ask for log(value) and for log(1 - value)."""
-        if getattr(self, "logs", False) or getattr(self, "gaps", False) or self.lower < 0:
+        if self.lower < 0:
             return ()
         return ("log_", "log1m_") if self.upper <= 1 else ("log_",)
 
@@ -75,20 +84,6 @@ class Domain:
         is_inside = (above > 0) & (below > 0) & (np.minimum(above, below) < np.inf)
         return np.where(is_inside, ends, np.clip(values + signs * reaches, self.lower, self.upper))
 
-    def from_predictor(self, eta: Array) -> Any:
-        """What a family's members receive at a linear predictor."""
-        return self.value(eta)
-
-    def from_constant(self, value: Array) -> Any:
-        """What they receive for a constant."""
-        return value
-
-
-def _require_size(domain: Domain) -> None:
-    if isinstance(domain.size, bool) or operator.index(cast(int, domain.size)) < 1:
-        raise ValueError(f"the size of {type(domain).__name__} must be at least 1")
-    vars(domain)["size"] = operator.index(cast(int, domain.size))
-
 
 @dataclass(frozen=True)
 class Real(Domain):
@@ -96,19 +91,12 @@ class Real(Domain):
 
     size: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.size is not None:
-            _require_size(self)
-
 
 @dataclass(frozen=True)
 class Positive(Domain):
-    """A number above 0, by the log link. A member may ask for `mu`, for `log_mu`, or for both.
+    """A number above 0, by the log link. A member may ask for `mu`, for `log_mu`, or for both."""
 
-    With `logs=True`, the plain name gives the logarithm instead.
-    """
-
-    logs: bool = False
+    size: int | None = None
 
     lower = 0.0
 
@@ -121,27 +109,20 @@ class Positive(Domain):
     def exact_scales(self, eta: Array) -> dict[str, Array]:
         return {"log_": eta}
 
-    def from_predictor(self, eta: Array) -> Any:
-        return eta if self.logs else self.value(eta)
-
-    def from_constant(self, value: Array) -> Any:
-        return jnp.log(value) if self.logs else value
-
 
 @dataclass(frozen=True)
 class Probability(Domain):
-    """A number p in (0, 1), by any link. A member may ask for `p`, `log_p` and `log1m_p`.
-
-    With `logs=True`, the plain name gives the pair (log p, log(1 - p)) instead.
-    """
+    """A number p in (0, 1), by any link. A member may ask for `p`, `log_p` and `log1m_p`."""
 
     link: str | Link = "logit"
-    logs: bool = False
-
+    size: int | None = None
     lower, upper = 0.0, 1.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.link, int):  # a size, given first as the other domains take it
+            vars(self).update(link="logit", size=self.link)
         as_link(self.link)
+        super().__post_init__()
 
     def value(self, eta: Array) -> Array:
         return sigmoid(eta) if self.link == "logit" else as_link(self.link).cdf(eta)
@@ -160,28 +141,22 @@ class Probability(Domain):
             eta, reach = jax.jvp(self.predictor, (values,), (reaches,))
             return np.array([self.value(eta - reach), self.value(eta + reach)])
 
-    def from_predictor(self, eta: Array) -> Any:
-        return tuple(as_link(self.link).logs(eta)) if self.logs else self.value(eta)
-
-    def from_constant(self, value: Array) -> Any:
-        return (jnp.log(value), jnp.log1p(-value)) if self.logs else value
-
 
 @dataclass(frozen=True)
 class Between(Domain):
     """A number in a range, by the logit of the range, or by a log if one end is infinite.
 
-    As a constant it may reach a bound, which is reported as `BOUNDARY`. With `gaps`, it arrives
-    as (value - lower, upper - value), neither of which is rounded away near its bound.
+    As a constant it may reach a bound, which is reported as `BOUNDARY`.
     """
 
     lower: float = field()
     upper: float = math.inf
-    gaps: bool = field(default=False, kw_only=True)
+    size: int | None = None
 
     is_closed = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         vars(self).update(lower=float(self.lower), upper=float(self.upper))
         if not self.lower < self.upper or (math.isinf(self.lower) and math.isinf(self.upper)):
             raise ValueError(f"Between needs lower < upper, and one of them finite, not {self}")
@@ -209,18 +184,9 @@ class Between(Domain):
         exact = {"log_": above} if self.lower == 0 else {}
         return exact | {"log1m_": below} if self.upper == 1 else exact
 
-    def from_predictor(self, eta: Array) -> Any:
-        return self._gaps(eta) if self.gaps else self.value(eta)
-
-    def from_constant(self, value: Array) -> Any:
-        return (value - self.lower, self.upper - value) if self.gaps else value
-
 
 @dataclass(frozen=True)
 class Increasing(Domain):
     """A constant vector in increasing order, such as cut points. It replaces an intercept."""
 
     size: int = field()
-
-    def __post_init__(self) -> None:
-        _require_size(self)

@@ -46,12 +46,9 @@ def on_scale(domain: Domain, prefix: str, value: Any) -> Array:
 def unlinked(parameters: Parameters, given: Mapping[str, Any], with_scales: bool) -> Iterator[Any]:
     """The values, with each parameter on its own scale. Meanwhile `on_scale` is exact for them."""
     values, exact = dict(given), dict(_EXACT.get() or {})
-    for name in [name for name in parameters if name in given]:
+    for name in [name for name in parameters if isinstance(given.get(name), Linked)]:
         domain, value = parameters[name], given[name]
-        if not isinstance(value, Linked):
-            values[name] = domain.from_constant(value)
-            continue
-        values[name] = domain.from_predictor(value.eta)
+        values[name] = domain.value(value.eta)
         if with_scales and domain.scales:
             exact[id(values[name])] = domain.exact_scales(value.eta)
     token = _EXACT.set(exact)

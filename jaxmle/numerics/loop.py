@@ -65,8 +65,8 @@ _WORDS = {
         "remove or constrain a redundant parameter, or try another start",
     ),
     Status.UNBOUNDED: (
-        "no finite estimate exists, since the likelihood keeps rising towards a limit",
-        "simplify the model or add a penalty",
+        "no maximum was found, since from this start the likelihood keeps rising towards a limit",
+        "try another start or starts=20, simplify the model or add a penalty",
     ),
     Status.INVALID_DATA: (
         "the data are not valid for this model and method",

@@ -93,7 +93,7 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     units = np.broadcast_to(np.eye(sum(sizes))[:, :, None], (sum(sizes), sum(sizes), count))
     each = Rowwise(units[:, 0], np.split(units, np.cumsum(sizes)[:-1], axis=1))
     chain = each.chained(predictors.by_design(data.X)).transpose(1, 0, 2)
-    free = np.flatnonzero(is_free[: chain.shape[2]])
+    free = np.flatnonzero(is_free & transform[: chain.shape[2]].any(axis=0))
     chain = chain @ transform[: chain.shape[2], free]
 
     total = np.einsum("nap,nab,nbq->pq", chain, information, chain, optimize=True)
@@ -110,9 +110,8 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     if data.cluster is not None:
         changes["cluster_cooks"] = _without_clusters(data.cluster, chain, score, information, total)
 
-    measured = (
-        free < predictors.coefficients if np.any(free < predictors.coefficients) else free >= 0
-    )
+    measured = transform[: predictors.coefficients, free].any(axis=0)
+    measured |= not measured.any()
     metric = np.linalg.inv(inverse[np.ix_(measured, measured)]) / measured.sum()
     if has_scale or fitted.covariance.has_dispersion:
         if in_predictor:

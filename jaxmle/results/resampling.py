@@ -21,7 +21,7 @@ from jaxmle.results.rows import new_rows
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import NO_SAMPLING_DESIGN, default_kind
-from jaxmle.studies.methods import Fitting, read_methods
+from jaxmle.studies.methods import Estimator, Fitting, read_methods
 from jaxmle.studies.sampling import expanded, model_source
 from jaxmle.studies.simulate import run_study
 from jaxmle.studies.study import Study
@@ -109,11 +109,16 @@ def named_study(
     if isinstance(methods, Mapping):
         methods = {name: as_method(method) for name, method in methods.items()}
     named = read_methods(methods)
+    written = hypothesis
     if is_text(hypothesis):
         try:
             hypothesis = fitted.naming.hypothesis(hypothesis)
         except ValueError:
-            if not all(getattr(method, "design", None) is not None for method in named.values()):
+            has_function = any(isinstance(method, Estimator) for method in named.values())
+            are_rivals = all(
+                getattr(method, "design", None) is not None for method in named.values()
+            )
+            if not (has_function or are_rivals):
                 raise
     testing: dict[str, Any] = {name: own[name] for name in ("penalty", "cov") if name in own}
     with precision():
@@ -121,7 +126,7 @@ def named_study(
         source, arrays = model_source(model.spec, params, design)
         study = run_study(
             key, params, source, arrays, named, replications, running, hypothesis, estimands,
-            names, testing,
+            names, testing, written,
         )  # fmt: skip
     return with_domains(study, fitted)
 

@@ -6,8 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.columns import as_frame, column_names, require_columns, row_labels, take_columns
-from jaxmle.frames.prepare import data_of, read_role
+from jaxmle.frames.columns import (
+    as_floats,
+    as_frame,
+    column_names,
+    require_columns,
+    row_labels,
+    take_columns,
+)
+from jaxmle.frames.evaluation import evaluate_factor
+from jaxmle.frames.prepare import Prepared, data_of, read_role
 from jaxmle.frames.random_terms import as_Z
 from jaxmle.likelihood.model import Model
 from jaxmle.models.data import Data
@@ -43,6 +51,13 @@ def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None
         matrices, index = prepared.design.for_new_rows(frame), row_labels(frame)
         for role in (role for role in roles if role in fitted_columns):
             name = prepared.roles.get(role, role)
+            if (
+                name == "trials"
+                and name not in column_names(frame)
+                and len(prepared.formula.responses) == 2
+            ):
+                columns[role] = _summed_counts(prepared, frame)
+                continue
             require_columns([name], column_names(frame), f", which holds the {role}")
             column = take_columns(frame, [name])[name]
             columns[role] = values = np.full(len(index), np.nan)
@@ -60,6 +75,17 @@ def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None
     return NewRows(
         data, index, fitted.is_estimable(matrices, len(index)), known, group == "average"
     )
+
+
+def _summed_counts(prepared: Prepared, frame: Any) -> np.ndarray:
+    """The trials of a new frame, where the formula's left side is successes and failures."""
+    names = [name for name in prepared.formula.left_names if name not in prepared.design.context]
+    require_columns(names, column_names(frame), ", or else a column 'trials'")
+    table = take_columns(frame, names)
+    counts = (
+        evaluate_factor(side, table, prepared.design.context) for side in prepared.formula.responses
+    )
+    return np.sum(list(map(as_floats, counts)), axis=0)
 
 
 def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:

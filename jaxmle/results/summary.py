@@ -11,7 +11,7 @@ from jaxmle.families.normal import Normal
 from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth, Lasso
-from jaxmle.fitting.result import NO_LASSO_ERRORS, flatten
+from jaxmle.fitting.result import NO_LASSO_ERRORS, flatten, maxima_words
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.mixed.covariances import term_places
@@ -87,7 +87,7 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     penalty = " with Firth's penalty" if isinstance(plan.penalty, Firth) else " with a penalty"
     penalty = " with the lasso" if isinstance(plan.penalty, Lasso) else penalty
     method = type(plan.method).__name__ + ("" if plan.penalty is None else penalty)
-    below.append(f"{method}: {status.name} after {fit.steps} steps")
+    below.append(f"{method}: {status.name} after {fit.steps} steps{maxima_words(fit)}")
     ignores_clusters = kind == "profile" and "cluster" in prepared.roles
     ignored = ", which ignore the clusters" if ignores_clusters else ""
     intervals = f"; {100 * level:g}% {kind.capitalize()} intervals{ignored}"
@@ -180,6 +180,10 @@ def _groups(fitted: Fitted) -> list[str]:
         lines = [
             f"Random effects: {groups}, by {method}" + (", which is exact here" if is_exact else "")
         ]
+    if (first := model.predictors.blocks[0]).shape and model.predictors.domain is not None:
+        lines.append(
+            f"Note: each effect is shared by the {first.shape[0]} entries of {first.name}."
+        )
     each = model.family.frequency(data).sum() / max(counts.values())
     if model.categories and nodes_of(model) == 1 and each < FEW_BINARY_ROWS:
         lines.append(

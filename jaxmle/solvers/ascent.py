@@ -9,7 +9,7 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root
-from jaxmle.numerics.linalg import apply, diagonal, gram
+from jaxmle.numerics.linalg import apply, diagonal
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, is_usable, iterate
 from jaxmle.solvers.convergence import (
@@ -100,8 +100,8 @@ class Maximiser(Method):
 
         return placed(
             implicit_root(
-                lambda x: jnp.where(free, jax.grad(problem.value)(placed(x)), 0.0),
-                lambda x: gram(problem.examine(placed(x), "observed", free).root),
+                lambda x: jnp.where(free, problem.stationarity(placed(x)), 0.0),
+                lambda x: problem.inverse_slope(placed(x), free),
                 x,
             )
         )

@@ -116,7 +116,7 @@ class Objective:
 
     def interior(self, x: Array) -> Array:
         """The coordinates that are neither fixed nor on a bound."""
-        return self.movable(x) & ~self.on_bound(x)
+        return self.movable(x) if self.bounds is None else self.movable(x) & ~self.on_bound(x)
 
     def blank_point(self, x: Array) -> Point:
         """Zeros in the shape of what `examine_after` gives."""

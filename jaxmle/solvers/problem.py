@@ -1,10 +1,12 @@
 """A likelihood as the methods see it: preconditioned, constrained and penalised."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +19,9 @@ from jaxmle.numerics.elimination import Affine, clean_product
 from jaxmle.numerics.linalg import apply, congruent, gram, matmul, positive_inverse, restrict
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.objective import Objective, Point
+
+if TYPE_CHECKING:
+    from jaxmle.solvers.method import Solution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +50,12 @@ class Problem(Objective):
     is_rebased: bool = False
     known: Expansion | None = None
     keeps_expansion: bool = False
+
+    @classmethod
+    def like(cls, other: "Problem", **changes: Any) -> Self:
+        """A problem of this class, with another's fields but for these."""
+        shared = {field.name: getattr(other, field.name) for field in dataclasses.fields(Problem)}
+        return cls(**shared | changes)
 
     @property
     def model(self) -> Model:
@@ -161,6 +172,18 @@ class Problem(Objective):
     def settled(self, found: Any) -> Any:
         """A method's solution, in its final form."""
         return found
+
+    def completed(self, found: "Solution", solve: Callable[["Problem"], "Solution"]) -> "Solution":
+        """The solution, once `solve` has found any parameter that this problem holds back."""
+        return found
+
+    def stationarity(self, x: Array) -> Array:
+        """The equations whose root the estimate is."""
+        return jax.grad(self.value)(x)
+
+    def inverse_slope(self, x: Array, free: Array) -> Array:
+        """The inverse of minus their Jacobian, in the `free` coordinates."""
+        return gram(self.examine(x, "observed", free).root)
 
     def rounding(self, x: Array) -> Array:
         if not self.is_rebased:

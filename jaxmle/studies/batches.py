@@ -199,6 +199,24 @@ def run_in_batches(
     return jax.tree.map(lambda leaf: leaf[:done], results), done
 
 
+def digest_of(piece: Piece, arrays: Any, sizes: Sizes, then: tuple[Piece, Any] | None) -> str:
+    """A hash of what `run_in_batches` computes for a task, however the work is divided."""
+
+    def of_stage(stage: Piece, slices: Any, shared: Any) -> tuple[str, Any]:
+        batch, zero = _Batch(stage, *batch_shape("cpu", 1, sizes), None), np.uint32(0)
+        return _run_batch.digest(batch, zero, zero, slices, jax.tree.map(np.asarray, shared))
+
+    with _callers_settings()():
+        digest, shapes = of_stage(piece, None, arrays)
+        if then is None:
+            return digest
+        slices = jax.tree.map(
+            lambda leaf: np.zeros((math.prod(leaf.shape[:3]), *leaf.shape[3:]), leaf.dtype),
+            shapes[1],
+        )
+        return f"{digest} {of_stage(then[0], slices, then[1])[0]}"
+
+
 def _on_host(rows: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
 

@@ -81,10 +81,17 @@ class _Slices:
     key_kinds: tuple[str | None, ...]
 
     def __call__(self, numbers: Array, slices: Any, inputs: Any) -> Any:
-        def analyse(one: Any) -> Any:
-            return self.analysis(self.make_data(_restored(one, self.key_kinds)), inputs)
+        def make(one: Any) -> Data:
+            return self.make_data(_restored(one, self.key_kinds))
 
-        return jax.vmap(analyse)(slices)
+        default = jax.default_prng_impl.value
+        if {default if kind == RAW_KEYS else kind for kind in self.key_kinds} <= {
+            None,
+            "threefry2x32",
+        }:
+            return jax.vmap(lambda one: self.analysis(make(one), inputs))(slices)
+        # Under vmap other generators draw a whole batch from its first key.
+        return jax.vmap(self.analysis, (0, None))(jax.lax.map(make, slices), inputs)
 
 
 def _key_kind(values: Any) -> str | None:
@@ -93,7 +100,7 @@ def _key_kind(values: Any) -> str | None:
         return None
     if jnp.issubdtype(values.dtype, jax.dtypes.prng_key):
         return str(jax.random.key_impl(values))
-    return RAW_KEYS if values.dtype == np.uint32 and values.shape[-1:] == (2,) else None
+    return RAW_KEYS if values.dtype == np.uint32 and values.shape[-1:] in ((2,), (4,)) else None
 
 
 def _restored(tree: Any, key_kinds: tuple[str | None, ...]) -> Any:
@@ -207,7 +214,7 @@ def _try_again(
         chosen = jax.tree.map(
             lambda values, at=numbers: np.asarray(values[np.resize(at, 64)]), inputs
         )
-        sets = to_host(jax.vmap(make_data)(chosen))
+        sets = to_host(jax.lax.map(make_data, chosen))
         for i, number in enumerate(numbers):
             data = jax.tree.map(operator.itemgetter(i), sets)
             if not has_outlier(data):

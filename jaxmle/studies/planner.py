@@ -68,7 +68,10 @@ class Planner:
         hypothesis: Any,
         options: dict[str, Any],
     ) -> dict[str, Planned]:
-        """Each method that can tests the hypothesis. If none can, the default fit does."""
+        """Each method that can tests the hypothesis. If none can, the default fit does.
+
+        It raises a `ValueError` if that cannot either.
+        """
         tested, errors = {}, []
         for name, own in planned.items():
             fitting = fittings[name]

@@ -26,6 +26,7 @@ from jaxmle.models.members import outcome_of
 from jaxmle.numerics import sizes
 from jaxmle.studies.analysis import makes_groups
 from jaxmle.studies.methods import Selection, is_function
+from jaxmle.tracing.interpreter import reads_argument
 from jaxmle.tracing.modes import array_module, deliver, is_direct, precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
@@ -34,6 +35,11 @@ from jaxmle.tracing.statics import TRACED
 Design = Data | Callable[[Array], Data] | int
 Generator = Callable[[Array, Any, Any], Data]
 
+MOST_COPIES = 20_000_000
+IGNORES_KEY = (
+    "the generator does not use its key, so every replication would be the same data set; draw "
+    "with jax.random and that key, and not with np.random or a key of its own"
+)
 DISCARDED_Y = (
     "the design function returns a y, which is discarded and drawn again from the model; return "
     "Data(None, ...), or to keep that y pass a generator (key, truth, design) -> Data as the model"
@@ -180,6 +186,11 @@ class GeneratorSource(Source):
     def has_new_groups(self, arrays: Any) -> bool:
         return makes_groups(self.generate, jax.random.key(0))
 
+    def example(self, key: Array, arrays: Any) -> Data:
+        if not reads_argument(self.generate, key):
+            raise ValueError(IGNORES_KEY)
+        return super().example(key, arrays)
+
     def draw(self, key: Array, arrays: Any) -> Data:
         return self.generate(key)
 
@@ -283,6 +294,11 @@ def expanded(design: Data, count: int) -> Data:
     if isinstance(design.weights, jax.core.Tracer):
         raise DataError("a design's weights cannot be traced, since they set its number of rows")
     copies = whole_counts(np.broadcast_to(design.weights, (count,)), "weights")
+    if copies.sum() > MOST_COPIES:
+        raise DataError(
+            f"the weights stand for {copies.sum():,} rows, too many to draw one by one; give a "
+            'binary response as successes and trials, or bootstrap with kind="cases"'
+        )
     rows = np.repeat(np.arange(count), copies)
     return jax.tree.map(lambda c: c[rows] if np.ndim(c) else c, design.replace(weights=None))
 

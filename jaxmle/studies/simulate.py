@@ -1,9 +1,9 @@
 """Draw, fit and test many data sets in compiled code."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,31 +11,26 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmle.fitting.padding import padded
 from jaxmle.fitting.plan import whole_number
-from jaxmle.fitting.result import Fit
-from jaxmle.likelihood.model import Model, nodes_of
+from jaxmle.fitting.result import Fit, flatten
+from jaxmle.inference.hypothesis import Statistic, Tests
+from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Block
 from jaxmle.models.data import Data
 from jaxmle.models.free_form import AnyModel
-from jaxmle.numerics import sizes
 from jaxmle.studies.analysis import (
-    Analysis,
-    Planned,
     require_direct,
-    task_sizes,
     warn_if_interrupted,
 )
-from jaxmle.studies.batches import Piece, Running, run_in_batches
+from jaxmle.studies.batches import Running
+from jaxmle.studies.function_tests import hypothesis_for, wald_tests
 from jaxmle.studies.methods import Estimator, Fitting, Methods, read_methods
 from jaxmle.studies.planner import Planner
+from jaxmle.studies.replications import Replications
 from jaxmle.studies.sampling import Generator, Source, any_source, as_key, as_truth
+from jaxmle.studies.saving import SCENARIO
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
-from jaxmle.tracing.statics import TRACED
-
-MOST_WASTED_ROWS = 20_000_000
-"""The weightless rows, over all the replications, that take about as long as compiling does."""
 
 NOT_FROM_THE_KEY = (
     "the function gave other data for the same key, as one that calls np.random does. Such numbers "
@@ -74,7 +69,7 @@ def simulate(
             "model"; or a JAX function of the `Data`. A function returns a `Fit`, or a dict from a
             name to an estimate or to (estimate, stderr), in which NaN is a failure.
         hypothesis: `C`, `(C, d)` or equations by name. Each method that maximises a likelihood,
-            and has those parameters, tests it on every data set.
+            and has those parameters, tests it on every data set. A function gives Wald's test.
         estimands: True values by name. Otherwise a parameter's is that of the one with the same
             name in `truth`, or NaN.
         batch_size: The most replications that one call of the program holds.
@@ -100,67 +95,6 @@ def simulate(
         )
 
 
-@dataclass(frozen=True)
-class _Analyses:
-    """Every fit of the data sets that it is given."""
-
-    analyses: tuple[Analysis, ...]
-
-    def of_one(self, data: Data, inputs: Any) -> list[Any]:
-        return [run(data, own) for run, own in zip(self.analyses, inputs, strict=True)]
-
-    def __call__(self, numbers: Array, sets: Data, inputs: Any) -> Any:
-        return jax.vmap(self.of_one, (0, None))(sets, inputs)
-
-
-@dataclass(frozen=True)
-class _Functions:
-    """The users' functions of a data set."""
-
-    functions: tuple[Callable[[Data], Fit], ...] = field(metadata=TRACED)
-
-    def of_one(self, data: Data) -> list[Fit]:
-        return [function(data) for function in self.functions]
-
-    def __call__(self, numbers: Array, ys: Array, design: Data) -> Any:
-        """On one design with each of these responses, less their padding."""
-        return jax.vmap(lambda y: self.of_one(design.replace(y=y[: len(design.y)])))(ys)
-
-
-@dataclass(frozen=True)
-class _Replications:
-    """Draws data sets, and gives a pair for each: the functions' results and the fits.
-
-    Functions must see no padding, but fits need it to share a program. So either may be left to a
-    second program, and the pair then ends with what that needs. With no `functions` it is the fits
-    and y. If `fits` is a number of rows, it is the results and the data padded to that.
-    """
-
-    source: Source
-    key_kind: str
-    functions: _Functions | None
-    fits: _Analyses | int
-
-    def __call__(self, numbers: Array, _: None, arrays: Any) -> Any:
-        key_data, drawn_from, inputs = arrays
-        key = jax.random.wrap_key_data(key_data, impl=self.key_kind)
-
-        def draw(number: Array) -> Data:
-            return self.source.draw(jax.random.fold_in(key, number), drawn_from)
-
-        def analyse(data: Data) -> tuple[Any, Any]:
-            fits = self.fits
-            rest = padded(data, fits) if isinstance(fits, int) else fits.of_one(data, inputs)
-            if self.functions is None:
-                return rest, data.y
-            return self.functions.of_one(self.source.as_rows(data, drawn_from)), rest
-
-        if self.key_kind == "threefry2x32":
-            return jax.vmap(lambda number: analyse(draw(number)))(numbers)
-        # Under vmap other generators draw a whole batch from its first key.
-        return jax.vmap(analyse)(jax.lax.map(draw, numbers))
-
-
 def run_study(
     key: Array | int,
     truth: Any,
@@ -173,11 +107,12 @@ def run_study(
     estimands: Mapping[str, Any] | None = None,
     names: tuple[str, ...] | None = None,
     test_options: dict[str, Any] | None = None,
+    written_hypothesis: Any = None,
 ) -> Study:
     """Check the methods against one data set, and run the replications.
 
     `names` replace those of the source's parameters. If no method has tests, the default fit with
-    `test_options` gives them.
+    `test_options` gives them. Functions read the `written_hypothesis`, if there is one.
     """
     count, key = whole_number(replications, "replications", 1), as_key(key)
     example = source.example(key, arrays)
@@ -189,96 +124,95 @@ def run_study(
         source.require_suited(name, function, example)
     planner = Planner(source, truth, example, source.has_new_groups(arrays))
     planned = {name: planner.plan(name, own) for name, own in fittings.items()}
+    own_names = None if source.model is None else source.model.predictors.names()
+    for_functions = {}
+    if (given := hypothesis if written_hypothesis is None else written_hypothesis) is not None:
+        for name, function in functions.items():
+            estimated = jax.eval_shape(functools.partial(function), example).names
+            if (found := hypothesis_for(given, estimated, names or own_names)) is not None:
+                for_functions[name] = found
     if hypothesis is not None:
-        planned = planner.with_tests(planned, fittings, hypothesis, test_options or {})
-    true_values = _true_values(source.model, truth, names) | _by_entry(estimands or {})
-    own, fitted, done = _replicated(
-        key, source, arrays, example, planned, _Functions(tuple(functions.values())), count, running
-    )
-    warn_if_interrupted(done, count)
+        try:
+            planned = planner.with_tests(planned, fittings, hypothesis, test_options or {})
+        except ValueError:
+            if not for_functions:
+                raise
 
-    results = dict(zip(planned, fitted, strict=True))
-    fits = dict(zip(functions, own, strict=True))
-    renamed = (
-        dict(zip(source.model.predictors.names(), names, strict=True))
-        if names and source.model
-        else {}
-    )
-    for name, fitting in fittings.items():
-        fit = results[name][0]
-        labels = fitting.names or tuple(renamed.get(label, label) for label in fit.names)
-        fits[name] = dataclasses.replace(fit, names=labels)
-    _warn_if_unestimated(estimands or {}, fits)
-    tested = [name for name in planned if planned[name].analysis.is_tested]
-    first = min(
-        tested, key=lambda name: planned[name].analysis.plan.penalty is not None, default=None
-    )
-    return Study(
-        {name: fits[name] for name in methods},
-        None if first is None else results[first][1],
-        truth,
-        done,
-        count,
-        {
+    renamed = dict(zip(own_names or (), names or (), strict=False))
+    labels = {
+        name: fitting.names
+        or tuple(renamed.get(n, n) for n in planned[name].analysis.plan.predictors.names())
+        for name, fitting in fittings.items()
+    }
+    true_values = _true_values(source.model, truth, names) | _by_entry(estimands or {})
+    program = Replications.of(key, source, arrays, example, planned, functions.values(), count)
+
+    def run(count: int) -> Study:
+        of_functions, fitted, done = program.run(count, running)
+        fits, results = (
+            dict(zip(functions, of_functions, strict=True)),
+            dict(zip(planned, fitted, strict=True)),
+        )
+        _require_positive_errors(fits)
+        fits |= {
+            name: dataclasses.replace(results[name][0], names=labels[name]) for name in fittings
+        }
+        tested = [name for name in planned if planned[name].analysis.is_tested]
+        tests = {
             name: {test: getattr(results[name][1], test) for test in planned[name].analysis.tests}
             for name in tested
-        },
-        true_values,
-    )
+        }
+        for name, own in for_functions.items():
+            if (wald := wald_tests(fits[name], own)) is not None:
+                tests[name] = {"wald": wald}
+        if for_functions and not tests:
+            raise ValueError(
+                f"to test the estimates of the method {next(iter(for_functions))!r}, it must give "
+                "their errors; and for several at once their covariance, so return a Fit"
+            )
+        first = min(
+            tested, key=lambda name: planned[name].analysis.plan.penalty is not None, default=None
+        )
+        leading = _only_wald(tests) if first is None else results[first][1]
+        ordered = {name: fits[name] for name in methods}
+        return Study(ordered, leading, truth, done, count, tests, true_values)
+
+    if (scenario := SCENARIO.get()) is None:
+        study = run(count)
+    else:
+        shown = [
+            list(methods),
+            list(planned),
+            labels,
+            jax.tree.map(np.ndarray.tolist, for_functions),
+        ]
+        study = scenario.study(f"{program.digest()} {shown}", count, run)
+    warn_if_interrupted(study.replications, count)
+    _warn_if_unestimated(estimands or {}, study.fits)
+    return dataclasses.replace(study, truth=truth, true_values=true_values)
+
+
+def _require_positive_errors(fits: Mapping[str, Fit]) -> None:
+    for name, fit in fits.items():
+        for replication, place in np.argwhere(flatten(fit.stderr, 1) < 0)[:1]:
+            raise ValueError(
+                f"the method {name!r} gave {fit.names[place]} a negative standard error in "
+                f"replication {replication}; it must return (estimate, stderr), in that order"
+            )
+
+
+def _only_wald(tests: Mapping[str, Mapping[str, Statistic]]) -> Tests | None:
+    for found in tests.values():
+        missing = found["wald"]._replace(
+            statistic=np.nan * found["wald"].statistic, pvalue=np.nan * found["wald"].pvalue
+        )
+        return Tests(missing, found["wald"], missing)
+    return None
 
 
 def _are_equal(first: Data, second: Data) -> bool:
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
-
-
-def _replicated(
-    key: Array,
-    source: Source,
-    arrays: Any,
-    example: Data,
-    planned: Mapping[str, Planned],
-    functions: _Functions,
-    count: int,
-    running: Running,
-) -> tuple[list[Fit], list[Any], int]:
-    """The functions' results, each plan's fits and tests, and how many replications finished.
-
-    Studies of several sizes share the program of their fits, if the data are padded to one size.
-    """
-    analyses = _Analyses(tuple(own.analysis for own in planned.values()))
-    inputs, plans = [own.inputs for own in planned.values()], [a.plan for a in analyses.analyses]
-    kind, rows = str(jax.random.key_impl(key)), _padded_rows(planned, example, count)
-    longer = source.padded(arrays, rows) if rows and kind == "threefry2x32" else None
-    piece = _Replications(source, kind, functions, analyses)
-    then: tuple[Piece, Any] | None = None
-    if longer is not None:
-        if functions.functions:
-            piece, then = dataclasses.replace(piece, functions=None), (functions, example)
-        arrays, example = longer, padded(example, rows)
-    elif rows and (functions.functions or source.makes_design):
-        piece, then = dataclasses.replace(piece, fits=rows), (analyses, inputs)
-        example = padded(example, rows)
-    needs = task_sizes(plans, example)
-    if then is not None:
-        handed_on = jax.tree.leaves(example.y if piece.functions is None else example)
-        needs = needs._replace(held=needs.held + sum(column.size for column in handed_on))
-    arrays = np.asarray(jax.random.key_data(key)), arrays, inputs
-    (first, second), done = run_in_batches(piece, None, arrays, count, needs, running, then)
-    return (second, first, done) if piece.functions is None else (first, second, done)
-
-
-def _padded_rows(planned: Mapping[str, Planned], example: Data, replications: int) -> int:
-    """The number of rows to pad to, or 0 where padding is not possible or costs too much."""
-    count, plans = len(example.y), [own.analysis.plan for own in planned.values()]
-    is_possible = all(plan.pads for plan in plans) and all(
-        own.inputs.data is None for own in planned.values()
-    )
-    if not (plans and is_possible and sizes.STUDY_ROWS[0] // 2 < count <= sizes.STUDY_ROWS[-1]):
-        return 0
-    rows = sizes.padded_size(count, sizes.STUDY_ROWS)
-    work = replications * max(nodes_of(plan.model) for plan in plans)
-    return rows if (rows - count) * work <= MOST_WASTED_ROWS else 0
 
 
 def _true_values(

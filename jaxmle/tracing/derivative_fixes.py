@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.tracing.batching import batched_like
-from jaxmle.tracing.interpreter import as_traced, interpret, operation_name
+from jaxmle.tracing.interpreter import as_traced, interpret
+from jaxmle.tracing.jaxprs import FORWARD_RULE, REVERSE_RULE, Equation, kind, operation_name
 from jaxmle.tracing.modes import full_precision
 
 _MISSING = {
@@ -23,13 +24,13 @@ _MISSING = {
 }
 
 
-def with_derivative_fixes(equation: Any, inputs: list[Any]) -> list[Any]:
+def with_derivative_fixes(equation: Equation, inputs: list[Any]) -> list[Any]:
     """An operation, in a form that has first and second derivatives in both modes."""
-    if equation.primitive.name == "pow" and jnp.result_type(inputs[0]).kind == "f":
+    if kind(equation) == "pow" and jnp.result_type(inputs[0]).kind == "f":
         return [_power(*inputs)]
-    if equation.primitive.name == "custom_vjp_call":
+    if kind(equation) == REVERSE_RULE:
         return list(_with_forward_mode(lambda *inputs: as_traced(equation, list(inputs)))(*inputs))
-    if operation_name(equation) == "custom_jvp_call":
+    if operation_name(equation) == FORWARD_RULE:
         return list(_with_exact_rule(lambda *inputs: as_traced(equation, list(inputs)))(*inputs))
     return as_traced(equation, inputs)
 

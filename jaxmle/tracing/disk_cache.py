@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 500_000_000
 
@@ -14,10 +15,10 @@ MOST_BYTES = 500_000_000
 def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep every compiled program in a folder, and return that folder.
 
-    Call it before the first fit. It sets JAX's cache for the whole process. The default is a
-    `jaxmle` folder in the user's cache folder. At each call, the programs that have gone unused the
-    longest are deleted, down to 500 MB. Anyone who can write to the folder can make this process
-    run their code.
+    It holds for the programs that are compiled from then on. It sets JAX's cache for the whole
+    process. The default is a `jaxmle` folder in the user's cache folder. At each call, the programs
+    that have gone unused the longest are deleted, down to 500 MB. Anyone who can write to the
+    folder can make this process run their code.
     """
     import platformdirs
 
@@ -36,6 +37,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
             if (total := total + status.st_size) > MOST_BYTES or not status.st_size:
                 entry.unlink()
     jax.config.update("jax_compilation_cache_dir", str(path))
+    compilation_cache.reset_cache()  # JAX would keep to the first folder that it used
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return path
 

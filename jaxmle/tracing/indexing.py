@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxmle.tracing.interpreter import ALL_BODIES, as_traced, equations, interpret
+from jaxmle.tracing.interpreter import as_traced, interpret
+from jaxmle.tracing.jaxprs import ALL_BODIES, Equation, Jaxpr, equations, kind
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lt": operator.lt,
@@ -28,7 +29,7 @@ class IndexOutOfRange(IndexError, ValueError):
     """A user's function reads past the end of an array."""
 
 
-def require_indices_in_range(closed: Any) -> None:
+def require_indices_in_range(closed: Jaxpr) -> None:
     """Raise if an index that is written in the function is out of range."""
     known: dict[Any, Any] = {}
 
@@ -39,7 +40,7 @@ def require_indices_in_range(closed: Any) -> None:
         return int(value) if value.shape == () and value.dtype.kind in "iu" else None
 
     for equation in equations(closed):
-        name, inputs = equation.primitive.name, [value(atom) for atom in equation.invars]
+        name, inputs = kind(equation), [value(atom) for atom in equation.invars]
         if name in _ARITHMETIC and None not in inputs:
             known[equation.outvars[0]] = _ARITHMETIC[name](*inputs)
         elif name == "dynamic_slice":
@@ -61,13 +62,13 @@ def stray_index(function: Callable[..., Array], *arguments: Any) -> Array | None
     if not any(map(_clamps, equations(closed))):
         return None
 
-    def disturbed(equation: Any, inputs: list[Any]) -> list[Any]:
+    def disturbed(equation: Equation, inputs: list[Any]) -> list[Any]:
         """What is read out of range moves by 1."""
         outputs = as_traced(equation, inputs)
         if not _clamps(equation):
             return outputs
         stray = _read_strays(equation, inputs)
-        if any(equation is own for own in closed.jaxpr.eqns):
+        if any(equation is own for own in closed.eqns):
             strays.append(stray.ravel()[jnp.argmax(stray.ravel() != 0)])
         return [outputs[0] + (stray != 0).astype(outputs[0].dtype)]
 
@@ -81,18 +82,18 @@ def stray_index(function: Callable[..., Array], *arguments: Any) -> Array | None
     return jnp.where(jnp.abs(moved - plain) > 1e-4 * jnp.abs(plain), index, 0)
 
 
-def _clamps(equation: Any) -> bool:
-    name, settings = equation.primitive.name, equation.params
+def _clamps(equation: Equation) -> bool:
+    name, settings = kind(equation), equation.params
     if name == "gather":
         return settings["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
     return name == "dynamic_slice" and 1 in settings["slice_sizes"]
 
 
-def _read_strays(equation: Any, inputs: list[Any]) -> Array:
+def _read_strays(equation: Equation, inputs: list[Any]) -> Array:
     """In the shape of what is read: the index where it is out of range, and otherwise 0."""
     shape, sizes = jnp.shape(inputs[0]), equation.params["slice_sizes"]
     output = equation.outvars[0].aval.shape
-    if equation.primitive.name == "dynamic_slice":
+    if kind(equation) == "dynamic_slice":
         indices, kept = dict(enumerate(inputs[1:])), []
     else:
         numbers = equation.params["dimension_numbers"]

@@ -8,10 +8,12 @@ result is never stale, and a new lambda with another number compiles nothing.
 import collections
 import contextlib
 import functools
+import hashlib
+import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
@@ -20,8 +22,9 @@ from jaxmle.tracing.derivative_fixes import explaining_missing_derivatives
 from jaxmle.tracing.modes import UNOPTIMISED, full_precision
 from jaxmle.tracing.options import Options, Tier, with_known
 from jaxmle.tracing.statics import describe, with_functions
-from jaxmle.tracing.traces import Signature, Trace
+from jaxmle.tracing.traces import Signature, Trace, by_value
 
+T = TypeVar("T")
 Call = tuple[int, Signature]
 """Which of the users' functions is called, and on what."""
 
@@ -115,6 +118,31 @@ class Compiled:
 
     def first_call(self, static: Any, *arguments: Any) -> tuple[Any, Callable[..., Any]]:
         """The result, and the same program for further arguments of the same shapes."""
+
+        def call(jitted: Any, constants: list[Any]) -> tuple[Any, Callable[..., Any]]:
+            return jitted(constants, *arguments), functools.partial(jitted, constants)
+
+        return self._using(call, static, arguments)
+
+    def digest(self, static: Any, *arguments: Any) -> tuple[str, Any]:
+        """A hash of all that a call computes from, and the shapes of its result. Nothing is run.
+
+        That is the text of the lowered program and the bytes of its arguments. A callback's Python
+        is in neither, so a program with one never has the same hash twice.
+        """
+
+        def hashed(jitted: Any, constants: list[Any]) -> tuple[str, Any]:
+            lowered = jitted.lower(constants, *arguments)
+            text = lowered.as_text()
+            found = hashlib.sha256(os.urandom(32) if "callback" in text else text.encode())
+            for leaf in jax.tree.leaves((constants, arguments)):
+                found.update(b"".join(by_value(leaf)))
+            return found.hexdigest(), lowered.out_info
+
+        return self._using(hashed, static, arguments)
+
+    def _using(self, use: Callable[[Any, list[Any]], T], static: Any, arguments: Any) -> T:
+        """`use(jitted, constants)`, which is tried again until every user's function is traced."""
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         outline, functions = describe(static)
@@ -123,13 +151,12 @@ class Compiled:
         kind = key, jax.enable_x64.value, *(getattr(leaf, "dtype", None) for leaf in leaves)
         traces = _foreseen_traces(kind, functions)
 
-        def attempt(options: Options) -> Any:
+        def attempt(options: Options) -> T:
             jitted = _cached(
                 (self.tier, key, _prints(traces), *options.items()),
                 lambda: _program(self, static, traces, options),
             )
-            program = functools.partial(jitted, [trace.constants for trace in traces.values()])
-            return program(*arguments), program
+            return use(jitted, [trace.constants for trace in traces.values()])
 
         while True:
             try:

@@ -9,9 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.tracing.batching import varying
-from jaxmle.tracing.interpreter import as_traced, interpret, operation_name, variables
+from jaxmle.tracing.interpreter import as_traced, interpret
+from jaxmle.tracing.jaxprs import (
+    FORWARD_RULE,
+    Equation,
+    Jaxpr,
+    body_of,
+    kind,
+    operation_name,
+    variables,
+)
 
-_COSTLY = ("lgamma", "log", "log1p", "custom_jvp_call", "jit", "cond")
+_COSTLY = ("lgamma", "log", "log1p", FORWARD_RULE, "jit", "cond")
 _LOG_GAMMAS = {"lgamma": 0, "log_factorial": 1, "log_choose_of_one": 1}
 """Functions that are finite unless their argument plus this shift is 0, -1, -2 and so on."""
 
@@ -22,15 +31,15 @@ class Terms:
     def __init__(self, function: Callable[..., Array], *arguments: Any) -> None:
         self._arguments = jax.tree.leaves(arguments)
         self._closed = _without_round_trips(jax.make_jaxpr(function)(*arguments), self._arguments)
-        self._left_out = _constant_operands(self._closed.jaxpr)
+        self._left_out = _constant_operands(body_of(self._closed))
 
     def varying(self, *arguments: Any) -> Array:
         """The function without its constant terms."""
 
-        def operate(equation: Any, inputs: list[Any]) -> list[Any]:
+        def operate(equation: Equation, inputs: list[Any]) -> list[Any]:
             if (place := self._left_out.get(id(equation))) is not None:
                 kept = jnp.broadcast_to(inputs[1 - place], equation.outvars[0].aval.shape)
-                return [-kept if (equation.primitive.name, place) == ("sub", 0) else kept]
+                return [-kept if (kind(equation), place) == ("sub", 0) else kept]
             return as_traced(equation, inputs)
 
         leaves = jax.tree.leaves(arguments)
@@ -43,7 +52,7 @@ class Terms:
             return jnp.zeros(self._closed.out_avals[0].shape, dtype)
 
         def scaled(share: Array) -> Array:
-            def operate(equation: Any, inputs: list[Any]) -> list[Any]:
+            def operate(equation: Equation, inputs: list[Any]) -> list[Any]:
                 if roughly and (shift := _LOG_GAMMAS.get(operation_name(equation))) is not None:
                     x = inputs[0] + shift
                     if equation.outvars[0].aval.manual_axis_type.varying:  # in a `shard_map`
@@ -59,22 +68,20 @@ class Terms:
         return jax.jvp(scaled, (one,), (one,))[1]
 
 
-def _without_round_trips(closed: Any, arguments: list[Any]) -> Any:
+def _without_round_trips(closed: Jaxpr, arguments: list[Any]) -> Any:
     """The trace with x for log(exp(x)), which a log link and a log-density make between them."""
-    exponents = {
-        eq.outvars[0]: eq.invars[0] for eq in closed.jaxpr.eqns if eq.primitive.name == "exp"
-    }
+    exponents = {eq.outvars[0]: eq.invars[0] for eq in closed.eqns if kind(eq) == "exp"}
 
-    def is_round_trip(equation: Any) -> bool:
+    def is_round_trip(equation: Equation) -> bool:
         is_logarithm = operation_name(equation) in ("log", "xlogy")
         return is_logarithm and any(v in exponents for v in variables(equation.invars[-1:]))
 
-    if not any(map(is_round_trip, closed.jaxpr.eqns)):
+    if not any(map(is_round_trip, closed.eqns)):
         return closed
     seen = {}
 
-    def operate(equation: Any, inputs: list[Any]) -> list[Any]:
-        if equation.primitive.name == "exp":
+    def operate(equation: Equation, inputs: list[Any]) -> list[Any]:
+        if kind(equation) == "exp":
             seen[equation.outvars[0]] = inputs[0]
         if not is_round_trip(equation):
             return as_traced(equation, inputs)
@@ -89,7 +96,7 @@ def _without_round_trips(closed: Any, arguments: list[Any]) -> Any:
     return jax.make_jaxpr(lambda *leaves: interpret(closed, leaves, operate, enter=()))(*arguments)
 
 
-def _constant_operands(jaxpr: Any) -> dict[int, int]:
+def _constant_operands(jaxpr: Jaxpr) -> dict[int, int]:
     """By the id of each addition or subtraction that has one, the place of its constant term."""
     moving, made_by = set(jaxpr.invars), {}
     costly: set[Any] = set()
@@ -100,7 +107,7 @@ def _constant_operands(jaxpr: Any) -> dict[int, int]:
         made_by.update(dict.fromkeys(equation.outvars, equation))
         if moving.intersection(inputs):
             moving.update(equation.outvars)
-        elif equation.primitive.name in _COSTLY or costly.intersection(inputs):
+        elif kind(equation) in _COSTLY or costly.intersection(inputs):
             costly.update(equation.outvars)
 
     found, waiting = {}, variables(jaxpr.outvars)
@@ -109,7 +116,7 @@ def _constant_operands(jaxpr: Any) -> dict[int, int]:
         if var not in moving or var not in made_by or uses[var] > 1:
             continue
         equation = made_by[var]
-        name, inputs = equation.primitive.name, variables(equation.invars)
+        name, inputs = kind(equation), variables(equation.invars)
         if name in ("add", "sub"):
             found.update({id(equation): equation.invars.index(v) for v in inputs if v in costly})
         if name in ("add", "sub", "neg", "convert_element_type", "reshape", "squeeze") or (

@@ -11,12 +11,20 @@ from jax.extend.core import Literal
 
 from jaxmle.tracing.derivative_fixes import with_derivative_fixes
 from jaxmle.tracing.indexing import require_indices_in_range
-from jaxmle.tracing.interpreter import (
+from jaxmle.tracing.interpreter import as_traced, interpret
+from jaxmle.tracing.jaxprs import (
     CONTROL_FLOW,
-    as_traced,
+    FORWARD_RULE,
+    REVERSE_RULE,
+    Equation,
+    Jaxpr,
+    body_of,
+    captured_count,
+    constants_of,
     equations,
-    interpret,
+    kind,
     operation_name,
+    settings,
     without_constants,
 )
 from jaxmle.tracing.modes import full_precision, is_direct
@@ -67,7 +75,9 @@ class Trace:
         return self._places[id(atom)]
 
 
-def _replay(jaxpr: Any, structure: Any, places: dict[int, int], constants: Any, *given: Any) -> Any:
+def _replay(
+    jaxpr: Jaxpr, structure: Any, places: dict[int, int], constants: Any, *given: Any
+) -> Any:
     lifted = {atom: constants[place] for atom, place in places.items()}
     leaves = jax.tree.leaves(given)
     return structure.unflatten(interpret(jaxpr, leaves, with_derivative_fixes, lifted))
@@ -91,31 +101,30 @@ class Pure:
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _key(closed: Any, constant: Callable[[Any, Any], Hashable], order: int = 2) -> Hashable:
+def _key(closed: Jaxpr, constant: Callable[[Any, Any], Hashable], order: int = 2) -> Hashable:
     """The operations, with the variables numbered in order and each constant described so.
 
     A user's own derivative rules are followed to this `order`.
     """
-    jaxpr = getattr(closed, "jaxpr", closed)
-    consts = getattr(closed, "consts", ())
+    jaxpr, consts = body_of(closed), constants_of(closed)
     numbers = {var: (0, i) for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
     def read(atom: Any) -> Hashable:
         return (atom.aval, constant(atom, atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
-    def setting(equation: Any, name: str, value: Any) -> Hashable:
+    def setting(equation: Equation, name: str, value: Any) -> Hashable:
         if isinstance(value, tuple | list):
             return tuple(setting(equation, name, item) for item in value)
         if hasattr(value, "eqns"):
             # A library's function captures nothing, and a custom derivative would not see a change.
-            if equation.primitive.name in CONTROL_FLOW:
+            if kind(equation) in CONTROL_FLOW:
                 return _key(value, constant, order)
             if any(map(_has_users_rule, equations(value))):
                 return _key(value, _by_value, order)
             if value not in _fixed_keys:
                 _fixed_keys[value] = _key(value, _by_value)
             return _fixed_keys[value]
-        if equation.primitive.name.startswith("custom_") and not isinstance(value, int | str):
+        if kind(equation).startswith("custom_") and not isinstance(value, int | str | type):
             # A rule is a new object at each trace, so it goes by its source and by its own trace.
             return getattr(getattr(value, "debug_info", None), "func_src_info", None)
         return value if isinstance(value, Hashable) else _by_value(None, value)
@@ -123,22 +132,22 @@ def _key(closed: Any, constant: Callable[[Any, Any], Hashable], order: int = 2) 
     key: list[Hashable] = [tuple(var.aval for var in numbers)]
     key += map(constant, jaxpr.constvars, consts)
     for equation in jaxpr.eqns:
-        settings = [(name, setting(equation, name, v)) for name, v in equation.params.items()]
-        key.append((equation.primitive, *map(read, equation.invars), *settings))
+        named = [(name, setting(equation, name, v)) for name, v in settings(equation).items()]
+        key.append((equation.primitive, *map(read, equation.invars), *named))
         if order and _has_users_rule(equation):
             key.append(_rule_key(equation, order - 1))
         numbers.update({var: (len(key), i) for i, var in enumerate(equation.outvars)})
     return (*key, *map(read, jaxpr.outvars))
 
 
-def _has_users_rule(equation: Any) -> bool:
-    return operation_name(equation) in ("custom_jvp_call", "custom_vjp_call")
+def _has_users_rule(equation: Equation) -> bool:
+    return operation_name(equation) in (FORWARD_RULE, REVERSE_RULE)
 
 
-def _rule_key(equation: Any, order: int) -> Hashable:
+def _rule_key(equation: Equation, order: int) -> Hashable:
     """The operations of a custom derivative, with the numbers that it captures."""
     types = [atom.aval for atom in equation.invars]
-    captured = equation.params.get("num_consts", 0)
+    captured = captured_count(equation)
     moving = [i for i, own in enumerate(types) if i >= captured and own.dtype.kind == "f"]
 
     def derivative(*inputs: Any) -> Any:
@@ -147,7 +156,7 @@ def _rule_key(equation: Any, order: int) -> Hashable:
             return [output for output in outputs if output.dtype.kind == "f"]
 
         point = {i: inputs[i] for i in moving}
-        if equation.primitive.name == "custom_jvp_call":
+        if kind(equation) == FORWARD_RULE:
             return jax.jvp(run, (point,), (point,))
         outputs, pull_back = jax.vjp(run, point)
         return pull_back(outputs)
@@ -158,8 +167,15 @@ def _rule_key(equation: Any, order: int) -> Hashable:
         return None
 
 
-def _by_value(atom: Any, value: Any) -> Hashable:
+def by_value(value: Any) -> tuple[bytes, bytes]:
+    """An array's shape and its content."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
-    return repr(value) if array.dtype == object else (array.shape, array.tobytes())
+    return repr(array.shape).encode(), repr(
+        value
+    ).encode() if array.dtype == object else array.tobytes()
+
+
+def _by_value(atom: Any, value: Any) -> Hashable:
+    return by_value(value)

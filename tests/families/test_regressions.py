@@ -117,9 +117,8 @@ def test_zero_inflation_matches_pscl():
 )
 def test_a_family_matches_r_with_no_start(name, formula, data, model, options):
     frame = lung() if data is None else example(*data)
-    agrees_with_r(
-        jm.regress(formula, frame, model, **options).fit, EXAMPLES[name], 5e-6
-    )  # JAX's betaln has 8 digits
+    fit = jm.regress(formula, frame, model, cov="observed", reml=False, **options).fit
+    agrees_with_r(fit, EXAMPLES[name], 5e-6)  # JAX's betaln has 8 digits
 
 
 @pytest.mark.parametrize(("origin", "unit"), [(1e6, 1e4), (0, 1e-9), (-3e9, 1)])
@@ -132,7 +131,7 @@ def test_the_start_is_found_in_any_units(origin, unit):
 
 def test_precisions_are_the_weights_of_least_squares():
     cars = example("datasets", "cars").assign(w=lambda frame: 10 / frame.speed)
-    result = jm.regress("dist ~ speed", cars, jm.Normal(), precision="w")
+    result = jm.regress("dist ~ speed", cars, jm.Normal(), precision="w", reml=False)
     expected = sm.WLS(cars.dist, design(cars.speed), cars.w).fit()  # statsmodels
     sigma, mean = np.sqrt(expected.ssr / 50), expected.fittedvalues
     close([*result.params, result.loglik], [*expected.params, sigma, expected.llf])

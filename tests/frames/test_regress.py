@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -203,3 +206,30 @@ def test_html_escapes_the_users_text():
     page = jm.regress("y ~ x", FRAME.assign(x=["<b>", "<script>"] * 6))._repr_html_()
     assert "&lt;script&gt;" in page
     assert "<script>" not in page
+
+
+def test_threads_leave_the_warning_filters_alone():
+    script = """
+import concurrent.futures, warnings, jaxmle as jm, jaxmle.regressions, scipy.special, tqdm
+ears = jm.datasets.otitis()
+def analyse(_):
+    result = jm.regress("clear ~ C(drug) + age", ears)
+    return result.predict(ears), result.anova()
+with concurrent.futures.ThreadPoolExecutor(6) as pool:
+    list(pool.map(analyse, range(40)))
+assert not [f for f in warnings.filters if f[1] is None and issubclass(jm.FitWarning, f[2])]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
+
+
+def test_a_level_that_a_function_makes_must_have_been_seen():
+    result = jm.regress("y ~ C(np.floor(x / 10))", SMALL, jm.Poisson())
+    with pytest.raises(jm.DataError, match=r"has the level 3\.0 in row 1"):
+        result.predict({"x": [1, 30]})
+
+
+def test_a_callers_function_named_c_does_not_hide_the_formulas():
+    def C(value):
+        return value**2
+
+    assert len(jm.regress("y ~ C(id)", SMALL, jm.Poisson()).params) == 5 == C(2) + 1

@@ -66,18 +66,23 @@ def test_a_logarithm_is_exact_in_the_tail_also_through_a_wrapper():
     close(doubled, scipy.stats.poisson.logpmf(3, 2))
 
 
-def test_the_older_scales_and_a_members_keywords_still_work():
-    class Older(jm.Family):
-        parameters = {"mu": jm.Positive(logs=True), "zero": jm.Between(0, 1, gaps=True)}
+def test_a_member_may_take_its_parameters_as_keywords():
+    class Inflated(jm.Family):
+        parameters = {"mu": jm.Positive(), "zero": jm.Between(0, 1)}
 
         def log_prob(self, y, **values):
-            (zero, rest), log_mu = values.pop("zero"), values.pop("mu")
+            zero, mu = values.pop("zero"), values.pop("mu")
             assert not values
-            return jnp.log(
-                zero * (y == 0).astype(y.dtype) + rest * stats.poisson.pmf(y, jnp.exp(log_mu))
-            )
+            return jnp.log(zero * (y == 0).astype(y.dtype) + (1 - zero) * stats.poisson.pmf(y, mu))
 
-    close(jm.fit(Older(), jm.Data([0, 0, 19, 21])).params, [20, 0.5])
+    close(jm.fit(Inflated(), jm.Data([0, 0, 19, 21])).params, [20, 0.5])
+
+
+def test_a_domain_takes_a_size_and_no_older_spelling():
+    assert jm.Positive(2).size == jm.Real(2).size == 2
+    for older in (lambda: jm.Positive(logs=True), lambda: jm.Between(0, 1, gaps=True)):
+        with pytest.raises(TypeError):
+            older()
 
 
 def test_a_new_log_prob_drops_what_described_the_old_one():
@@ -159,7 +164,8 @@ def test_an_outlier_has_its_residual_or_a_warning():
             return stats.norm.logcdf(y, mu, sigma)
 
     y = np.append(np.random.default_rng(0).normal(size=60), 7)
-    close(jm.regress("y ~ 1", {"y": y}, WithCdf()).residuals("quantile"), scipy.stats.zscore(y))
+    residuals = jm.regress("y ~ 1", {"y": y}, WithCdf()).residuals("quantile")
+    close(residuals, scipy.stats.zscore(y, ddof=1))
     with pytest.warns(jm.FitWarning, match="simulated.*end near.*row 60"):
         jm.regress("y ~ 1", {"y": y}, Sampled()).residuals("quantile")
 

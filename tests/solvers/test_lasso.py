@@ -1,6 +1,8 @@
 """The lasso. `families/wrappers.R` made glmnet's values."""
 
+import json
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -33,9 +35,7 @@ def test_estimates_and_their_zeros_are_glmnets(name, model, data, mix):
     assert fit.rank == np.count_nonzero(R[name])
 
 
-@pytest.mark.parametrize(
-    "model", [jm.Donner(), jm.Multinomial(3), jm.ZeroInflated(jm.NegativeBinomial())], ids=repr
-)
+@pytest.mark.parametrize("model", [jm.Donner(), jm.ZeroInflated(jm.NegativeBinomial())], ids=repr)
 @pytest.mark.thorough
 def test_the_optimality_conditions_hold(model):
     rng = np.random.default_rng(0)
@@ -95,22 +95,91 @@ def test_weights_may_leave_out_the_intercept_wherever_it_is():
         fit(X[:, 1:10], weights)
 
 
-class LeastSquares(jm.Family):
-    parameters = {"mu": jm.Real()}
-
-    def log_prob(self, y, mu):
-        return -((y - mu) ** 2) / 2
-
-
-def test_a_wide_path_needs_a_fixed_spread():
+def test_a_path_may_have_more_columns_than_rows():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20, 24))
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     data = jm.Data(X[:, 0] + rng.normal(size=20), design(*X.T))
     with pytest.raises(ValueError, match=r"25 coefficients.*18 rows.*sigma"):
-        jm.lasso_path(jm.Normal(), data)
-    path = jm.lasso_path(LeastSquares(), data, strengths=4)
+        jm.lasso_path(users.Heavy(), data)
+    path = jm.lasso_path(jm.Normal(), data, strengths=4)
     for strength, params in zip(path.strengths, path.params, strict=True):
-        pulls, slopes = X.T @ (data.y - data.X @ params) / 20, params[1:]  # the KKT conditions
+        residuals, slopes = data.y - data.X @ params[:-1], params[1:-1]
+        pulls = X.T @ residuals / 20  # the KKT conditions
         close(pulls[slopes != 0], strength * np.sign(slopes[slopes != 0]))
+        close(params[-1], residuals.std())
         assert np.abs(pulls).max() < strength * (1 + 1e-6)
+
+
+GLMNET = json.loads(Path(__file__).with_name("lasso.json").read_text())  # see lasso.R
+CEMENT = "y ~ x1 + x2 + x3 + x4"
+
+
+@pytest.mark.parametrize("unit", [1, 1e-7])
+def test_a_normal_response_is_penalised_at_unit_dispersion(unit):
+    frame = example("MASS", "cement")
+    result = jm.regress(
+        CEMENT, frame.assign(y=frame.y * unit), jm.Normal(), penalty=jm.Lasso(3 * unit)
+    )
+    close(result.params[:5] / unit, GLMNET["cement"], 1e-5)
+    close(result.params["sigma"], result.residuals("response").std(ddof=0))
+    logs = jm.regress(CEMENT, frame, users.LogGaussian(), penalty=jm.Lasso(0.03))
+    close(logs.params[:5], GLMNET["logs"], 1e-5)
+
+
+def test_a_normal_responses_cross_validation_is_glmnets():
+    result = jm.regress(CEMENT, example("MASS", "cement"), jm.Normal())
+    path = result.lasso_path(strengths=[12, 6, 3, 1, 0.3], folds=np.arange(13) % 3)
+    close(2 * np.array([path.cv_loss, path.cv_stderr]), list(GLMNET["cv"].values()), 1e-5)
+
+
+@pytest.mark.parametrize(("name", "mix"), [("iris", 1), ("net", 0.5)])
+def test_the_lasso_of_classes_does_not_depend_on_their_names(name, mix):
+    frame = (
+        example("datasets", "iris")
+        .drop(columns="rownames")
+        .rename(columns=lambda n: n.replace(".", ""))
+    )
+    for setosa in ("setosa", "z"):
+        renamed = frame.replace("setosa", setosa)
+        result = jm.regress("Species ~ .", renamed, jm.Multinomial(), penalty=jm.Lasso(0.05, mix))
+        found = result.predict().iloc[[0, 59, 119]][[setosa, "versicolor", "virginica"]]
+        close(found, GLMNET[name], 1e-5)
+    close(result.influence().leverage.sum(), result.fit.effective_rank, 1e-5)
+    path = result.lasso_path(mix=mix, strengths=[0.3, 0.05], folds=3)
+    close(path.params[1], result.params, 1e-5, 1e-9)
+
+
+@pytest.mark.parametrize("model", [jm.Normal(), jm.Multinomial(3), jm.Multinomial(4)], ids=repr)
+@pytest.mark.thorough
+def test_gradients_with_a_scale_or_classes_are_finite_differences(model, x64):
+    y = COUNTS % getattr(model, "classes", 99)
+
+    def total(moves):
+        data = jm.Data(y, X[:, :5] + moves[1] * np.outer(Y, np.arange(5)))
+        return jm.fit(model, data, penalty=jm.Lasso(0.05 + moves[0])).params.sum()
+
+    close(jax.jit(jax.grad(total))(np.zeros(2)), differences(total, np.zeros(2), 1e-5), 1e-4)
+
+
+@pytest.mark.parametrize("model", [jm.Poisson(), users.Counts()], ids=repr)
+def test_the_error_of_cross_validation_is_that_of_the_deviance(model):
+    rng = np.random.default_rng(2)
+    x, z, o = rng.normal(size=(3, 100))
+    data = jm.Data(rng.poisson(np.exp(2.5 * o + 0.15 * x)), design(x, z), offset=2.5 * o)
+    path = jm.lasso_path(model, data, strengths=[4, 2, 1, 0.5, 0.2, 0.05], folds=np.arange(100) % 5)
+    printed([path.cv_stderr[np.argmin(path.cv_loss)], path.one_se], "0.049 1.0")  # cv.glmnet
+
+
+def test_folds_may_be_a_column_of_the_whole_frame():
+    frame = SMALL.assign(x=SMALL.x.mask(SMALL.x == 3)).set_axis(SMALL.index[::-1])
+    result = jm.regress("y ~ x + f", frame, jm.Poisson())
+    expected = result.lasso_path(strengths=3, folds=frame.dropna().id.to_numpy()).cv_loss
+    for folds in (frame.id, frame.id.to_numpy(), frame.id.sort_index()):
+        close(result.lasso_path(strengths=3, folds=folds).cv_loss, expected)
+
+
+def test_a_class_with_one_row_is_named():
+    frame = SMALL.assign(k=["rare", *"ab" * 9, "a"], x=np.cos(SMALL.x))
+    with pytest.raises(ValueError, match="class rare are in one fold"):
+        jm.regress("k ~ x", frame, jm.Multinomial(), penalty=jm.Lasso(0.1)).lasso_path(folds=3)

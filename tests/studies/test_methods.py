@@ -1,13 +1,10 @@
 """Studies with any truth and any estimator, held to theory."""
 
-import fractions
 import pickle
-import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 import pytest
 from scipy import stats
@@ -176,67 +173,90 @@ def test_the_sample_size_for_two_means_is_the_textbooks():
         jm.sample_size(two_means, 0.8, (40, 60))
 
 
-@pytest.mark.thorough
-def test_a_saved_sweep_resumes_and_notices_a_change(tmp_path, capsys):
-    calls, shift = [], 0.0
-
-    def scenario(n, effect):
-        calls.append(n)
-        if len(calls) == 3:
-            raise KeyboardInterrupt
-        return two_means(n, effect + shift)
-
-    def run():
-        return jm.sweep(scenario, save=tmp_path, n=[40, 80], effect=[0.0, 0.5])
-
-    with pytest.warns(UserWarning, match="2 of 4 scenarios"):
-        run()
-    grid = run()
-    assert calls == [40, 40, 80, 80, 80]
-    assert "2 scenarios were read" in capsys.readouterr().err
-    assert (
-        grid.power()
-        .query("n == 80 and effect == 0.5")
-        .power.equals(two_means(80, 0.5).power().power)
-    )
-    assert list(grid.to_frame().columns[:3]) == ["n", "effect", "truth"]
-    assert len(grid.plot().axes) == len(grid.plot("effect", "coverage").axes) == 2
-    first = sorted(tmp_path.glob("*.pickle"))[0]
-    assert b"jaxmle.studies" not in first.read_bytes()
-    first.write_bytes(first.read_bytes()[:99])
-    assert run().power().equals(grid.power()) and len(calls) == 6
-    shift = 0.1
-    assert not run().power().equals(grid.power()) and len(calls) == 10
-    assert "has changed (shift)" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    "holding",
-    [
-        lambda value: types.SimpleNamespace(effect=value),
-        lambda value: fractions.Fraction(value, 10),
-        lambda value: stats.norm(0, value),
-        lambda value: optax.sgd(value / 10),
-    ],
-)
-def test_a_saved_sweep_sees_into_the_objects_of_other_libraries(holding, tmp_path, capsys):
-    study, calls, setting = jm.Study({}, None, 0, 1, 1), [], holding(1)
-
-    def scenario(value):
-        calls.append(setting)
-        return study
-
-    for _ in range(2):
-        jm.sweep(scenario, save=tmp_path, value=[holding(1), holding(2)])
-        assert len(calls) == 2
-    setting = holding(2)
-    jm.sweep(scenario, save=tmp_path, value=[holding(1)])
-    assert "has changed (setting)" in capsys.readouterr().err
-
-
 def test_numbers_that_do_not_come_from_the_key_are_noticed():
-    rng, methods = np.random.default_rng(0), {"mean": lambda data: {"mu": data.y.mean()}}
-    with pytest.warns(UserWarning, match=r"np\.random"):
-        jm.simulate(
-            0, lambda *_: jm.Data(rng.normal(size=9)), 0, 9, replications=3, methods=methods
+    rng = np.random.default_rng(0)
+
+    def study(draw):
+        methods = {"mean": lambda data: {"mu": data.y.mean()}}
+        return jm.simulate(
+            0, lambda key, *_: jm.Data(draw(key)), 0, 9, replications=3, methods=methods
         )
+
+    with pytest.warns(UserWarning, match=r"np\.random"):
+        study(lambda key: jax.random.normal(key) + rng.normal(size=9))
+    for draw in (
+        lambda _: rng.normal(size=9),
+        lambda _: jax.random.normal(jax.random.key(1), (9,)),
+    ):
+        with pytest.raises(ValueError, match="does not use its key"):
+            study(draw)
+
+
+def test_a_negative_error_is_refused():
+    methods = {"swapped": lambda data: {"mu": (data.y.std(), data.y.mean())}}
+    with pytest.raises(ValueError, match="'swapped' gave mu a negative standard error"):
+        jm.simulate(0, jm.Normal(), [0, 1], 9, replications=20, methods=methods)
+
+
+def test_a_function_is_tested_by_its_estimate_and_its_error():
+    def mine(data):
+        return {"ate": (data.y.mean(), data.y.std(ddof=1) / 3), "top": data.y.max()}
+
+    options = {"replications": 50, "methods": {"mine": mine}}
+    study = jm.simulate(0, jm.Normal(), [0, 1], 9, hypothesis="2 * ate = 1", **options)
+    z = (study.fits["mine"].params["ate"] - 0.5) / study.fits["mine"].stderr["ate"]
+    close(study.tests.wald.pvalue, 2 * stats.norm.sf(abs(z)))
+    assert list(study.power().index) == [("mine", "wald")]
+    result = jm.regress("y ~ 1", SMALL[:9], jm.Normal())
+    assert list(result.simulate(0, hypothesis="ate = 0", **options).power().index) == [
+        ("mine", "wald")
+    ]
+    for hypothesis, words in [("top = 0", "their errors"), ("other = 0", "cannot read")]:
+        with pytest.raises(ValueError, match=words):
+            jm.simulate(0, jm.Normal(), [0, 1], 9, hypothesis=hypothesis, **options)
+
+
+def test_a_function_that_returns_a_fit_is_tested_as_that_fit_is():
+    methods = {"fit": None, "function": lambda data: jm.fit(jm.Binomial(), data)}
+    study = jm.simulate(
+        0,
+        jm.Binomial(),
+        [-4, 0.01],
+        CORNFIELD,
+        replications=9,
+        methods=methods,
+        hypothesis=(np.eye(2), [-4, 0.01]),
+    )
+    close(*(study.method_tests[name]["wald"].pvalue for name in methods), 1e-5)
+
+
+def test_huge_weights_are_refused_quickly_or_resampled():
+    data = jm.Data([0, 1], weights=[1.5e9, 1e9])
+    fit = jm.fit(jm.Binomial(), data)
+    with pytest.raises(jm.DataError, match="2,500,000,000 rows"):
+        jm.bootstrap(0, jm.Binomial(), data, fit, replications=2)
+    close(
+        jm.bootstrap(0, jm.Binomial(), data, fit, replications=400, kind="cases").stderr(),
+        fit.stderr,
+        0.15,
+    )
+
+
+def test_a_new_frame_gives_its_trials_as_the_formula_does():
+    frame = jm.datasets.cornfield().assign(well=lambda rows: rows.total - rows.disease)
+    result = jm.regress("disease + well ~ pressure", frame)
+    own, new = (
+        result.simulate(0, replications=3, frame=rows).fits["mle"] for rows in (None, frame)
+    )
+    close(new.params, own.params)
+
+
+@pytest.mark.parametrize("batch_size", [2, 8])
+def test_each_member_draws_from_its_own_key_with_any_generator(batch_size, x64):
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 8)
+
+    def make(key):
+        return jm.Data(jax.random.normal(key, (20,)))
+
+    fits = jm.fit_many(jm.Normal(), make, keys, batch_size=batch_size).fits
+    close(fits.params[:, 0], [make(key).y.mean() for key in keys])

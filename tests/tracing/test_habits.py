@@ -1,5 +1,6 @@
 """JAX's own habits work, and its caches hide nothing. The expected values are closed forms."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -263,3 +264,57 @@ def test_a_derivative_rule_holds_inside_every_loop(rows):
     data = jm.Data(y, np.ones(rows), group=group)
     own, built_in = (jm.RandomIntercept(family, 3) for family in (OpaqueCounts(), jm.Poisson()))
     close(jm.hessian(own, [0.5, 0.7], data), jm.hessian(built_in, [0.5, 0.7], data))
+
+
+def test_a_second_cache_takes_effect(tmp_path):
+    script = """
+import sys, jax, jaxmle as jm
+for power, folder in enumerate(sys.argv[1:], 2):
+    jm.cache_programs(folder)
+    jax.jit(lambda x: x**power)(1.0)
+"""
+    folders = [tmp_path / name for name in "ab"]
+    subprocess.run([sys.executable, "-c", script, *folders], check=True, cwd=ROOT)
+    assert all(any(folder.iterdir()) for folder in folders)
+
+
+def _by_root(scale):
+    def cube_root(x):
+        def newton(f, z):
+            return jax.lax.fori_loop(0, 60, lambda i, z: z - f(z) / (3 * z * z), z)
+
+        return jax.lax.custom_root(lambda z: z**3 - scale * x, x, newton, lambda g, y: y / g(1.0))
+
+    return cube_root
+
+
+def _by_reverse_rule(scale):
+    cube_root = jax.custom_vjp(lambda x: jnp.cbrt(scale * x))
+    newer = inspect.signature(cube_root.defvjp).parameters.keys() & {"generic_batching"}
+    cube_root.defvjp(
+        lambda x: (cube_root(x), x),
+        lambda x, g: (g * jnp.cbrt(scale * x) / (3 * x),),
+        **dict.fromkeys(newer, True),
+    )
+    return cube_root
+
+
+def _by_checkpoint(scale):
+    return jax.checkpoint(lambda x: jnp.cbrt(scale * x))
+
+
+@pytest.mark.parametrize("make", [_by_root, _by_reverse_rule, _by_checkpoint])
+def test_jaxs_newer_primitives_work_and_compile_once(make):
+    def fitted(scale):
+        def log_prob(params, y, x):
+            mean = make(scale)(jnp.exp(params[0]))
+            return y * jnp.log(mean) - mean
+
+        return jm.fit(jm.Likelihood(log_prob), jm.Data([1.0, 2, 3, 6]), start=[1.0])
+
+    # The mean is 3 = (scale exp(b))^(1/3), and the information in b is 4 * 3 / 9.
+    close([*fitted(1.0).params, *fitted(1.0).stderr], [np.log(27), np.sqrt(0.75)])
+    with compilations() as compiled:
+        fitted(1.0)
+    assert not compiled
+    close(fitted(2.0).params, [np.log(13.5)])

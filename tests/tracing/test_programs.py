@@ -69,7 +69,7 @@ def test_a_change_that_cannot_be_an_argument_is_seen_too():
     close(estimate(lambda mean: 3 * mean), 2)
     close(estimate(lambda mean: 3 + mean), 8 / 3)
     for strength in (3.0, 6.0):
-        own_rule = jax.custom_jvp(functools.partial(jnp.multiply, strength).__call__)
+        own_rule = jax.custom_jvp((lambda k: lambda mean: k * mean)(strength))
         own_rule.defjvps(lambda tangent, _, mean, k=strength: k * tangent)
         close(estimate(own_rule), 3 - strength / 3)
 

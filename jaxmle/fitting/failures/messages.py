@@ -129,6 +129,17 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         return plan.method.when_singular, "try the default method"
     if not np.isfinite(params).all():
         return None
+    if (
+        getattr(plan.method, "surrogate", None) is not None
+        and status != Status.NOT_FINITE
+        and (outcome.steps < plan.budget.max_steps or data.weights is not None)
+        and outcome.diagnostics.decrements.sum() > 1e-4
+    ):
+        weights = "" if data.weights is None else ", with each row counted by data.weights"
+        return (
+            f"{type(plan.method).__name__} had not reached the maximum after {outcome.steps} steps",
+            f"check that the surrogate lies below the log-likelihood and touches it{weights}",
+        )
     if status == Status.NOT_FINITE:
         return not_finite(model, data, params, labels)
     if status == Status.UNBOUNDED and (running := _running_off(model, data, outcome)).any():
@@ -136,9 +147,12 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         cause = f"the likelihood keeps rising as {named(running)} {goes} to infinity or to an edge"
         firth = ", such as jaxmle.Firth() under separation" if model.categories else ""
         advice = status.advice + firth
-        if isinstance(plan.penalty, Lasso):
+        if isinstance(plan.penalty, Lasso) and not model.is_canonical:
             advice = "raise the lasso's strength, or fix any such constant in a family of your own"
-        return f"no estimate exists, since {cause} of {its} range", advice
+        # Only for a concave likelihood does one climb show that there is no maximum anywhere.
+        if model.is_canonical and not model.random:
+            return f"no estimate exists, since {cause} of {its} range", advice.partition(", ")[2]
+        return f"no maximum was found, since from this start {cause} of {its} range", advice
     if (
         isinstance(plan.method, Maximiser)
         and (kinks := kinked(model, data, params, np.asarray(diagnostics.newton_step))).any()
