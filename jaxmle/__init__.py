@@ -2,14 +2,13 @@
 
 # The built-in families are written against these names, so they come first.
 from jaxmle import datasets, special
-from jaxmle.models.data import Data, DataError
-from jaxmle.models.domains import Between, Increasing, Positive, Probability, Real
-from jaxmle.models.family import Family, Wrapper
-from jaxmle.models.free_form import Likelihood, Nonlinear
-from jaxmle.models.links import Link
+from jaxmle.spec.data import Data, DataError
+from jaxmle.spec.domains import Between, Increasing, Positive, Probability, Real
+from jaxmle.spec.family import Family, Wrapper
+from jaxmle.spec.free_form import Likelihood, Nonlinear
+from jaxmle.spec.links import Link
 
 # isort: split
-from jaxmle import migration as _migration
 from jaxmle import storage as _storage
 from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
 from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
@@ -40,7 +39,6 @@ from jaxmle.fitting.failures.messages import FitWarning
 from jaxmle.fitting.fit import fit
 from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import Fit
-from jaxmle.formulas import compare, regress
 from jaxmle.inference.delta import delta
 from jaxmle.inference.goodness import goodness
 from jaxmle.inference.hypothesis import hypothesis_test
@@ -52,12 +50,12 @@ from jaxmle.inference.pair_tables import (
     pair_table,
     probit_lines,
 )
-from jaxmle.lasso import lasso_path
 from jaxmle.likelihood.consistency import check
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.mixed.terms import Mixed
 from jaxmle.numerics.loop import Status
-from jaxmle.plots.studies import plot_history, plot_power, plot_study
+from jaxmle.regression import migration as _migration
+from jaxmle.regression.regress import compare, regress
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.solvers.gsc import GSC
 from jaxmle.solvers.mm import MM
@@ -66,11 +64,13 @@ from jaxmle.solvers.optax import Optax
 from jaxmle.solvers.qlb import QLB
 from jaxmle.solvers.squarem import Squarem
 from jaxmle.studies.bootstrap import bootstrap
+from jaxmle.studies.lasso_path import lasso_path
 from jaxmle.studies.many import fit_many
+from jaxmle.studies.plots import plot_history, plot_power, plot_study
 from jaxmle.studies.sampling import sample
 from jaxmle.studies.simulate import simulate
 from jaxmle.studies.study import Study
-from jaxmle.sweeps import sample_size, sweep
+from jaxmle.studies.sweeps import sample_size, sweep
 from jaxmle.tracing.disk_cache import cache_programs
 
 __all__ = [

@@ -6,7 +6,7 @@ import re
 
 import jaxmle as jm
 from jaxmle.likelihood.model import Model
-from jaxmle.models.members import MEMBERS, OUTCOMES, SETTINGS
+from jaxmle.spec.members import MEMBERS, OUTCOMES, SETTINGS
 from tests.cases import ROOT
 
 LAYERS = """cli migration formulas sweeps regressions regression lasso plots results frames studies

@@ -14,9 +14,9 @@ from typing import Any, TextIO
 from jaxmle.cli.files import read_bytes
 from jaxmle.cli.options import METHOD_NAMES, ROLES, chosen_model, further_formulas, make_parser
 from jaxmle.fitting.penalty import Firth
-from jaxmle.models.family import innermost
-from jaxmle.models.members import setting
 from jaxmle.numerics.loop import Status
+from jaxmle.spec.family import innermost
+from jaxmle.spec.members import setting
 from jaxmle.studies.batches import Running
 from jaxmle.tracing.disk_cache import cache_programs, delete_unreadable
 
@@ -78,7 +78,7 @@ def _keep_programs() -> Path | None:
 def _prepared(content: bytes, options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The regression, and the options of its fit."""
     from jaxmle.cli.reading import read_frame
-    from jaxmle.frames.prepare import Request, prepare
+    from jaxmle.formula.prepare import Request, prepare
     from jaxmle.results.defaults import with_defaults
 
     model, further = chosen_model(options), further_formulas(options)
@@ -98,7 +98,7 @@ def _prepared(content: bytes, options: argparse.Namespace) -> tuple[Any, dict[st
 def _one_fit(
     prepared: Any, fit_options: dict[str, Any], options: argparse.Namespace
 ) -> tuple[str, list[str], bool]:
-    from jaxmle.regression import Regression
+    from jaxmle.regression.result import Regression
 
     result = Regression(prepared, fit_options)
     if not options.json:
@@ -123,7 +123,7 @@ def _one_fit(
 def _by_group(
     prepared: Any, fit_options: dict[str, Any], options: argparse.Namespace
 ) -> tuple[str, list[str], bool]:
-    from jaxmle.regressions import Regressions
+    from jaxmle.regression.by_group import Regressions
 
     if options.intervals != "wald":
         raise ValueError("--by gives Wald intervals only")

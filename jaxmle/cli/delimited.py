@@ -23,8 +23,8 @@ from jaxmle.cli.sheets import (
     require_found,
     tidy_frame,
 )
-from jaxmle.frames.columns import require_columns
-from jaxmle.models.data import DataError
+from jaxmle.formula.columns import require_columns
+from jaxmle.spec.data import DataError
 
 DELIMITERS = ",;\t|"
 _END = "\x1a"

@@ -10,7 +10,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from jaxmle.models.data import DataError
+from jaxmle.spec.data import DataError
 
 MOST_BYTES = 250_000_000
 MOST_UNPACKED_BYTES = 1_000_000_000

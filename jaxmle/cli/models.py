@@ -5,7 +5,7 @@ import re
 from typing import Any, cast
 
 import jaxmle
-from jaxmle.models.family import Family, Wrapper
+from jaxmle.spec.family import Family, Wrapper
 
 _EXPORTED = [getattr(jaxmle, name) for name in jaxmle.__all__]
 _KINDS: dict[str, Any] = {

@@ -8,9 +8,9 @@ from jaxmle.cli.models import FAMILIES, WRAPPERS, chosen_family, layers_named
 from jaxmle.fitting.covariances.choice import COVARIANCES
 from jaxmle.fitting.plan import METHODS
 from jaxmle.mixed.random_intercept import RandomIntercept
-from jaxmle.models.family import Family
-from jaxmle.models.links import LINKS
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
+from jaxmle.spec.family import Family
+from jaxmle.spec.links import LINKS
 
 METHOD_NAMES = {
     type(method).__name__.lower(): method

@@ -13,8 +13,8 @@ from jaxmle.cli.totals import refuse_totals
 from jaxmle.cli.typed import as_labels, read_typed
 from jaxmle.cli.values import MISSING, Reading, to_frame
 from jaxmle.cli.workbooks import read_workbook
-from jaxmle.frames.formula import Formula, names_in, parse
-from jaxmle.models.data import DataError
+from jaxmle.formula.parsing import Formula, names_in, parse
+from jaxmle.spec.data import DataError
 
 TAKE_LABELS = ("binomial", "multinomial", "ordinal", "donner", "palmgren")
 """The models whose response may be labels."""

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxmle.frames.columns import require_columns
-from jaxmle.models.data import DataError
+from jaxmle.formula.columns import require_columns
+from jaxmle.spec.data import DataError
 
 HEADER_WITHIN = 100
 ROWS_AT_ONCE = 20_000

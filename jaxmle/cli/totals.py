@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmle.cli.sheets import tidy
-from jaxmle.models.data import DataError
+from jaxmle.spec.data import DataError
 
 _WORDS = r"(grand |sub-?)?totals?|sums?|all|overall|means?|averages?|avg"
 

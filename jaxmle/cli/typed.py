@@ -13,8 +13,8 @@ from pyarrow import parquet
 
 from jaxmle.cli.files import MOST_UNPACKED_BYTES
 from jaxmle.cli.sheets import as_wanted
-from jaxmle.frames.columns import require_columns
-from jaxmle.models.data import DataError
+from jaxmle.formula.columns import require_columns
+from jaxmle.spec.data import DataError
 
 ValueLabels = Mapping[float, str]
 

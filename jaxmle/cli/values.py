@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmle.cli.sheets import NO_VALUE, TYPED, Sheet, is_made_of
-from jaxmle.frames.columns import as_answers
-from jaxmle.models.data import DataError
+from jaxmle.formula.columns import as_answers
+from jaxmle.spec.data import DataError
 
 MISSING = (".", "na", "n/a", "#n/a", "nan", "null", "<na>")
 _SIGN = "[-+\u2212]?"

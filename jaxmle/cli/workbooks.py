@@ -25,7 +25,7 @@ from jaxmle.cli.sheets import (
     gather,
     require_found,
 )
-from jaxmle.models.data import DataError
+from jaxmle.spec.data import DataError
 
 
 @contextlib.contextmanager

@@ -15,10 +15,10 @@ from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.derivatives import Expansion, Kind
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data, row_weights
 from jaxmle.solvers.ascent import NEWTON, ascend
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data, row_weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,12 @@ from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.starts import as_flat, start_columns
-from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import apply, matmul, positive_inverse
 from jaxmle.numerics.loop import Status, code, first_status
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 
 
 class ClosedForm(Method):

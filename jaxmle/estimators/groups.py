@@ -14,12 +14,12 @@ from jaxmle.families.binomial import Binomial
 from jaxmle.likelihood import categories
 from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data, DataError, row_weights
-from jaxmle.models.links import Link
 from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.logs import safe_log
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.numerics.vectorised import log, sigmoid
+from jaxmle.spec.data import Data, DataError, row_weights
+from jaxmle.spec.links import Link
 from jaxmle.tracing.batching import varying
 from jaxmle.tracing.modes import array_module
 

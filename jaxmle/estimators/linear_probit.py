@@ -19,12 +19,12 @@ from jaxmle.estimators.groups import (
 )
 from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data, row_weights
-from jaxmle.models.links import LINKS
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import apply, positive_inverse
 from jaxmle.numerics.logs import normal_logs
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data, row_weights
+from jaxmle.spec.links import LINKS
 
 
 class ProbitLines(NamedTuple):

@@ -11,11 +11,11 @@ from jax import Array
 from jaxmle.estimators.groups import Groups, Line, is_binomial, pair_requirements, require_criterion
 from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select
 
 

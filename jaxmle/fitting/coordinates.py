@@ -17,7 +17,7 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Bounds, PytreeParameters
 from jaxmle.likelihood.rows import Rows, keep_rows
 from jaxmle.mixed.integrated import Integrated
-from jaxmle.numerics.elimination import Affine, eliminate
+from jaxmle.numerics.constraints import Affine, eliminate
 from jaxmle.numerics.linalg import (
     invert_upper,
     matmul,

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmle.fitting.covariances.records import TestStatistics
-from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Outcome, as_fit, completed, estimate
 from jaxmle.fitting.evaluate import loglik_and_score
 from jaxmle.fitting.failures.checks import Labels, label, require_sound_model
 from jaxmle.fitting.failures.messages import explain, missing_errors
 from jaxmle.fitting.failures.second_attempt import with_basis, with_working_weights
 from jaxmle.fitting.failures.separation import Separation, can_separate, separation_in
+from jaxmle.fitting.hypotheses import Constraint
 from jaxmle.fitting.padding import drop_padding, pad_columns, pad_rows
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import Inputs, Plan, require_identified

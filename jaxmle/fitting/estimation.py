@@ -18,8 +18,7 @@ from jaxmle.fitting.several_starts import from_several_starts
 from jaxmle.fitting.statistics import hypothesis_statistics
 from jaxmle.likelihood.checks import is_valid
 from jaxmle.likelihood.rows import Rows
-from jaxmle.models.data import Data
-from jaxmle.numerics.elimination import Affine
+from jaxmle.numerics.constraints import Affine
 from jaxmle.numerics.implicit import opaque, with_derivative
 from jaxmle.numerics.linalg import apply, diagonal, gram
 from jaxmle.numerics.loop import Status, code, first_status, is_usable
@@ -28,6 +27,7 @@ from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 from jaxmle.solvers.subsample import is_worth_a_subsample, start_from_subsample
+from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select, where_needed
 from jaxmle.tracing.modes import array_module
 

@@ -16,10 +16,10 @@ from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows, keep_rows
 from jaxmle.mixed.quadrature import with_enough_nodes
-from jaxmle.models.data import Data
-from jaxmle.models.family import Family
-from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.logs import is_log_zero
+from jaxmle.spec.data import Data
+from jaxmle.spec.family import Family
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.tracing.modes import deliver, is_direct, precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled

@@ -11,10 +11,10 @@ from jaxmle.fitting.failures.messages import cautions, raise_if_asked, warn
 from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.fitting.result import Fit
-from jaxmle.models.data import Data
-from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.method import Method
+from jaxmle.spec.data import Data
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.tracing.modes import is_direct, precision
 from jaxmle.tracing.programs import Compiled
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmle.fitting.coordinates import mask_weightless
-from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Diagnostics, Outcome
+from jaxmle.fitting.hypotheses import Constraint
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood.predictors import with_columns
 from jaxmle.likelihood.rows import WHOLE_ROWS
-from jaxmle.models.data import Data
 from jaxmle.numerics import sizes
 from jaxmle.solvers.ascent import FullStep
+from jaxmle.spec.data import Data
 from jaxmle.tracing.modes import array_module
 
 MOST_PADDED_PARAMETERS = 70

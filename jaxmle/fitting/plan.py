@@ -17,15 +17,13 @@ from jaxmle.estimators.linear_probit import LinearProbit
 from jaxmle.estimators.pairs import PGSC
 from jaxmle.fitting.covariances.base import Covariance
 from jaxmle.fitting.covariances.choice import covariance_named, resolve_kind
-from jaxmle.fitting.equations import Constraint, is_text, read_equations, whole_arrays
+from jaxmle.fitting.hypotheses import Constraint, is_text, read_equations, whole_arrays
 from jaxmle.fitting.penalty import Firth, Lasso, Penalty, penalised_parameters
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import mistakes
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Predictors
-from jaxmle.models.data import Data, DataError
-from jaxmle.models.free_form import AnyModel
 from jaxmle.solvers.ascent import FullStep, Maximiser
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.solvers.gsc import GSC
@@ -33,6 +31,8 @@ from jaxmle.solvers.method import Budget, Method
 from jaxmle.solvers.mm import MM
 from jaxmle.solvers.newton import FisherScoring, Newton
 from jaxmle.solvers.qlb import QLB
+from jaxmle.spec.data import Data, DataError
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.tracing.modes import array_module, is_direct
 from jaxmle.tracing.statics import TRACED
 

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, first_row
-from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import (
     apply,
@@ -21,6 +20,7 @@ from jaxmle.numerics.linalg import (
     row_sum,
 )
 from jaxmle.numerics.tolerances import epsilon
+from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select, where_needed
 
 

@@ -20,17 +20,17 @@ from jaxmle.mixed.quadrature import Quadrature
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.mixed.restricted import Restricted
 from jaxmle.mixed.terms import Mixed, is_lone_intercept, read_terms
-from jaxmle.models.data import LABELS, Data, DataError, require_shape, row_count
-from jaxmle.models.domains import Domain, Increasing
-from jaxmle.models.family import Family, as_support, innermost, is_absorbed, unknown_argument
-from jaxmle.models.free_form import (
+from jaxmle.spec.data import LABELS, Data, DataError, require_shape, row_count
+from jaxmle.spec.domains import Domain, Increasing
+from jaxmle.spec.family import Family, as_support, innermost, is_absorbed, unknown_argument
+from jaxmle.spec.free_form import (
     AnyModel,
     Likelihood,
     Nonlinear,
     RowFunctionFamily,
     UnitVarianceFamily,
 )
-from jaxmle.models.members import FAMILY_COLUMNS, setting
+from jaxmle.spec.members import FAMILY_COLUMNS, setting
 from jaxmle.tracing.modes import array_module, is_direct
 
 _ALWAYS = ("y", "X", "weights", "cluster", "copies")

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmle.mixed.covariances import term_places
-from jaxmle.models.data import row_weights
-from jaxmle.models.domains import Real
 from jaxmle.numerics.loop import is_usable
 from jaxmle.solvers.method import Budget, Method, Solution
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import row_weights
+from jaxmle.spec.domains import Real
 
 SEED = 1979
 CANDIDATES = 40

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxmle.fitting.covariances.base import Assessment
 from jaxmle.fitting.covariances.records import TestStatistics
-from jaxmle.fitting.equations import Constraint
+from jaxmle.fitting.hypotheses import Constraint
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood.predictors import Bounds
 from jaxmle.likelihood.structure import has_fixed_curvature
 from jaxmle.numerics import tolerances
-from jaxmle.numerics.elimination import Affine
+from jaxmle.numerics.constraints import Affine
 from jaxmle.numerics.linalg import apply, positive_inverse, restrict
 from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.objective import Point

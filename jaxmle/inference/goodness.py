@@ -15,8 +15,8 @@ from jaxmle.fitting.result import Fit
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
-from jaxmle.models.free_form import AnyModel
+from jaxmle.spec.data import Data
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.tracing.modes import array_module, precision
 
 

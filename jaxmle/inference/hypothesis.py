@@ -11,18 +11,18 @@ import numpy as np
 from jaxmle import storage
 from jaxmle.fitting.covariances.records import TestStatistics
 from jaxmle.fitting.direct import fit_directly
-from jaxmle.fitting.equations import Constraint, is_text
 from jaxmle.fitting.estimation import Outcome, fit_traced, has_supremum
 from jaxmle.fitting.failures.checks import Labels
 from jaxmle.fitting.failures.messages import cautions, warn
+from jaxmle.fitting.hypotheses import Constraint, is_text
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan
-from jaxmle.models.data import Data
-from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.distributions import f_tail, likelihood_ratio_tail, whole_chi_square_tail
 from jaxmle.numerics.loop import is_usable
 from jaxmle.solvers.method import Method
+from jaxmle.spec.data import Data
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.tracing.modes import array_module, is_direct, precision, to_host
 from jaxmle.tracing.programs import Compiled
 

@@ -15,10 +15,10 @@ from jaxmle.fitting.result import Fit
 from jaxmle.inference.profiles import direct_limits, traced_limits
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.mixed.quadrature import is_adaptive
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Domain
-from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.distributions import critical_value, require_level
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Domain
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.tracing.modes import is_direct, precision
 
 PROFILE_IGNORES_CLUSTERS = (

@@ -14,10 +14,10 @@ from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.coordinates import build_problem, mask_weightless
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.likelihood.checks import is_valid, require_valid
-from jaxmle.models.data import Data, DataError
 from jaxmle.numerics.linalg import apply
 from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data, DataError
 from jaxmle.tracing.modes import deliver, is_direct, precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled

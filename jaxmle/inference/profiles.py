@@ -17,8 +17,8 @@ from jax import Array
 from jaxmle.fitting.coordinates import mask_weightless
 from jaxmle.fitting.covariances.records import TestStatistics
 from jaxmle.fitting.direct import run_padded
-from jaxmle.fitting.equations import Constraint
 from jaxmle.fitting.estimation import Outcome, estimate, fit_traced
+from jaxmle.fitting.hypotheses import Constraint
 from jaxmle.fitting.padding import pad_rows
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.progress import progress_bar

@@ -19,7 +19,7 @@ from jaxmle.likelihood.derivatives import jacobians
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments, with_columns
 from jaxmle.likelihood.products import chain_rows
-from jaxmle.models.data import Data
+from jaxmle.spec.data import Data
 from jaxmle.tracing.modes import precision, to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled

@@ -15,10 +15,10 @@ from jax import Array
 from jaxmle.likelihood.derivatives import score_products
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments, RowFunction
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Increasing
 from jaxmle.numerics.logs import is_log_zero, safe_exp, safe_log
 from jaxmle.numerics.random import pick
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Increasing
 
 ByCategory = tuple[Array, ...]
 """A value for each category: as separate scalars, which vectorise best, or as one vector."""

@@ -12,8 +12,8 @@ from jax import Array
 from jaxmle.likelihood.distribution import TOTAL_ERROR
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.structure import by_tested_row, is_normal
-from jaxmle.models.data import Data, DataError, row_count, term_columns
 from jaxmle.numerics.linalg import matmul
+from jaxmle.spec.data import Data, DataError, row_count, term_columns
 from jaxmle.tracing.indexing import STRAY_INDEX, stray_index
 from jaxmle.tracing.modes import array_module, is_direct
 

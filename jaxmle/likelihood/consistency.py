@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmle.models.domains import Domain, Increasing, Real
-from jaxmle.models.family import (
+from jaxmle.numerics.logs import is_log_zero
+from jaxmle.spec.domains import Domain, Increasing, Real
+from jaxmle.spec.family import (
     Family,
     frozen,
     innermost,
@@ -23,9 +24,8 @@ from jaxmle.models.family import (
     layers,
     require_family,
 )
-from jaxmle.models.members import outcome_of, setting
-from jaxmle.models.scales import on_scale, scale_names
-from jaxmle.numerics.logs import is_log_zero
+from jaxmle.spec.members import outcome_of, setting
+from jaxmle.spec.scales import on_scale, scale_names
 from jaxmle.tracing.modes import precision
 
 DRAWS = 50_000

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.models import family as families
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Domain
-from jaxmle.models.family import Family, layers
-from jaxmle.models.members import MEMBERS, arguments_of, outcome_of, setting
-from jaxmle.models.scales import on_scale, scale_names, unlinked
+from jaxmle.spec import family as families
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Domain
+from jaxmle.spec.family import Family, layers
+from jaxmle.spec.members import MEMBERS, arguments_of, outcome_of, setting
+from jaxmle.spec.scales import on_scale, scale_names, unlinked
 from jaxmle.tracing.modes import array_module
 from jaxmle.tracing.statics import HOST_ONLY, TRACED
 from jaxmle.tracing.traces import Pure

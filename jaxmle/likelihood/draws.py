@@ -8,8 +8,8 @@ from jaxmle.likelihood import categories
 from jaxmle.likelihood.distribution import Distribution
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments
-from jaxmle.models.data import Data
 from jaxmle.numerics.random import censoring_times
+from jaxmle.spec.data import Data
 
 
 def _draws_from_support(family: Distribution) -> bool:

@@ -13,9 +13,9 @@ from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.rows import weighted
-from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import row_sum
 from jaxmle.numerics.tolerances import epsilon
+from jaxmle.spec.data import Data, row_weights
 
 
 def _root_precision(data: Data) -> Any:

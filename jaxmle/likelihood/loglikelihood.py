@@ -30,8 +30,8 @@ from jaxmle.likelihood.predictors import Arguments, Predictors, RowFunction
 from jaxmle.likelihood.products import Arranged, chain_matrix, chain_rows, chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.likelihood.starts import find_start
-from jaxmle.models.data import Data
 from jaxmle.numerics.linalg import row_sum
+from jaxmle.spec.data import Data
 from jaxmle.tracing.terms import Terms
 
 

@@ -12,9 +12,9 @@ from jax import Array
 from jaxmle.likelihood.distribution import Distribution
 from jaxmle.likelihood.predictors import Predictors, RowFunction
 from jaxmle.likelihood.rows import Rows
-from jaxmle.models.data import Data, DataError
-from jaxmle.models.family import one_number
-from jaxmle.models.members import MEMBERS
+from jaxmle.spec.data import Data, DataError
+from jaxmle.spec.family import one_number
+from jaxmle.spec.members import MEMBERS
 from jaxmle.tracing.statics import HOST_ONLY
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from jaxmle.likelihood import categories, derivatives
 from jaxmle.likelihood.derivatives import jacobians, second_order
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments
-from jaxmle.models.data import Data
+from jaxmle.spec.data import Data
 
 
 def information(model: Model, row: Data, *arguments: Any) -> tuple[Arguments, ...]:

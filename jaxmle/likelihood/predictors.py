@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 
 from jaxmle.likelihood.products import Arranged
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Between, Domain, Increasing, Probability, Real
-from jaxmle.models.free_form import Bound
-from jaxmle.models.links import LINKS, Link, as_link
-from jaxmle.models.scales import Linked
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import matmul
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Between, Domain, Increasing, Probability, Real
+from jaxmle.spec.free_form import Bound
+from jaxmle.spec.links import LINKS, Link, as_link
+from jaxmle.spec.scales import Linked
 from jaxmle.tracing.modes import array_module
 from jaxmle.tracing.statics import TRACED
 

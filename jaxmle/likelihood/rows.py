@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxmle.likelihood.products import Arranged
-from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
+from jaxmle.spec.data import Data, row_weights
 from jaxmle.tracing.batching import by_platform, is_sharded, varying
 
 BLOCK_ROWS = 8192  # with fewer, XLA shares a product badly among the cores

@@ -15,11 +15,11 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments
 from jaxmle.likelihood.products import chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
-from jaxmle.models.data import Data, row_weights
-from jaxmle.models.domains import Domain, Increasing, Real
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import column_sums, gram, matmul, positive_inverse, row_sum
 from jaxmle.numerics.vectorised import log
+from jaxmle.spec.data import Data, row_weights
+from jaxmle.spec.domains import Domain, Increasing, Real
 from jaxmle.tracing.batching import is_sharded, varying
 from jaxmle.tracing.terms import Terms
 

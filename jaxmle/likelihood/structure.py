@@ -18,8 +18,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import with_columns
-from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
+from jaxmle.spec.data import Data
 from jaxmle.tracing.modes import precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled

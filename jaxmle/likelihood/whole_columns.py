@@ -9,8 +9,8 @@ from jax import Array
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import weighted
-from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import row_sum
+from jaxmle.spec.data import Data, row_weights
 
 
 @dataclass(frozen=True, eq=False)

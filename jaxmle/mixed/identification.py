@@ -7,7 +7,7 @@ import numpy as np
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
 from jaxmle.mixed.covariances import pairs_of, term_places
-from jaxmle.models.data import Data, term_columns
+from jaxmle.spec.data import Data, term_columns
 
 DEPENDENT = 1e-10
 

@@ -20,9 +20,9 @@ from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.likelihood.starts import find_start
 from jaxmle.mixed.covariances import natural_factor, term_places
 from jaxmle.mixed.identification import unidentified_terms
-from jaxmle.models.data import Data, row_weights, term_columns
-from jaxmle.models.domains import Real
 from jaxmle.numerics.linalg import matmul
+from jaxmle.spec.data import Data, row_weights, term_columns
+from jaxmle.spec.domains import Real
 
 ELEMENTS_AT_ONCE = 2**21
 """Working numbers times parameters, beyond which the parameters are taken one at a time."""

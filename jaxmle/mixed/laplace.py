@@ -23,13 +23,13 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand, unit_tangents
 from jaxmle.mixed.covariances import Chart, natural_factor, orthonormalised, term_places
-from jaxmle.mixed.elimination import Effects, Elimination, Factor, Incidence, dot, outer
 from jaxmle.mixed.integrated import Integrated, elementwise_derivatives
-from jaxmle.models.data import row_weights, term_columns
+from jaxmle.mixed.schur import Effects, Elimination, Factor, Incidence, dot, outer
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import undifferentiated
 from jaxmle.numerics.linalg import matmul, row_sum
 from jaxmle.numerics.loop import code
+from jaxmle.spec.data import row_weights, term_columns
 from jaxmle.tracing.batching import any_in_batch, select, varying
 
 MOST_ITERATIONS = 60

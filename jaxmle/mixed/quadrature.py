@@ -29,13 +29,13 @@ from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.likelihood.predictors import Arguments
 from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE, Integrated, elementwise_derivatives
 from jaxmle.mixed.random_intercept import MOST_NODES
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Real
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root, undifferentiated
 from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.loop import code
 from jaxmle.numerics.vectorised import log
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Real
 from jaxmle.tracing.batching import any_in_batch, materialised, select, varying
 
 MOST_CHECKING_NODES = 300  # beyond this the weights underflow

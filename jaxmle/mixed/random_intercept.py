@@ -3,8 +3,8 @@
 import operator
 from dataclasses import dataclass
 
-from jaxmle.models.domains import Between, Domain
-from jaxmle.models.family import Family, WithRandomTerms, require_inner
+from jaxmle.spec.domains import Between, Domain
+from jaxmle.spec.family import Family, WithRandomTerms, require_inner
 
 DEFAULT_NODES = 25
 MOST_NODES = 200

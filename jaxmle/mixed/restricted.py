@@ -15,11 +15,11 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Expansion, expand
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.products import crossproduct
-from jaxmle.mixed.elimination import Effects, dot
 from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE, elementwise_derivatives
 from jaxmle.mixed.laplace import Laplace, Mode
-from jaxmle.models.data import Data, row_weights
+from jaxmle.mixed.schur import Effects, dot
 from jaxmle.numerics.linalg import diagonal, gram, log_determinant, matmul, restrict
+from jaxmle.spec.data import Data, row_weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ import numpy as np
 from jaxmle.likelihood.model import RandomTerm, require_few_effects
 from jaxmle.likelihood.predictors import Block
 from jaxmle.mixed.random_intercept import DEFAULT_NODES, MOST_NODES, RandomIntercept
-from jaxmle.models.data import Data, DataError, term_columns
-from jaxmle.models.domains import Between, Domain
-from jaxmle.models.family import Family, WithRandomTerms, require_inner
 from jaxmle.numerics import sizes
+from jaxmle.spec.data import Data, DataError, term_columns
+from jaxmle.spec.domains import Between, Domain
+from jaxmle.spec.family import Family, WithRandomTerms, require_inner
 
 MOST_PADDED_GROUPS = 64
 """Outside the largest factor, unused room costs its cube."""

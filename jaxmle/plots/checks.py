@@ -9,11 +9,7 @@ from jax import Array
 
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Probability
-from jaxmle.models.members import setting
 from jaxmle.numerics.distributions import require_level
-from jaxmle.plots.axes import plain
 from jaxmle.plots.curve import GRID_POINTS, MOST_PATTERNS
 from jaxmle.plots.groups import averaging_words, curves_by, finish
 from jaxmle.results.derived import averaged, band
@@ -21,6 +17,10 @@ from jaxmle.results.diagnostics import residuals
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.grids import population_of, row_frequencies, with_values
 from jaxmle.results.predictor import Predictor
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Probability
+from jaxmle.spec.members import setting
+from jaxmle.studies.axes import plain
 
 
 def kaplan_meier(

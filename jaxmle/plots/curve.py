@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmle.plots.axes import plain
 from jaxmle.plots.groups import (
     Curve,
     averaging_words,
@@ -30,6 +29,7 @@ from jaxmle.results.grids import (
 )
 from jaxmle.results.means import Asked, standardised_in
 from jaxmle.results.tables import response_name
+from jaxmle.studies.axes import plain
 
 MOST_POINTS = 15
 GRID_POINTS = 50

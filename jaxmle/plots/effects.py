@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxmle.numerics.distributions import critical_value
-from jaxmle.plots.axes import plain, pyplot
 from jaxmle.results.effects import random_effects
 from jaxmle.results.fitted import Fitted
+from jaxmle.studies.axes import plain, pyplot
 
 MOST_LABELS = 40
 

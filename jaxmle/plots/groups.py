@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmle.plots.axes import plain, pyplot
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.grids import levels_of, require_variables, row_frequencies, variable_table
 from jaxmle.results.tables import response_name
+from jaxmle.studies.axes import plain, pyplot
 
 MOST_CURVES = 10
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmle.plots.axes import plain, pyplot
 from jaxmle.plots.groups import class_colours, finish, response_label, shown
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.tables import response_name
+from jaxmle.studies.axes import plain, pyplot
 
 
 def plot_means(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> Any:

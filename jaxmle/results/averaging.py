@@ -17,9 +17,9 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments
 from jaxmle.mixed.covariances import natural_factor, term_places
 from jaxmle.mixed.integrated import with_intercept
-from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import matmul
+from jaxmle.spec.data import Data
 
 COARSEST = 25
 POINTS = np.add.outer(

@@ -15,10 +15,10 @@ from jaxmle.fitting.evaluate import loglik_at
 from jaxmle.likelihood.model import nodes_of
 from jaxmle.likelihood.predictors import Block
 from jaxmle.mixed.quadrature import with_nodes
-from jaxmle.models.domains import Increasing
 from jaxmle.numerics.distributions import f_tail, likelihood_ratio_tail
 from jaxmle.results.defaults import with_reml
 from jaxmle.results.fitted import Fitted
+from jaxmle.spec.domains import Increasing
 from jaxmle.tracing.modes import precision
 
 REFITTED = (

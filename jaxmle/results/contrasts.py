@@ -11,7 +11,6 @@ import pandas as pd
 
 from jaxmle.fitting.failures.checks import listed
 from jaxmle.likelihood import per_row
-from jaxmle.models.domains import Domain, Real
 from jaxmle.numerics.distributions import require_level
 from jaxmle.results.derived import Derived, Population, correlations, errors, response_range
 from jaxmle.results.fitted import Fitted
@@ -27,6 +26,7 @@ from jaxmle.results.means import (
 )
 from jaxmle.results.predictor import Parameter, Predictor
 from jaxmle.results.tables import ratio_name
+from jaxmle.spec.domains import Domain, Real
 
 
 class Comparison(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 from jaxmle.fitting.covariances.choice import for_design, for_family
 from jaxmle.fitting.penalty import Lasso
 from jaxmle.fitting.plan import as_constraint
-from jaxmle.frames.prepare import Prepared
+from jaxmle.formula.prepare import Prepared
 from jaxmle.mixed.terms import Mixed
-from jaxmle.models.family import Family, innermost
-from jaxmle.models.free_form import AnyModel
 from jaxmle.results.fitted import resolved
 from jaxmle.solvers.ascent import Maximiser
+from jaxmle.spec.family import Family, innermost
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.tracing.modes import precision
 
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jaxmle.fitting.covariances.base import SampledUnits
-from jaxmle.models.domains import Domain, Positive, Probability, Real
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.tables import ratio_name
+from jaxmle.spec.domains import Domain, Positive, Probability, Real
 
 MOST_AT_ONCE = 2**22
 

@@ -13,12 +13,12 @@ from jaxmle.inference.rowwise import Quantity, row_values
 from jaxmle.likelihood import categories, per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
-from jaxmle.models.data import Data
 from jaxmle.numerics.distributions import chi_square_tail
 from jaxmle.numerics.logs import safe_log
 from jaxmle.results.effects import drawn_shifts, fitted_shifts
 from jaxmle.results.fitted import Fitted, View
 from jaxmle.results.rows import with_intercepts
+from jaxmle.spec.data import Data
 from jaxmle.tracing.modes import precision, to_host
 from jaxmle.tracing.programs import Compiled
 

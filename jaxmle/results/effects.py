@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmle.frames.columns import as_frame, column_names, require_columns, take_columns
-from jaxmle.frames.random_terms import labels_in
+from jaxmle.formula.columns import as_frame, column_names, require_columns, take_columns
+from jaxmle.formula.random_terms import labels_in
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.mixed.laplace import Laplace
-from jaxmle.models.data import Data, DataError, term_columns
 from jaxmle.numerics import sizes
 from jaxmle.results.fitted import Fitted
+from jaxmle.spec.data import Data, DataError, term_columns
 from jaxmle.tracing.modes import precision, to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled

@@ -14,25 +14,25 @@ from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.covariances.base import Covariance, SampledUnits
 from jaxmle.fitting.covariances.degrees import DegreesOfFreedom, Fixed, Satterthwaite
 from jaxmle.fitting.direct import Report, fit_directly
-from jaxmle.fitting.equations import Constraint, is_text
 from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.failures.messages import cautions, raise_if_asked
+from jaxmle.fitting.hypotheses import Constraint, is_text
 from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, flatten
-from jaxmle.frames.prepare import Prepared
-from jaxmle.frames.right_sides import Matrices
+from jaxmle.formula.prepare import Prepared
+from jaxmle.formula.right_sides import Matrices
 from jaxmle.inference.goodness import information_criteria
 from jaxmle.inference.influence import row_influences
 from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.mixed.quadrature import with_nodes
-from jaxmle.models.data import Data, DataError
-from jaxmle.models.family import innermost, is_absorbed
-from jaxmle.models.members import outcome_of
 from jaxmle.numerics.loop import Status
 from jaxmle.results import stored
 from jaxmle.results.naming import Naming, Term
+from jaxmle.spec.data import Data, DataError
+from jaxmle.spec.family import innermost, is_absorbed
+from jaxmle.spec.members import outcome_of
 from jaxmle.tracing.modes import precision
 
 ESTIMABLE = 1e-7

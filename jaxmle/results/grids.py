@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.columns import as_floats
-from jaxmle.frames.formula import names_in
-from jaxmle.frames.random_terms import as_Z
-from jaxmle.frames.right_sides import Matrices
+from jaxmle.formula.columns import as_floats
+from jaxmle.formula.parsing import names_in
+from jaxmle.formula.random_terms import as_Z
+from jaxmle.formula.right_sides import Matrices
 from jaxmle.likelihood import per_row
 from jaxmle.results.derived import Derived, Population, averaged
 from jaxmle.results.fitted import Fitted

@@ -27,9 +27,9 @@ from jaxmle.likelihood.structure import (
     predictor_derivatives,
     quasi_derivatives,
 )
-from jaxmle.models.data import Data
 from jaxmle.results.diagnostics import at_estimate, residuals
 from jaxmle.results.fitted import Fitted
+from jaxmle.spec.data import Data
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.random_terms import as_Z
-from jaxmle.frames.right_sides import Matrices, RightSides
+from jaxmle.formula.random_terms import as_Z
+from jaxmle.formula.right_sides import Matrices, RightSides
 from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood import per_row
 from jaxmle.results.averaging import Averaged

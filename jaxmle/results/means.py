@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmle.fitting.failures.checks import listed
-from jaxmle.frames.right_sides import Matrices
+from jaxmle.formula.right_sides import Matrices
 from jaxmle.results.derived import Derived, Population, band, response_range
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.grids import (

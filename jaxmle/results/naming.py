@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from jaxmle.fitting.equations import Constraint, read_equations
 from jaxmle.fitting.failures.checks import Labels, listed
+from jaxmle.fitting.hypotheses import Constraint, read_equations
 from jaxmle.fitting.result import flatten
-from jaxmle.frames.prepare import FREE_FORM, Prepared
+from jaxmle.formula.prepare import FREE_FORM, Prepared
 from jaxmle.likelihood.predictors import Block, Predictors
-from jaxmle.models.family import Family
+from jaxmle.spec.family import Family
 
 
 class Term(NamedTuple):

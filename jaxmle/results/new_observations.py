@@ -16,12 +16,12 @@ from jaxmle.fitting.result import interval_centres
 from jaxmle.inference.rowwise import Rowwise
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.structure import predictor_derivatives
-from jaxmle.models.data import Data
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.logs import normal_logs
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.predictor import Predictor, Quantile
 from jaxmle.results.rows import NewRows
+from jaxmle.spec.data import Data
 
 MOST_REFINEMENTS = 6
 

@@ -13,14 +13,14 @@ from jaxmle.fitting.result import flatten, interval_centres
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data, DataError
-from jaxmle.models.domains import Domain, Positive, Real
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.roots import bisect
 from jaxmle.results.averaging import Averaged, LogAveraged
 from jaxmle.results.derived import Band, Derived, response_range
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.rows import KINDS, NewRows
+from jaxmle.spec.data import Data, DataError
+from jaxmle.spec.domains import Domain, Positive, Real
 
 
 @dataclass(frozen=True)

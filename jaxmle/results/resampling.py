@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from jaxmle.fitting.covariances.choice import covariance_named
-from jaxmle.fitting.equations import is_text
-from jaxmle.frames.columns import as_floats, as_frame, column_names, require_columns, take_columns
-from jaxmle.frames.prepare import as_people, read_role
-from jaxmle.frames.random_terms import labels_in
-from jaxmle.models.data import LABELS, Data, row_count, term_columns
+from jaxmle.fitting.hypotheses import is_text
+from jaxmle.formula.columns import as_floats, as_frame, column_names, require_columns, take_columns
+from jaxmle.formula.prepare import as_people, read_role
+from jaxmle.formula.random_terms import labels_in
 from jaxmle.results.diagnostics import informative_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Naming
 from jaxmle.results.rows import new_rows
+from jaxmle.spec.data import LABELS, Data, row_count, term_columns
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import NO_SAMPLING_DESIGN, default_kind

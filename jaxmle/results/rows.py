@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.columns import (
+from jaxmle.formula.columns import (
     as_floats,
     as_frame,
     column_names,
@@ -14,14 +14,14 @@ from jaxmle.frames.columns import (
     row_labels,
     take_columns,
 )
-from jaxmle.frames.evaluation import evaluate_factor
-from jaxmle.frames.prepare import Prepared, data_of, read_role
-from jaxmle.frames.random_terms import as_Z
+from jaxmle.formula.evaluation import evaluate_factor
+from jaxmle.formula.prepare import Prepared, data_of, read_role
+from jaxmle.formula.random_terms import as_Z
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
-from jaxmle.models.members import arguments_of
 from jaxmle.results.effects import Shifts, fitted_shifts, known_shifts
 from jaxmle.results.fitted import Fitted
+from jaxmle.spec.data import Data
+from jaxmle.spec.members import arguments_of
 
 KINDS = ("response", "link", "survival", "quantile")
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from formulaic.parser.types import Factor, Term
 
-from jaxmle.frames.evaluation import restored_context
-from jaxmle.frames.formula import Formula
-from jaxmle.frames.organs import Organs
-from jaxmle.frames.prepare import Prepared
-from jaxmle.frames.random_terms import RandomSides
-from jaxmle.frames.right_sides import RightSide, RightSides
+from jaxmle.formula.evaluation import restored_context
+from jaxmle.formula.organs import Organs
+from jaxmle.formula.parsing import Formula
+from jaxmle.formula.prepare import Prepared
+from jaxmle.formula.random_terms import RandomSides
+from jaxmle.formula.right_sides import RightSide, RightSides
 
 
 def _plain_factors(factors: Iterable[Any]) -> list[tuple[str, str]]:

@@ -16,14 +16,14 @@ from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.mixed.covariances import term_places
 from jaxmle.mixed.quadrature import Quadrature
-from jaxmle.models.data import term_columns
-from jaxmle.models.family import WithRandomTerms, Wrapper, is_absorbed
-from jaxmle.models.members import setting
 from jaxmle.numerics.loop import Status
 from jaxmle.results.diagnostics import informative_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.tables import coefficients, ratio_name
 from jaxmle.results.term_tests import test_terms
+from jaxmle.spec.data import term_columns
+from jaxmle.spec.family import WithRandomTerms, Wrapper, is_absorbed
+from jaxmle.spec.members import setting
 
 _STYLES = {
     "estimate": ".7g",

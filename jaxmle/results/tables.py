@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmle.fitting.equations import read_expression
 from jaxmle.fitting.failures.messages import warn
+from jaxmle.fitting.hypotheses import read_expression
 from jaxmle.fitting.plan import Plan, default_method
 from jaxmle.fitting.result import flatten, interval_centres
 from jaxmle.inference.intervals import (
@@ -23,8 +23,6 @@ from jaxmle.inference.intervals import (
 from jaxmle.inference.profiles import function_limits
 from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood.model import Model
-from jaxmle.models.family import Wrapper, layers, one_number
-from jaxmle.models.members import arguments_of, setting
 from jaxmle.numerics.distributions import (
     critical_value,
     f_tail,
@@ -33,6 +31,8 @@ from jaxmle.numerics.distributions import (
 )
 from jaxmle.results.fitted import Fitted
 from jaxmle.solvers.method import Budget
+from jaxmle.spec.family import Wrapper, layers, one_number
+from jaxmle.spec.members import arguments_of, setting
 from jaxmle.tracing.modes import full_precision, precision, to_host
 
 DEPENDS_ON_DROPPED = (

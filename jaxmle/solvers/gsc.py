@@ -16,10 +16,10 @@ from jaxmle.likelihood.distribution import read_family
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Block, LinearPredictors
-from jaxmle.models.domains import Positive
 from jaxmle.solvers.mm import Minoriser, has_surrogate, maximise, model_surrogate
 from jaxmle.solvers.objective import Surrogate
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.domains import Positive
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.least_squares import SumOfSquares
-from jaxmle.models.data import row_weights
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import (
     apply,
@@ -21,6 +20,7 @@ from jaxmle.numerics.linalg import (
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import row_weights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

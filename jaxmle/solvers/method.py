@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 
 
 class Solution(NamedTuple):

@@ -12,11 +12,11 @@ from jax import Array
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import expand
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
 from jaxmle.solvers.ascent import NEWTON, Maximiser, ascend
 from jaxmle.solvers.method import Budget
 from jaxmle.solvers.objective import Objective, Point, Surrogate
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 from jaxmle.tracing.statics import TRACED
 
 INNER_BUDGET = Budget(max_steps=100)

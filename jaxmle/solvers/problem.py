@@ -13,12 +13,12 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
-from jaxmle.numerics.elimination import Affine, clean_product
+from jaxmle.numerics.constraints import Affine, clean_product
 from jaxmle.numerics.linalg import apply, congruent, gram, matmul, positive_inverse, restrict
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.objective import Objective, Point
+from jaxmle.spec.data import Data
 
 if TYPE_CHECKING:
     from jaxmle.solvers.method import Solution

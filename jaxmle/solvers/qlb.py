@@ -12,10 +12,10 @@ from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import weighted
-from jaxmle.models.data import Data
 from jaxmle.numerics.linalg import apply, congruent, gram, positive_inverse, restrict
 from jaxmle.solvers.mm import Minoriser, is_coefficient, step_in_others
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from jaxmle.fitting.resolve import conformed
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, both_fits, compare
 from jaxmle.likelihood.model import nodes_of, with_any_groups
-from jaxmle.models.data import Data
-from jaxmle.models.free_form import AnyModel
+from jaxmle.spec.data import Data
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.studies.batches import Sizes
 from jaxmle.studies.methods import Selection, with_responses
 from jaxmle.tracing.modes import is_direct

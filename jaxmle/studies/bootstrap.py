@@ -19,10 +19,10 @@ from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, flatten
 from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
-from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.method import Method
+from jaxmle.spec.data import Data
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
 from jaxmle.studies.methods import Fitting, read_methods

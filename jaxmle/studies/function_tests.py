@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmle.fitting.equations import Constraint, is_text, read_equations, whole_arrays
+from jaxmle.fitting.hypotheses import Constraint, is_text, read_equations, whole_arrays
 from jaxmle.fitting.plan import split_constraint
 from jaxmle.fitting.result import Fit, flatten
 from jaxmle.inference.hypothesis import Statistic

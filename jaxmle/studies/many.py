@@ -18,9 +18,9 @@ from jaxmle.fitting.plan import make_plan
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Tests
-from jaxmle.models.data import Data, as_numbers
-from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import Status
+from jaxmle.spec.data import Data, as_numbers
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.studies.analysis import (
     Analysis,
     makes_groups,

@@ -13,11 +13,11 @@ from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.predictors import Block
 from jaxmle.mixed.terms import Mixed
-from jaxmle.models.data import Data
-from jaxmle.models.family import Family, innermost
-from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import Status, code, first_status
 from jaxmle.solvers.method import Method
+from jaxmle.spec.data import Data
+from jaxmle.spec.family import Family, innermost
+from jaxmle.spec.free_form import AnyModel
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxmle.fitting.equations import Constraint
+from jaxmle.fitting.hypotheses import Constraint
 from jaxmle.fitting.plan import as_constraint, require_identified
 from jaxmle.fitting.resolve import conformed
 from jaxmle.likelihood.checks import require_met, require_valid
-from jaxmle.models.data import Data, DataError
+from jaxmle.spec.data import Data, DataError
 from jaxmle.studies.analysis import (
     Planned,
     plan_analysis,

@@ -11,8 +11,8 @@ from jax import Array
 from jaxmle.fitting.padding import padded
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.model import nodes_of
-from jaxmle.models.data import Data
 from jaxmle.numerics import sizes
+from jaxmle.spec.data import Data
 from jaxmle.studies.analysis import Analysis, Planned, task_sizes
 from jaxmle.studies.batches import Piece, Running, Sizes, digest_of, run_in_batches
 from jaxmle.studies.methods import Estimator

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmle.fitting.result import Fit, flatten
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import LABELS, Data, row_weights
+from jaxmle.spec.data import LABELS, Data, row_weights
 from jaxmle.studies.sampling import Source, whole_counts
 
 

@@ -19,11 +19,11 @@ from jaxmle.likelihood.draws import ignores_later_rows
 from jaxmle.likelihood.model import Model, with_any_groups
 from jaxmle.likelihood.predictors import is_list_of_numbers
 from jaxmle.likelihood.rows import Rows
-from jaxmle.models.data import Data, DataError, row_count
-from jaxmle.models.family import Family, innermost
-from jaxmle.models.free_form import AnyModel
-from jaxmle.models.members import outcome_of
 from jaxmle.numerics import sizes
+from jaxmle.spec.data import Data, DataError, row_count
+from jaxmle.spec.family import Family, innermost
+from jaxmle.spec.free_form import AnyModel
+from jaxmle.spec.members import outcome_of
 from jaxmle.studies.analysis import makes_groups
 from jaxmle.studies.methods import Selection, is_function
 from jaxmle.tracing.interpreter import reads_argument

@@ -16,8 +16,8 @@ from jaxmle.fitting.result import Fit, flatten
 from jaxmle.inference.hypothesis import Statistic, Tests
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Block
-from jaxmle.models.data import Data
-from jaxmle.models.free_form import AnyModel
+from jaxmle.spec.data import Data
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.studies.analysis import (
     require_direct,
     warn_if_interrupted,

@@ -12,8 +12,8 @@ from jaxmle.fitting.failures.messages import FitWarning
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Statistic, Tests
 from jaxmle.inference.intervals import Interval
-from jaxmle.models.domains import Domain
 from jaxmle.numerics.distributions import require_level
+from jaxmle.spec.domains import Domain
 from jaxmle.studies.summary import Summary, rejection_rates, summarise
 
 if TYPE_CHECKING:

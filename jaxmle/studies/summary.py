@@ -11,8 +11,8 @@ from jaxmle.fitting.pages import Page
 from jaxmle.fitting.result import Fit, count_statuses, flatten, interval_centres
 from jaxmle.inference.hypothesis import Statistic
 from jaxmle.inference.intervals import limits_in_domains
-from jaxmle.models.domains import Domain, Real
 from jaxmle.numerics.distributions import critical_value
+from jaxmle.spec.domains import Domain, Real
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 import jaxmle as jm
 from jaxmle.likelihood import rows
 from jaxmle.likelihood.products import crossproduct
-from jaxmle.numerics.elimination import eliminate
+from jaxmle.numerics.constraints import eliminate
 from jaxmle.numerics.linalg import invert_upper, positive_inverse
 from jaxmle.tracing.batching import in_cache_sized_batches
 from tests.cases import close

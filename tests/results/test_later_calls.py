@@ -81,8 +81,10 @@ def test_a_bootstrap_of_whole_rows_tends_to_the_sandwich(formula, options, robus
 
 @pytest.mark.parametrize("cov", ["quasi", "sandwich"])
 def test_draws_that_lack_the_overdispersion_say_so(cov, monkeypatch):
-    monkeypatch.setattr("jaxmle.regression.named_study", lambda *_: None)
-    monkeypatch.setattr("jaxmle.regression.bootstrap", lambda *_, **__: jm.Study({}, None, 0, 0, 0))
+    monkeypatch.setattr("jaxmle.regression.result.named_study", lambda *_: None)
+    monkeypatch.setattr(
+        "jaxmle.regression.result.bootstrap", lambda *_, **__: jm.Study({}, None, 0, 0, 0)
+    )
     frame = survey()
     result = jm.regress("k ~ x", frame, trials="n", cov=cov)
     with pytest.warns(jm.FitWarning, match=r"times that.*BetaBinomial"):

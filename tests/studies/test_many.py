@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxmle as jm
-from jaxmle import regressions
+from jaxmle.regression import by_group
 from tests import users
 from tests.cases import *
 
@@ -52,9 +52,9 @@ def test_inputs_may_be_a_pytree_in_float32():
         jm.fit_many(jm.Poisson(), jm.Data, (y, x[:3]))
 
 
-@pytest.mark.parametrize("padding", [0, regressions.MOST_PADDING])
+@pytest.mark.parametrize("padding", [0, by_group.MOST_PADDING])
 def test_each_group_gets_the_fit_that_it_would_alone(padding, monkeypatch):
-    monkeypatch.setattr(regressions, "MOST_PADDING", padding)
+    monkeypatch.setattr(by_group, "MOST_PADDING", padding)
     parts = {
         "all": TABLE,
         "few": TABLE[:40],

@@ -19,11 +19,11 @@ from jaxmle.fitting.covariances.records import (
 )
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import gram, matmul
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 from jaxmle.tracing.modes import array_module
 
 

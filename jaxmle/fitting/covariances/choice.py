@@ -9,7 +9,7 @@ from jaxmle.likelihood.checks import usable_rows
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.structure import passes
-from jaxmle.models.data import Data
+from jaxmle.spec.data import Data
 
 KINDS: dict[str | None, type[Covariance]] = {
     kind.name: kind

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxmle.likelihood import categories
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics.linalg import matmul
+from jaxmle.spec.data import Data, row_weights
 from jaxmle.tracing.modes import array_module
 
 MOST_DF = 1e8

@@ -35,8 +35,8 @@ from jaxmle.likelihood.structure import (
     predictor_derivatives,
     quasi_derivatives,
 )
-from jaxmle.models.data import Data
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select
 from jaxmle.tracing.modes import array_module
 

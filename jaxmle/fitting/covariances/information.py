@@ -11,10 +11,10 @@ from jaxmle.fitting.covariances.degrees import left_over
 from jaxmle.fitting.covariances.records import TestStatistics
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
 from jaxmle.numerics.linalg import gram
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 from jaxmle.tracing.modes import array_module
 from jaxmle.tracing.statics import HOST_ONLY
 

@@ -14,9 +14,9 @@ from jaxmle.fitting.covariances.base import IGNORES_CLUSTERS, Assessment, Covari
 from jaxmle.fitting.covariances.degrees import Satterthwaite
 from jaxmle.likelihood.model import Model
 from jaxmle.mixed.restricted import Restricted
-from jaxmle.models.data import Data
 from jaxmle.numerics.linalg import congruent, gram, matmul
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data
 from jaxmle.tracing.modes import array_module
 
 

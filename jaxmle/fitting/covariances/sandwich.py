@@ -14,11 +14,11 @@ from jaxmle.fitting.covariances.degrees import Fixed
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import weighted
-from jaxmle.models.data import Data, row_weights
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import congruent, diagonal, gram, matmul
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.spec.data import Data, row_weights
 from jaxmle.tracing.modes import array_module
 
 

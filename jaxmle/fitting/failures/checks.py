@@ -15,9 +15,9 @@ from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood.checks import Requirement, counted_rows, require_met
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
-from jaxmle.models.data import Data
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.numerics.loop import Status
+from jaxmle.spec.data import Data
 from jaxmle.tracing.indexing import STRAY_INDEX, UNKNOWN_INDEX, IndexOutOfRange
 from jaxmle.tracing.modes import to_host
 from jaxmle.tracing.options import Tier

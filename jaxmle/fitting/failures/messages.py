@@ -16,11 +16,11 @@ from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Positive
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.mm import Minoriser
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Positive
 
 
 class FitWarning(UserWarning):

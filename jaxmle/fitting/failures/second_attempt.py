@@ -12,7 +12,7 @@ from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import second_order
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows, weighted
-from jaxmle.models.data import Data, row_weights
+from jaxmle.spec.data import Data, row_weights
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 

@@ -17,9 +17,9 @@ from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood import categories
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Real
 from jaxmle.numerics.logs import is_log_zero
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Real
 from jaxmle.tracing.modes import to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled

@@ -9,13 +9,13 @@ from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.plan import require_options
 from jaxmle.mixed.terms import Mixed
-from jaxmle.models.free_form import AnyModel
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.studies.batches import Running
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxmle.regression import Regression
+    from jaxmle.regression.result import Regression
 
 _LOGIT = Binomial()
 
@@ -63,9 +63,9 @@ def regress(
     >>> heart.params.round(5).to_dict()
     {'Intercept': -6.08203, 'pressure': 0.02434}
     """
-    from jaxmle.frames.prepare import Request, prepare, snapshot
-    from jaxmle.regression import Regression
-    from jaxmle.regressions import Regressions
+    from jaxmle.formula.prepare import Request, prepare, snapshot
+    from jaxmle.regression.by_group import Regressions
+    from jaxmle.regression.result import Regression
     from jaxmle.results.defaults import with_defaults
 
     require_options(fit_options, Running._fields if by is not None else ())
@@ -106,10 +106,10 @@ def compare(*results: "Regression") -> "pd.DataFrame":
     Between two fits like R's `lm` or `glm`, p is that of F. REML fits that differ in their fixed
     effects are fitted again by maximum likelihood, with a warning that says so.
     """
-    from jaxmle import regression
+    from jaxmle.regression.result import Regression
     from jaxmle.results import comparison
 
-    if len(results) < 2 or not all(isinstance(own, regression.Regression) for own in results):
+    if len(results) < 2 or not all(isinstance(own, Regression) for own in results):
         raise TypeError("compare takes two or more results of regress")
     table, troubles = comparison.compare([result._fitted for result in results])
     warn(*troubles)

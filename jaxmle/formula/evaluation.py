@@ -13,8 +13,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from jaxmle.frames.formula import Formula, nodes_in
-from jaxmle.models.data import DataError
+from jaxmle.formula.parsing import Formula, nodes_in
+from jaxmle.spec.data import DataError
 
 _FROM_R = {
     "factor": "C(x)",

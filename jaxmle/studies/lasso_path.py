@@ -21,14 +21,14 @@ from jaxmle.likelihood.checks import require_valid
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.likelihood.structure import has_one_scale, precision_ratio
-from jaxmle.models.data import Data
-from jaxmle.models.domains import Positive, Real
-from jaxmle.models.free_form import AnyModel
 from jaxmle.numerics.loop import code, is_usable
 from jaxmle.numerics.roots import bisect
-from jaxmle.plots.axes import plain, pyplot
 from jaxmle.solvers.sparse import Sparse, SparseAtUnitScale
+from jaxmle.spec.data import Data
+from jaxmle.spec.domains import Positive, Real
+from jaxmle.spec.free_form import AnyModel
 from jaxmle.studies.analysis import require_direct
+from jaxmle.studies.axes import plain, pyplot
 from jaxmle.studies.batches import in_threads
 from jaxmle.studies.sampling import as_key
 from jaxmle.tracing.modes import precision, to_host

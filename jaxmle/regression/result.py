@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmle import storage
-from jaxmle.fitting.equations import is_text
 from jaxmle.fitting.failures.messages import warn
+from jaxmle.fitting.hypotheses import is_text
 from jaxmle.fitting.pages import Page
-from jaxmle.frames.prepare import Prepared, snapshot
+from jaxmle.formula.prepare import Prepared, snapshot
 from jaxmle.inference.goodness import Goodness, goodness
 from jaxmle.inference.hypothesis import Tests, compare_directly
-from jaxmle.lasso import LassoPath, RareClass, lasso_path
 from jaxmle.likelihood.checks import counted_rows
-from jaxmle.plots.axes import axes
 from jaxmle.plots.checks import plot_residuals, plot_survival
 from jaxmle.plots.curve import plot_curve
 from jaxmle.plots.effects import plot_effects
@@ -40,8 +38,10 @@ from jaxmle.results.resampling import (
 )
 from jaxmle.results.summary import summarise_regression
 from jaxmle.results.term_tests import anova, require_testable
+from jaxmle.studies.axes import axes
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import bootstrap
+from jaxmle.studies.lasso_path import LassoPath, RareClass, lasso_path
 from jaxmle.studies.methods import read_methods
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.models.domains import Domain, Increasing
-from jaxmle.models.links import Link
-from jaxmle.models.members import (
+from jaxmle.numerics.logs import log1mexp, log_zero
+from jaxmle.spec.domains import Domain, Increasing
+from jaxmle.spec.links import Link
+from jaxmle.spec.members import (
     FAMILY_COLUMNS,
     SETTINGS,
     START_COLUMNS,
@@ -24,8 +25,7 @@ from jaxmle.models.members import (
     reading_columns,
     setting,
 )
-from jaxmle.models.scales import on_scale, scale_names
-from jaxmle.numerics.logs import log1mexp, log_zero
+from jaxmle.spec.scales import on_scale, scale_names
 
 _RESERVED = ("y", "cluster", "group", "Z", "copies", "named", "columns", "**", *START_COLUMNS)
 _FROM_SUPPORT = ("log_probs", "mean", "variance", "sample")

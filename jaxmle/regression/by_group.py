@@ -12,17 +12,17 @@ from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Lasso
 from jaxmle.fitting.result import count_statuses, flatten, interval_centres
-from jaxmle.frames.prepare import Prepared
+from jaxmle.formula.prepare import Prepared
 from jaxmle.inference.intervals import limits_in_domains
 from jaxmle.likelihood.checks import counted_rows, require_valid
 from jaxmle.mixed.quadrature import is_adaptive
-from jaxmle.models.data import Data, DataError
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.loop import Status, is_usable
-from jaxmle.regression import Regression
+from jaxmle.regression.result import Regression
 from jaxmle.results import stored
 from jaxmle.results.fitted import Fitted, frame_cautions, require_valid_rows, resolved
 from jaxmle.results.tables import wald_table, with_ratios
+from jaxmle.spec.data import Data, DataError
 from jaxmle.studies.batches import Running
 from jaxmle.studies.many import run_many
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmle.models.links import Link, as_link
 from jaxmle.numerics.logs import log_zero, logistic_logs, safe_log
 from jaxmle.numerics.vectorised import sigmoid
+from jaxmle.spec.links import Link, as_link
 from jaxmle.tracing.modes import precision
 
 

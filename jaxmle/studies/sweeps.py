@@ -18,8 +18,8 @@ from jaxmle import storage
 from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.progress import progress_bar
 from jaxmle.numerics.distributions import critical_value, require_level
-from jaxmle.plots.axes import axes
-from jaxmle.plots.studies import plot_measure
+from jaxmle.studies.axes import axes
+from jaxmle.studies.plots import plot_measure
 from jaxmle.studies.saving import SCENARIO, Scenario
 from jaxmle.studies.study import Study
 from jaxmle.studies.summary import MEASURES

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmle.fitting.resolve import require_model
-from jaxmle.frames.columns import (
+from jaxmle.formula.columns import (
     as_floats,
     as_frame,
     column_names,
@@ -23,16 +23,16 @@ from jaxmle.frames.columns import (
     take_columns,
     typed,
 )
-from jaxmle.frames.evaluation import Context, evaluate_factor
-from jaxmle.frames.formula import Formula, parse
-from jaxmle.frames.organs import Organs, both_organs, pair_rows, stacked
-from jaxmle.frames.random_terms import RandomSides
-from jaxmle.frames.response import Response, indicator, read_response
-from jaxmle.frames.right_sides import Matrices, RightSides
+from jaxmle.formula.evaluation import Context, evaluate_factor
+from jaxmle.formula.organs import Organs, both_organs, pair_rows, stacked
+from jaxmle.formula.parsing import Formula, parse
+from jaxmle.formula.random_terms import RandomSides
+from jaxmle.formula.response import Response, indicator, read_response
+from jaxmle.formula.right_sides import Matrices, RightSides
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.mixed.terms import Mixed
-from jaxmle.models.data import COLUMNS, LABELS, Data, DataError
-from jaxmle.models.family import (
+from jaxmle.spec.data import COLUMNS, LABELS, Data, DataError
+from jaxmle.spec.family import (
     Family,
     field_names,
     has_own_default,
@@ -42,8 +42,8 @@ from jaxmle.models.family import (
     require_family,
     unknown_argument,
 )
-from jaxmle.models.free_form import AnyModel
-from jaxmle.models.members import FAMILY_COLUMNS, outcome_of, setting
+from jaxmle.spec.free_form import AnyModel
+from jaxmle.spec.members import FAMILY_COLUMNS, outcome_of, setting
 
 FREE_FORM = ""
 """Stands for the parameter of a model that is not a family."""

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.columns import as_answers, as_floats, typed
-from jaxmle.models.data import DataError
-from jaxmle.models.family import Family, frozen, innermost, is_absorbed
-from jaxmle.models.free_form import AnyModel
-from jaxmle.models.members import outcome_of
+from jaxmle.formula.columns import as_answers, as_floats, typed
+from jaxmle.spec.data import DataError
+from jaxmle.spec.family import Family, frozen, innermost, is_absorbed
+from jaxmle.spec.free_form import AnyModel
+from jaxmle.spec.members import outcome_of
 
 
 class Response(NamedTuple):

@@ -210,7 +210,7 @@ def test_html_escapes_the_users_text():
 
 def test_threads_leave_the_warning_filters_alone():
     script = """
-import concurrent.futures, warnings, jaxmle as jm, jaxmle.regressions, scipy.special, tqdm
+import concurrent.futures, warnings, jaxmle as jm, jaxmle.regression.by_group, scipy.special, tqdm
 ears = jm.datasets.otitis()
 def analyse(_):
     result = jm.regress("clear ~ C(drug) + age", ears)

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.formula import Formula, names_in
-from jaxmle.frames.response import Response, by_person
-from jaxmle.models.data import Data
+from jaxmle.formula.parsing import Formula, names_in
+from jaxmle.formula.response import Response, by_person
+from jaxmle.spec.data import Data
 
 
 class Organs(NamedTuple):

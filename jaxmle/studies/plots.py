@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmle.fitting.result import Fit, flatten
-from jaxmle.plots.axes import axes, plain, pyplot, with_legend
+from jaxmle.studies.axes import axes, plain, pyplot, with_legend
 from jaxmle.studies.study import Study
 
 

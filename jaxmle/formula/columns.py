@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmle.models.data import DataError
+from jaxmle.spec.data import DataError
 
 ANSWERS = (("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"))
 MOST_UNMARKED_CODES = 10

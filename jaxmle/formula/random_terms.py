@@ -10,9 +10,9 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from jaxmle.frames.evaluation import Context
-from jaxmle.frames.formula import Formula
-from jaxmle.frames.right_sides import Matrices, RightSides
+from jaxmle.formula.evaluation import Context
+from jaxmle.formula.parsing import Formula
+from jaxmle.formula.right_sides import Matrices, RightSides
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ VERSION = 2
 _HOMES = {
     "History": "fitting.result",
     "Interval": "inference.intervals",
-    "LassoPath": "lasso",
+    "LassoPath": "studies.lasso_path",
     "ManyFits": "studies.many",
-    "Regression": "regression",
-    "Regressions": "regressions",
-    "SampleSize": "sweeps",
-    "Sweep": "sweeps",
+    "Regression": "regression.result",
+    "Regressions": "regression.by_group",
+    "SampleSize": "studies.sweeps",
+    "Sweep": "studies.sweeps",
     "Statistic": "inference.hypothesis",
     "Tests": "inference.hypothesis",
 }
@@ -43,7 +43,7 @@ def _reduce(value: Any) -> tuple[Any, ...]:
     else:
         state = value._asdict() if hasattr(value, "_asdict") else dict(vars(value))
     if "pandas" in sys.modules:
-        from jaxmle.stored_frames import with_plain_frames
+        from jaxmle.storage.frames import with_plain_frames
 
         state = with_plain_frames(state)
     return restore, (VERSION, type(value).__name__, state)
@@ -57,7 +57,7 @@ def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
             f"formats up to {VERSION}; upgrade jaxmle"
         )
     if kind == "pandas":
-        from jaxmle.stored_frames import rebuilt
+        from jaxmle.storage.frames import rebuilt
 
         return rebuilt(**state)
     home = f"jaxmle.{_HOMES[kind]}" if kind in _HOMES else "jaxmle"

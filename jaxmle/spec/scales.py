@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.domains import Domain
+from jaxmle.spec.domains import Domain
 
 Parameters = Mapping[str, Domain]
 

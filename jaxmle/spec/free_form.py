@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.models.domains import Real
-from jaxmle.models.family import Family, as_support, frozen, one_number
+from jaxmle.spec.domains import Real
+from jaxmle.spec.family import Family, as_support, frozen, one_number
 
 Bound = tuple[Any, tuple[Any, ...]]
 """A pytree's structure and its leaves, which hash by value unless they are traced."""

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from jaxmle.frames.columns import as_floats, column_names, require_columns, take_columns
-from jaxmle.frames.evaluation import Context, evaluate_terms
-from jaxmle.frames.formula import names_in
-from jaxmle.models.data import DataError
+from jaxmle.formula.columns import as_floats, column_names, require_columns, take_columns
+from jaxmle.formula.evaluation import Context, evaluate_terms
+from jaxmle.formula.parsing import names_in
+from jaxmle.spec.data import DataError
 
 MOST_COLUMNS = 10_000
 MOST_CELLS = 2**30

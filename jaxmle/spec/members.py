@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jaxmle.models.links import Link
+from jaxmle.spec.links import Link
 
 T = TypeVar("T")
 

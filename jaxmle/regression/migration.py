@@ -5,9 +5,12 @@ object then becomes a `Regression` or a `Regressions`, by way of the stored form
 """
 
 import functools
+import importlib
 import sys
 import types
 from typing import Any
+
+from jaxmle.mixed.random_intercept import RandomIntercept
 
 _GONE = {
     "families.random_intercept": "RandomIntercept",
@@ -26,6 +29,16 @@ _GONE = {
     "likelihood.squares": "Squares",
     "plots.regression": "Regression",
 }
+_MOVED = {
+    **{
+        f"models.{name}": f"spec.{name}"
+        for name in ("data", "domains", "family", "free_form", "links")
+    },
+    **{f"frames.{name}": f"formula.{name}" for name in ("evaluation", "organs", "prepare")},
+    "frames.formula": "formula.parsing",
+    "fitting.equations": "fitting.hypotheses",
+}
+"""Where the modules that older pickles name are now."""
 _TUPLES = ("Block", "Evidence", "Figures", "Outcome", "Symptoms", "Term", "View")
 
 
@@ -42,7 +55,7 @@ class _Items(tuple[Any, ...]):
 
 class _Regression:
     def __setstate__(self, old: dict[str, Any]) -> None:
-        from jaxmle.regression import Regression
+        from jaxmle.regression.result import Regression
 
         fitted = old["_fitted"]
         state = {
@@ -59,7 +72,7 @@ class _Regression:
 
 class _Regressions:
     def __setstate__(self, old: dict[str, Any]) -> None:
-        from jaxmle.regressions import Regressions
+        from jaxmle.regression.by_group import Regressions
 
         state = {"prepared": _prepared_state(old["_prepared"]), "options": old["_options"]}
         _become(self, Regressions, old | state | {"df": old["_df"]})
@@ -71,7 +84,7 @@ def _become(value: Any, kind: type, state: dict[str, Any]) -> None:
 
 
 def _prepared_state(prepared: Any) -> dict[str, Any]:
-    from jaxmle.frames.right_sides import RightSide
+    from jaxmle.formula.right_sides import RightSide
     from jaxmle.results import stored
 
     design = prepared.design
@@ -80,23 +93,23 @@ def _prepared_state(prepared: Any) -> dict[str, Any]:
     return stored.as_state(types.SimpleNamespace(**vars(prepared) | {"design": design}))
 
 
-def _stand_in(names: list[str], name: str) -> type:
-    if name not in names:
+def _found(path: str, name: str) -> object:
+    """What stands for a name in a module that is gone or has moved."""
+    if path in _MOVED and not name.startswith("__"):
+        module = importlib.import_module(f"jaxmle.{_MOVED[path]}")
+        return getattr(module, "restored_context" if name == "_restored" else name)
+    if name not in _GONE.get(path, "").split():
         raise AttributeError(name)
-    from jaxmle.frames import evaluation
-    from jaxmle.mixed.random_intercept import RandomIntercept
-
-    vars(evaluation)["_restored"] = evaluation.restored_context
-    own = {
+    known = {
         "Regression": _Regression,
         "Regressions": _Regressions,
         "RandomIntercept": RandomIntercept,
     }
-    return own.get(name, _Items if name in _TUPLES else _Attributes)
+    return known.get(name, _Items if name in _TUPLES else _Attributes)
 
 
 def install() -> None:
-    """Make the modules that are gone importable."""
-    for path, names in _GONE.items():
+    """Make those modules importable."""
+    for path in (*_GONE, *_MOVED):
         module = sys.modules[f"jaxmle.{path}"] = types.ModuleType(f"jaxmle.{path}")
-        vars(module)["__getattr__"] = functools.partial(_stand_in, names.split())
+        vars(module)["__getattr__"] = functools.partial(_found, path)

@@ -1,0 +1,1 @@
+"""`regress` and `compare`, and the results that they give."""
