@@ -23,7 +23,7 @@ TABLES, GROUPS = jm.Data(np.full((20, 3), 4.0), X), np.arange(20) % 5
 class Trials(jm.Family):
     parameters = {"p": jm.Probability()}
     support = (0, 1)
-    sums_trials = True
+    outcome = "successes"
 
     def log_prob(self, y, p, trials=1.0):
         return jax.scipy.stats.binom.logpmf(y, trials, p)

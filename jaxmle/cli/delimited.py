@@ -7,21 +7,15 @@ import itertools
 import re
 from collections.abc import Callable, Iterator
 
-import pandas as pd
-import pyarrow as pa
-from pyarrow import csv as arrow_csv
-
 from jaxmle.cli.files import MOST_BYTES
 from jaxmle.cli.sheets import (
     HEADER_WITHIN,
-    LAST_ROWS,
     Header,
     Row,
     Sheet,
     find_header,
     gather,
     require_found,
-    tidy_frame,
 )
 from jaxmle.formula.columns import require_columns
 from jaxmle.spec.data import DataError
@@ -55,51 +49,7 @@ def read_delimited(
     if _has_row_names(content, header, list(itertools.islice(body(), HEADER_WITHIN)), delimiter):
         header = header._replace(names=["", *header.names])
     require_columns(used := choose(header.names), header.names)
-    first = next(body(), None)
-    sheet = first and _read_if_regular(content, first[0], header, used, delimiter)
-    return dataclasses.replace(sheet or gather(body(), header, used, False), delimiter=delimiter)
-
-
-def _read_if_regular(
-    content: bytes, first: int, header: Header, used: list[str], delimiter: str
-) -> Sheet | None:
-    """What `gather` would give, if each line from the `first` is one full row of data.
-
-    Arrow reads ten times faster, but cannot say where in the file a row came from.
-    """
-    has_lone_returns = b"\r" in content and content.count(b"\r") > content.count(b"\r\n")
-    if delimiter == " " or has_lone_returns or (b'"' in content and b' "' in content):
-        return None
-    start, end = 0, len(content)
-    for _ in range(first - 1):
-        start = content.index(b"\n", start) + 1
-    if max(content.find(word, start) for word in (b"otal", b"OTAL")) >= 0:
-        return None  # perhaps a subtotal, whose label may be in a column that is not used
-    while end > start and content[end - 1] in b"\r\n":
-        end -= 1
-    lines, places = content.count(b"\n", start, end) + 1, [str(header.names.index(n)) for n in used]
-    tail = end
-    for _ in range(min(LAST_ROWS, lines)):
-        tail = content.rfind(b"\n", 0, tail)
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(pa.py_buffer(content)[start:end]),
-            arrow_csv.ReadOptions(column_names=[str(i) for i in range(len(header.names))]),
-            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
-            arrow_csv.ConvertOptions(
-                include_columns=places, column_types=dict.fromkeys(places, pa.large_string())
-            ),
-        )
-        last = [cells for _, cells in _rows(content[tail + 1 : end], delimiter)]
-    except (pa.ArrowException, DataError):
-        return None
-    if len(table) != lines:
-        return None
-    index = pd.RangeIndex(first, first + lines)
-    frame = tidy_frame(dict(zip(used, table.columns, strict=True)), index)
-    if (frame == "").all(axis=1).any() or (frame[used[0]].str.lower() == used[0].lower()).any():
-        return None  # perhaps a blank row, or the header again
-    return Sheet(frame, dict(zip(index[-len(last) :], last, strict=True)))
+    return dataclasses.replace(gather(body(), header, used, False), delimiter=delimiter)
 
 
 def _rows(content: bytes, delimiter: str) -> Iterator[Row]:

@@ -1,6 +1,5 @@
 """Open a table file: its size, its kind and its encoding."""
 
-import codecs
 import contextlib
 import gzip
 import io
@@ -10,17 +9,15 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from jaxmle.spec.data import DataError
 
 MOST_BYTES = 250_000_000
 MOST_UNPACKED_BYTES = 1_000_000_000
 STANDARD_INPUT = "-"
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+"""Another code page of one byte changes how labels look, but keeps them apart."""
 _KINDS = {
     rb"PK\x03\x04": "xlsx",
     rb"PAR1.*PAR1\Z": "Parquet",
@@ -73,39 +70,16 @@ def kind_of(content: bytes) -> str:
 
 
 def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    """Text in any encoding, as UTF-8 with no byte-order marks."""
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:400].count(0) > len(content[:400]) // 4:
-        is_little = content[1:400:2].count(0) > content[:400:2].count(0)
-        encoding = "utf-16-le" if is_little else "utf-16-be"
-    try:
-        if encoding is not None or not content.isascii():
-            content = _recoded(content, encoding or "utf-8", "strict")
-    except LookupError:
-        raise DataError(f"there is no encoding called {encoding!r}") from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise DataError(
-                f"the file is not valid {encoding}, and may be binary: {error}"
-            ) from None
-        # Another code page changes how labels look, but keeps them apart, so the fit is the same.
-        content = _recoded(content, "cp1252", "backslashreplace")
+    """Text in any of the `ENCODINGS`, or in the one that is given, as UTF-8."""
+    allowed = [encoding] if encoding else ENCODINGS
+    found = charset_normalizer.from_bytes(content, cp_isolation=allowed, threshold=2.0).best()
+    if found is None and encoding:
+        raise DataError(f"the file is not valid {encoding}, or there is no encoding of that name")
+    if found is None or b"\x00" in (content := found.output().rstrip(b"\x00\x1a")):
+        raise DataError("the file holds binary data; save it as CSV or xlsx, or give --encoding")
+    if not (encoding or found.encoding.startswith("utf")):
         notes.append(
             "the file is not UTF-8 and was read as Windows-1252; if labels look wrong, "
             "give --encoding"
         )
-    content = content.rstrip(b"\x00\x1a")
-    if b"\x00" in content:
-        raise DataError("the file holds binary data; save it as CSV or xlsx, or give --encoding")
     return content
-
-
-def _recoded(content: bytes, encoding: str, errors: str) -> bytes:
-    """A piece at a time, since Python's text can take four bytes a character."""
-    text, recoded = (
-        io.TextIOWrapper(io.BytesIO(content), encoding, errors, newline=""),
-        io.BytesIO(),
-    )
-    while piece := text.read(2**20):
-        recoded.write(piece.replace("\ufeff", "").encode())
-    return recoded.getvalue()

@@ -63,7 +63,7 @@ class Sheet:
 def tidy(cell: str) -> str:
     """A cell with plain, single spaces inside it and none around it."""
     if not cell.isascii():
-        cell = unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f]", "", cell))
+        cell = unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f\ufeff]", "", cell))
     return " ".join(cell.split())
 
 

@@ -83,9 +83,14 @@ def _parquet(
 def _stata(content: bytes, columns: list[str]) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
     options = {"columns": columns, "convert_categoricals": False}
     with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-        names, sets = list(reader.variable_labels()), reader.value_labels()
-        # pandas has no public way to the name of a column's set of labels.
-        labels = {name: sets.get(own, {}) for name, own in zip(names, reader._lbllist, strict=True)}
+        # pandas refuses labels that repeat, so each takes its code with it.
+        for texts in reader.value_labels().values():
+            texts.update({code: f"{code} {text}" for code, text in texts.items()})
+        shown = reader.read(columns=columns, convert_dates=False).select_dtypes("category")
+    labels: dict[str, ValueLabels] = {}
+    for name in shown:
+        pairs = (text.split(" ", 1) for text in shown[name].cat.categories if isinstance(text, str))
+        labels[name] = {int(code): text for code, text in pairs}
     with warnings.catch_warnings(action="ignore"):  # about kinds of date, which are refused later
         frame = pd.read_stata(io.BytesIO(content), **options)
     for name in frame.select_dtypes("datetime"):

@@ -8,10 +8,10 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import IO, Any
 from xml.etree import ElementTree
 
-import openpyxl
+from openpyxl.reader.excel import ExcelReader
 from openpyxl.utils import get_column_letter, range_boundaries
 
 from jaxmle.cli.files import MOST_UNPACKED_BYTES
@@ -26,6 +26,9 @@ from jaxmle.cli.sheets import (
     require_found,
 )
 from jaxmle.spec.data import DataError
+
+Merges = dict[int, list[tuple[int, int]]]
+Cells = dict[int, list[int]]
 
 
 @contextlib.contextmanager
@@ -55,7 +58,9 @@ def read_workbook(
     if b"purl.oclc.org/ooxml" in settings:
         raise DataError("the workbook is Strict Open XML, which is not read; save it as plain xlsx")
     with _reading():
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
+        reader.read()
+        book, parts = reader.wb, {s.name: part.target for s, part in reader.parser.find_sheets()}
     names = [sheet.title for sheet in book.worksheets]
     if chosen is not None and chosen not in names:
         raise DataError(f"there is no sheet {chosen!r}; the sheets are {names}")
@@ -73,7 +78,9 @@ def read_workbook(
     sheet, header = book[shown[0]], headers[shown[0]]
     used = choose(header.names)
     is_uncalculated = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
-    table = gather(_filled(sheet, header, is_uncalculated), header, used, True)
+    with _reading(), reader.archive.open(parts[shown[0]]) as source:
+        merges, valueless = _marks(source, is_uncalculated)
+    table = gather(_filled(sheet, header, merges, valueless), header, used, True)
     return dataclasses.replace(
         table, places={n: get_column_letter(header.names.index(n) + 1) for n in used}
     )
@@ -92,9 +99,8 @@ def _rows(sheet: Any, width: int | None = None, mark: str = "") -> Iterator[Row]
             )
 
 
-def _filled(sheet: Any, header: Header, is_uncalculated: bool) -> Iterator[Row]:
+def _filled(sheet: Any, header: Header, merges: Merges, valueless: Cells) -> Iterator[Row]:
     """The rows under the header, with a merged cell's value in each row that it spans."""
-    merges, valueless = _marks(sheet, is_uncalculated)
     spanning: dict[int, tuple[int, str]] = {}
     for number, cells in _rows(sheet, len(header.names), TYPED):
         if number <= header.number:
@@ -111,9 +117,7 @@ def _filled(sheet: Any, header: Header, is_uncalculated: bool) -> Iterator[Row]:
         yield number, cells
 
 
-def _marks(
-    sheet: Any, is_uncalculated: bool
-) -> tuple[dict[int, list[tuple[int, int]]], dict[int, list[int]]]:
+def _marks(source: IO[bytes], is_uncalculated: bool) -> tuple[Merges, Cells]:
     """By row: the column and last row of each merge from there, and any valueless formulas.
 
     openpyxl shows neither while it streams a sheet's values. A workbook that `is_uncalculated` may
@@ -121,23 +125,22 @@ def _marks(
     """
     merges, valueless = collections.defaultdict(list), collections.defaultdict(list)
     zeros, has_values = collections.defaultdict(list), set()
-    with _reading(), sheet._get_source() as source:
-        for _, element in ElementTree.iterparse(source):
-            tag = element.tag.rpartition("}")[2]
-            if tag == "mergeCell":
-                column, first, _, last = range_boundaries(element.get("ref"))
-                merges[first].append((column - 1, last))
-            elif tag == "c" and len(element) and element[0].tag.endswith("}f"):
-                is_stored = len(element) > 1 and (element[1].text or element.get("t") == "str")
-                column, row, _, _ = range_boundaries(element.get("r"))
-                if not is_stored:
-                    valueless[row].append(column - 1)
-                elif is_uncalculated and element[1].text == "0":
-                    zeros[column].append(row)
-                else:
-                    has_values.add(column)
-            elif tag == "row":
-                element.clear()
+    for _, element in ElementTree.iterparse(source):
+        tag = element.tag.rpartition("}")[2]
+        if tag == "mergeCell":
+            column, first, _, last = range_boundaries(element.get("ref"))
+            merges[first].append((column - 1, last))
+        elif tag == "c" and len(element) and element[0].tag.endswith("}f"):
+            is_stored = len(element) > 1 and (element[1].text or element.get("t") == "str")
+            column, row, _, _ = range_boundaries(element.get("r"))
+            if not is_stored:
+                valueless[row].append(column - 1)
+            elif is_uncalculated and element[1].text == "0":
+                zeros[column].append(row)
+            else:
+                has_values.add(column)
+        elif tag == "row":
+            element.clear()
     for column in zeros.keys() - has_values:
         for row in zeros[column]:
             valueless[row].append(column - 1)

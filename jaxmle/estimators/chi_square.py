@@ -16,8 +16,9 @@ from jaxmle.likelihood.derivatives import Expansion, Kind
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.solvers.ascent import NEWTON, ascend
-from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.spec.data import Data, row_weights
 
 

@@ -15,8 +15,9 @@ from jaxmle.likelihood.starts import as_flat, start_columns
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import apply, matmul, positive_inverse
 from jaxmle.numerics.loop import Status, code, first_status
-from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.spec.data import Data
 
 

@@ -14,8 +14,8 @@ from jaxmle.numerics.implicit import implicit_root
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.numerics.vectorised import log
-from jaxmle.solvers.method import Budget, Solution
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.tracing.batching import any_in_batch, select
 
 LONGEST_CYCLE = 64

@@ -13,8 +13,9 @@ from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.loop import RUNNING, Status, code, first_status, iterate
-from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select
 

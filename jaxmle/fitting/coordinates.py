@@ -1,7 +1,8 @@
 """The coordinates in which a method works: the designs orthonormal, the constraint solved."""
 
 import dataclasses
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -13,10 +14,11 @@ from jaxmle.fitting.penalty import Firth, Lasso, penalty_function
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.preconditioning import Preconditioner, precondition, standardise, tied
 from jaxmle.likelihood import categories
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Bounds, PytreeParameters
 from jaxmle.likelihood.rows import Rows, keep_rows
-from jaxmle.mixed.integrated import Integrated
+from jaxmle.mixed.laplace import Laplace
 from jaxmle.numerics.constraints import Affine, eliminate
 from jaxmle.numerics.linalg import (
     invert_upper,
@@ -128,9 +130,9 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
     if not plan.predictors.designs and inputs.basis is not None:
         rebased = dataclasses.replace(cast(PytreeParameters, model.predictors), basis=inputs.basis)
         model = dataclasses.replace(model, predictors=rebased)
-    likelihood = model.bind(Rows(source, axes.shift, axes.whitener))
-    if isinstance(likelihood, Integrated):
-        likelihood = likelihood.for_fitting(_constrained(inputs), 4 if differentiable else 2)
+    likelihood = likelihood_of(model, Rows(source, axes.shift, axes.whitener))
+    is_constrained = _constrained(inputs) if model.is_integral else None
+    likelihood = likelihood.for_fitting(is_constrained, 4 if differentiable else 2)
 
     if (bounds := model.predictors.bounds()) is not None:
         bounds = Bounds(
@@ -148,11 +150,12 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
     penalty = None
     if plan.penalty is not None and not isinstance(plan.penalty, Lasso):
         penalty = penalty_function(plan.penalty, likelihood, to_params)
-    kind: type[Problem] = (
+    kind: Callable[..., Problem] = (
         LeastSquares if model.combination.has_variance and penalty is None else Problem
     )
-    if charts := getattr(likelihood, "charts", None):
-        kind, bounds = Charted, free_of_bounds(cast(Bounds, bounds), charts.values())
+    if isinstance(likelihood, Laplace) and likelihood.charts and bounds is not None:
+        kind = functools.partial(Charted, charts=tuple(likelihood.charts.values()))
+        bounds = free_of_bounds(bounds, likelihood.charts.values())
     is_tested = inputs.under_null is not None
     problem = kind(
         likelihood=likelihood,
@@ -163,7 +166,7 @@ def build_problem(plan: Plan, inputs: Inputs, differentiable: bool = False) -> S
         constraint=affine,
         fixed=fixed,
         penalty=penalty,
-        keeps_expansion=bool(model.random) or (is_tested and kind is Problem),
+        keeps_expansion=model.is_integral or (is_tested and kind is Problem),
         in_covariance=not isinstance(plan.penalty, Firth),
         is_rebased=inputs.basis is not None,
         unit=1.0 if data.weights is None else jnp.minimum(jnp.max(data.weights), 1.0),

@@ -91,7 +91,7 @@ def run_padded(plan: Plan, inputs: Inputs) -> Outcome:
     else:
         plan, inputs, real = pad_columns(plan, inputs)
         # With several factors, a fit's arrays are far larger than its arguments.
-        is_crossed = any(term.factor for term in plan.model.random)
+        is_crossed = plan.model.has_several_factors
         program = _fit_once if is_crossed else _fit_for_analysis
         outcome = drop_padding(program(plan, inputs).to_host(), real)
     return outcome._replace(status=Status(outcome.status))

@@ -17,15 +17,17 @@ from jaxmle.fitting.result import Fit, History
 from jaxmle.fitting.several_starts import from_several_starts
 from jaxmle.fitting.statistics import hypothesis_statistics
 from jaxmle.likelihood.checks import is_valid
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.rows import Rows
 from jaxmle.numerics.constraints import Affine
 from jaxmle.numerics.implicit import opaque, with_derivative
 from jaxmle.numerics.linalg import apply, diagonal, gram
 from jaxmle.numerics.loop import Status, code, first_status, is_usable
 from jaxmle.solvers.ascent import Maximiser
-from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.method import Method
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.solvers.subsample import is_worth_a_subsample, start_from_subsample
 from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select, where_needed
@@ -243,7 +245,7 @@ def _effective_rank(plan: Plan, problem: Problem, x: Array, point: Point) -> Arr
 
 def completed(plan: Plan, data: Data, outcome: Outcome) -> Outcome:
     """The outcome with the constant in its log-likelihoods. That is free if nobody reads them."""
-    constant = plan.model.bind(Rows(data)).constant()
+    constant = likelihood_of(plan.model, Rows(data)).constant()
     estimates, history = outcome.estimates, outcome.history
     return outcome._replace(
         estimates=estimates._replace(loglik=estimates.loglik + constant),

@@ -12,7 +12,7 @@ from jaxmle.fitting.covariances.choice import resolve_kind
 from jaxmle.fitting.resolve import resolve, with_stand_in
 from jaxmle.likelihood.checks import is_valid, require_valid, sound_rows
 from jaxmle.likelihood.derivatives import Kind
-from jaxmle.likelihood.loglikelihood import LogLikelihood
+from jaxmle.likelihood.loglikelihood import LogLikelihood, likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows, keep_rows
 from jaxmle.mixed.quadrature import with_enough_nodes
@@ -74,7 +74,7 @@ def evaluate(
 @compiled(Tier.QUICK)
 def _evaluate(static: tuple[Callable[..., Any], Model], flat: Array, data: Data) -> Any:
     quantity, model = static
-    result = quantity(model.bind(Rows(differentiable_rows(model, flat, data))), flat)
+    result = quantity(likelihood_of(model, Rows(differentiable_rows(model, flat, data))), flat)
     valid = is_valid(model, data)
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), result)
 
@@ -83,7 +83,7 @@ def differentiable_rows(model: Model, flat: Array, data: Data) -> Data:
     """Mask only the weightless rows that would give NaN: the others have a slope in weight."""
     if data.weights is None or not model.combination.has_independent_rows:
         return data
-    log_probs = model.bind(Rows(data)).contributions(flat)
+    log_probs = likelihood_of(model, Rows(data)).contributions(flat)
     harmless = sound_rows(model, data) & jnp.isfinite(log_probs) & ~is_log_zero(log_probs)
     return keep_rows(data, (data.weights != 0) | harmless)
 
@@ -110,7 +110,7 @@ def _expected(likelihood: LogLikelihood, flat: Array) -> Array:
 @compiled(Tier.INTERACTIVE)
 def loglik_and_score(model: Model, data: Data, flat: Array) -> tuple[Array, Array]:
     """Both at once, for valid data and flat parameters."""
-    likelihood = model.bind(Rows(data))
+    likelihood = likelihood_of(model, Rows(data))
     kernel, score = jax.value_and_grad(likelihood.kernel)(flat)
     return kernel + likelihood.constant(), score
 

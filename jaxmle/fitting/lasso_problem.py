@@ -42,7 +42,7 @@ def lasso_problem(problem: Problem, inputs: Inputs, dependent: Array) -> Sparse:
         parts = {name: jnp.pad(part, (0, constants)) for name, part in parts.items()}
     first = predictors.blocks[0]
     if (
-        model.family.outcome == "classes"
+        model.family.outcome.has_classes
         and first.shape == (model.categories - 1,)
         and not first.shared
     ):

@@ -78,7 +78,7 @@ def pad_columns(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, np.ndarray]:
     is_small = len(data.y) <= WHOLE_ROWS and array_module(data) is np
     is_plain = plan.penalty is None and plan.starter is None and isinstance(plan.method, FullStep)
     # With several factors, each parameter costs products of large matrices.
-    is_plain &= not any(term.factor for term in plan.model.random)
+    is_plain &= not plan.model.has_several_factors
     if predictors.designs and is_small and is_plain and wider.size <= MOST_PADDED_PARAMETERS:
         pairs = list(zip(predictors.blocks, blocks, strict=True))
         real = np.concatenate(

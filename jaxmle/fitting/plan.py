@@ -27,10 +27,11 @@ from jaxmle.likelihood.predictors import Predictors
 from jaxmle.solvers.ascent import FullStep, Maximiser
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.solvers.gsc import GSC
-from jaxmle.solvers.method import Budget, Method
+from jaxmle.solvers.method import Method
 from jaxmle.solvers.mm import MM
 from jaxmle.solvers.newton import FisherScoring, Newton
 from jaxmle.solvers.qlb import QLB
+from jaxmle.solvers.solution import Budget
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.free_form import AnyModel
 from jaxmle.tracing.modes import array_module, is_direct

@@ -134,7 +134,7 @@ def _family_model(spec: Family, data: Data, given: Data) -> Model:
     if data.group is not None and not is_mixed:
         raise DataError("Mixed or RandomIntercept and group go together: give both, or neither")
     _require_columns(family, data, ["group", "Z"] if is_mixed else [])
-    if family.outcome == "interval":
+    if family.outcome.has_ends:
         require_shape("y", data.y, (2,))
     family = dataclasses.replace(
         family, is_table=_is_table(family, data.y), has_event=data.event is not None
@@ -154,7 +154,7 @@ def _family_model(spec: Family, data: Data, given: Data) -> Model:
     terms, variances = read_terms(spec, data, given)
     combination: type[LogLikelihood] = Quadrature if is_lone_intercept(data) else Laplace
     if getattr(spec, "reml", False):
-        is_observed = family.outcome == "number" and not family.has_event
+        is_observed = family.outcome.is_number and not family.has_event
         if not is_observed or family.discrete or blocks[0].shape or absorbs:
             raise ValueError(f"{NOT_NORMAL}, with no censoring")
         combination = Restricted
@@ -169,7 +169,7 @@ def _require_columns(family: Distribution, data: Data, others: list[str]) -> Non
                 raise DataError(f"{name}.log_prob takes {column}, which the data lack")
             raise DataError(unknown_argument(family.source, column))
     # A censored 0 or 1 is far likelier to be a survival model that was left at the default.
-    is_binary = family.outcome == "successes" and data.trials is None and not family.splits_key
+    is_binary = family.outcome.has_trials and data.trials is None and not family.splits_key
     censoring = ["event"] if family.offers("log_survival") and not is_binary else []
     _require_used(name, data, [*dict(family.columns), "offset", *censoring, *others])
 
@@ -179,7 +179,7 @@ def _is_table(family: Distribution, y: Any) -> bool:
     if family.support is None:
         return False
     shape = np.shape(family.support[0]) if isinstance(family.support[0], tuple) else ()
-    if shape or family.outcome == "successes":
+    if shape or family.outcome.has_trials:
         require_shape("y", y, shape)
         return False
     if y.shape[1:] not in ((), (len(family.support),)):

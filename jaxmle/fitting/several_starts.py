@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxmle.mixed.covariances import term_places
 from jaxmle.numerics.loop import is_usable
-from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.method import Method
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.spec.data import row_weights
 from jaxmle.spec.domains import Real
 

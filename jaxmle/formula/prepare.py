@@ -177,7 +177,7 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     require_columns(used, available)
     table = take_columns(frame, used, rows)
     numbers, complete = table.index, table.notna().all(axis=1).to_numpy()
-    if outcome_of(innermost(model)) == "interval":  # a missing end is open
+    if outcome_of(innermost(model)).has_ends:  # a missing end is open
         ends = [name for name in formula.left_names if name in table]
         others = [
             name for name in used if name not in ends or name in (*formula.names, *roles.values())
@@ -190,7 +190,7 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         )
     by_labels = _sorted_labels(table[roles["by"]]) if "by" in roles else None
     kept = complete.copy()
-    if "weights" in roles and outcome_of(innermost(model)) == "classes":
+    if "weights" in roles and outcome_of(innermost(model)).has_classes:
         kept[complete] = _in_weighted_class(table[complete], formula, roles["weights"])
     table, labels = table[kept].copy(), row_labels(frame)
     context = Context.of(formula, request.scope, available)
@@ -201,12 +201,12 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
 
     left = [evaluate_factor(factor, table, context) for factor in formula.responses]
     response = read_response(model, left, "subject" in roles)
-    pairs, joins = None, outcome_of(innermost(model)) if "subject" in roles else None
+    pairs, has_each_organ = None, outcome_of(innermost(model)).has_each_organ
     by_organ = None
-    if joins is not None:
+    if "subject" in roles:
         by_organ = pd.Series(response.y, labels[kept])
-        pairs = pair_rows(table, roles, formula, response, joins == "organ count")
-    if pairs is not None and joins == "organ count":
+        pairs = pair_rows(table, roles, formula, response, not has_each_organ)
+    if pairs is not None and not has_each_organ:
         y, trials = both_organs(response.y, pairs)
         table, response = table.iloc[pairs[:, 0]], response._replace(y=y.sum(axis=1), trials=trials)
     if response.trials is not None and "trials" in roles:
@@ -232,7 +232,7 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     cited, groups = table.index, None
     if formula.group is not None:
         groups = pd.Index(pd.factorize(table[formula.group], sort=True)[1], name=formula.group)
-    if pairs is not None and joins == "organ pair":
+    if pairs is not None and has_each_organ:
         if "trials" in roles:
             raise ValueError("subject= counts the organs itself; leave trials= out")
         alone = data.replace(y=np.column_stack([data.y, 0 * data.y]), trials=np.ones(len(data.y)))
@@ -354,7 +354,7 @@ def _checked_roles(request: Request) -> dict[str, str]:
     for role, name in roles.items():
         if not isinstance(name, str):
             raise TypeError(f"{role} must be the name of a column, not {type(name).__name__}")
-    if "subject" in roles and not outcome_of(innermost(request.model)).startswith("organ"):
+    if "subject" in roles and not outcome_of(innermost(request.model)).has_organs:
         raise ValueError(
             "subject= pairs organs for Donner() or Palmgren(); other models take cluster=, "
             "or (1 | subject) in the formula"
@@ -393,7 +393,7 @@ def _learn(
 
 def _as_trials(model: AnyModel, data: Data) -> Data:
     """Proportions whose weights are their totals, as counts of trials."""
-    is_share = (outcome_of(innermost(model)) == "successes") and data.trials is None
+    is_share = (outcome_of(innermost(model)).has_trials) and data.trials is None
     if not is_share or data.weights is None or not np.any((data.y > 0) & (data.y < 1)):
         return data
     counts = data.y * data.weights

@@ -26,10 +26,10 @@ class Response(NamedTuple):
 def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> Response:
     """The response from one column, or from several columns of counts."""
     names, inner = [str(column.name) for column in columns], innermost(model)
-    outcome = outcome_of(inner) if isinstance(inner, Family) else "number"
-    if outcome == "classes":
+    outcome = outcome_of(inner)
+    if outcome.has_classes:
         return _classes(model, columns, names)
-    if outcome == "interval":
+    if outcome.has_ends:
         if len(columns) != 2:
             raise ValueError('give the two ends of each interval, as in "low + high ~ x"')
         ends = np.tile([-np.inf, np.inf], (len(columns[0]), 1))
@@ -39,12 +39,12 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
         return Response(model, ends, f"a value between {names[0]} and {names[1]}")
     support = frozen(inner.support) if isinstance(inner, Family) else None
     has_trials = isinstance(inner, Family) and "trials" in inner.columns()
-    has_organs = outcome.startswith("organ")
+    has_organs = outcome.has_organs
     counts_successes = support == (0, 1) or (has_trials and support is None)
     if len(columns) == 1 and (counts_successes or by_organ):
         y, level = indicator(columns[0])
         return Response(model, y, f"the probability that {names[0]} is {level}")
-    if outcome == "organ pair":
+    if outcome.has_each_organ:
         if len(columns) != 2:
             raise ValueError(
                 'give one row an organ with subject=, or both as in "left + right ~ x"'

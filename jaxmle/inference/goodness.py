@@ -73,7 +73,7 @@ def _sums(likelihood: LogLikelihood, flat: Array) -> tuple[Array, ...]:
         )
 
     sums = total("deviance"), total("pearson"), free_responses(model, data)
-    if data.trials is None and data.weights is not None and model.family.outcome == "successes":
+    if data.trials is None and data.weights is not None and model.family.outcome.has_trials:
         # Weights that are the totals of proportions do not count rows.
         is_share = jnp.any((data.weights > 0) & (data.y > 0) & (data.y < 1))
         return tuple(jnp.where(is_share, jnp.nan, value) for value in sums)

@@ -41,7 +41,7 @@ def log_probs(model: Model, row: Data, *arguments: Any) -> ByCategory:
 
 def counts(model: Model, row: Data) -> ByCategory:
     """The number of one row's subjects in each category."""
-    if model.family.outcome == "successes":
+    if model.family.outcome.has_trials:
         return (1 if row.trials is None else row.trials) - row.y, row.y
     if model.family.is_table:
         return _by_category(row.y)
@@ -99,7 +99,7 @@ def draw(model: Model, key: Array, data: Data, arguments: Arguments) -> Array:
     logs = model.predictors.over_rows(functools.partial(log_probs, model), data, arguments)
     p = jax.lax.stop_gradient(jnp.exp(jnp.vstack(logs)))
     p = jnp.where(jnp.abs(jnp.sum(p, axis=0, keepdims=True) - 1) < 1e-3, p, jnp.nan)
-    if not (family.is_table or family.outcome == "successes"):
+    if not (family.is_table or family.outcome.has_trials):
         return pick(key, family.support, p)
     table = jax.random.multinomial(key, jnp.round(family.size(data)), p.T, dtype=p.dtype)
     return table if family.is_table else table[:, 1]

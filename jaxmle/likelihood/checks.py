@@ -31,7 +31,7 @@ class Requirement(NamedTuple):
 def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
     """The conditions on the values. They work on NumPy and on JAX arrays."""
     xp, family, y = array_module(data), model.family, data.y
-    if family.outcome == "interval":
+    if family.outcome.has_ends:
         yield Requirement("y", xp.any(y == y, axis=-1), "must have at least one end")
     elif model.predictors.blocks or model.combination.has_variance:
         yield Requirement("y", xp.isfinite(y), "must be finite")
@@ -56,11 +56,11 @@ def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
             )
     if family.is_table:
         yield Requirement("y", y >= 0, "must not be negative")
-    elif family.support is not None and family.outcome != "successes":
+    elif family.support is not None and not family.outcome.has_trials:
         yield _in_support(y, family.support, bool(model.predictors.blocks))
     elif family.discrete and family.support is None:  # with room for a finite difference
         is_whole = abs(y - y.round()) < 0.02
-        if family.outcome == "interval":
+        if family.outcome.has_ends:
             is_whole = is_whole[:, 0] | (y[:, 0] != y[:, 1])
         yield Requirement("y", is_whole, "must be a whole count")
     if family.is_censored:

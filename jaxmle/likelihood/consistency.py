@@ -71,9 +71,9 @@ def check(family: Family, values: Mapping[str, Any] | None = None) -> None:
     if not isinstance(family, Family):
         raise TypeError(f"check takes a family, such as Poisson(), not {family!r}")
     family = innermost(family)
-    if outcome_of(family) == "interval":
+    if outcome_of(family).has_ends:
         return _check_intervals(family, dict(values or {}))
-    if outcome_of(family) == "classes" and getattr(family, "classes", 0) is None:
+    if outcome_of(family).has_classes and getattr(family, "classes", 0) is None:
         family = dataclasses.replace(family, classes=4)
     require_family(family)
     with precision(), np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
@@ -83,7 +83,7 @@ def check(family: Family, values: Mapping[str, Any] | None = None) -> None:
 
 def _check_intervals(family: Any, values: dict[str, Any]) -> None:
     """The value inside must be sound, and intervals that tile the line must sum to 1."""
-    inner = next(own for own in layers(family) if outcome_of(own) != "interval")
+    inner = next(own for own in layers(family) if not outcome_of(own).has_ends)
     check(inner, {k: v for k, v in values.items() if k in inner.parameters or k in inner.columns()})
     cuts = np.array([-np.inf, -1, 0, 0.4, 0.4 + 1e-7, 1, 2, 5, np.inf])
     with precision(), jax.numpy_dtype_promotion("standard"):
@@ -109,7 +109,7 @@ def _values_to_try(family: Family, given: dict[str, Any]) -> Iterator[dict[str, 
         raise ValueError(
             f"values names {unknown[0]!r}, but the family has {[*parameters, *columns]}"
         )
-    organs = {"trials": 1.0} if outcome_of(family).startswith("organ") else {}
+    organs = {"trials": 1.0} if outcome_of(family).has_organs else {}
     for is_second in [False] if parameters.keys() <= given.keys() else [False, True]:
         values: dict[str, Any] = {
             name: _typical(d, i, is_second) for i, (name, d) in enumerate(parameters.items())
@@ -206,7 +206,7 @@ class _Check:
         family, verb = self.family, "sums"
         if family.support is not None:
             y = np.array(frozen(family.support))
-            if outcome_of(family) == "successes":
+            if outcome_of(family).has_trials:
                 y = np.arange(float(self.values.get("trials", 1)) + 1)
             y = np.sort(y) if y.ndim == 1 else y
             found = _Masses(y[:, None], self._density(y)[:, None], y)
@@ -328,7 +328,7 @@ class _Check:
     def _check_hints(self, y: np.ndarray, p: np.ndarray) -> None:
         family, log_prob = self.family, self._call("log_prob")
         if family.writes("log_probs"):
-            one_trial = {"trials": jnp.ones(())} if outcome_of(family) == "successes" else {}
+            one_trial = {"trials": jnp.ones(())} if outcome_of(family).has_trials else {}
             logs = [log_prob(jnp.asarray(y), **one_trial) for y in frozen(family.support)]
             self._agree(
                 "log_probs", np.exp(self._call("log_probs")(**one_trial)), np.exp(logs), 1.0

@@ -16,6 +16,7 @@ from jaxmle.spec.data import Data
 from jaxmle.spec.domains import Domain
 from jaxmle.spec.family import Family, layers
 from jaxmle.spec.members import MEMBERS, arguments_of, outcome_of, setting
+from jaxmle.spec.outcomes import OutcomeKind
 from jaxmle.spec.scales import on_scale, scale_names, unlinked
 from jaxmle.tracing.modes import array_module
 from jaxmle.tracing.statics import HOST_ONLY, TRACED
@@ -55,7 +56,7 @@ class Distribution:
     parameters: tuple[str, ...]
     columns: tuple[tuple[str, bool], ...]
     support: tuple[Any, ...] | None
-    outcome: str
+    outcome: OutcomeKind
     discrete: bool
     canonical: bool
     samples_columns: bool
@@ -77,7 +78,7 @@ class Distribution:
     @property
     def is_lifetime(self) -> bool:
         """Whether y is taken for a time to failure, where something must be assumed."""
-        is_timed = self.splits_key or self.has_event or self.outcome == "interval"
+        is_timed = self.splits_key or self.has_event or self.outcome.has_ends
         return is_timed and self.offers("log_survival")
 
     def offers(self, member: str) -> bool:
@@ -100,7 +101,7 @@ class Distribution:
         """The number of observations in each row, before weighting."""
         if self.is_table:
             return data.y.sum(axis=-1)
-        if self.outcome == "successes" and data.trials is not None:
+        if self.outcome.has_trials and data.trials is not None:
             return data.trials
         return array_module(data).ones(len(data.y), data.y.dtype)
 

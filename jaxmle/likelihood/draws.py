@@ -24,9 +24,7 @@ def _rows_first(values: Array) -> Array:
 def ignores_later_rows(model: Model) -> bool:
     """Whether a row's draw stays the same when more rows are added after it."""
     family, combination = model.family, model.combination
-    is_multinomial = _draws_from_support(family) and (
-        family.is_table or family.outcome == "successes"
-    )
+    is_multinomial = _draws_from_support(family) and (family.is_table or family.outcome.has_trials)
     uses_all_rows = combination.has_variance or family.has_event or is_multinomial
     return combination.has_independent_rows and not uses_all_rows
 

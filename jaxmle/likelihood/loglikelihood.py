@@ -7,9 +7,8 @@ then gives X'g and X'WX as matrix products.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ from jaxmle.likelihood.derivatives import (
     second_order,
 )
 from jaxmle.likelihood.draws import draw_rows
-from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.model import Combination, Model
 from jaxmle.likelihood.predictors import Arguments, Predictors, RowFunction
 from jaxmle.likelihood.products import Arranged, chain_matrix, chain_rows, chain_vector
 from jaxmle.likelihood.rows import Rows, weighted
@@ -36,7 +35,7 @@ from jaxmle.tracing.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
-class LogLikelihood:
+class LogLikelihood(Combination):
     """A model with its data, as a function of the flat parameters. The rows are independent.
 
     Another way to combine rows overrides `kernel`, `constant`, `expand`, `scores`,
@@ -46,21 +45,26 @@ class LogLikelihood:
     model: Model
     rows: Rows
 
-    has_independent_rows: ClassVar[bool] = True
-    """Whether rows may be dropped, padded and reordered."""
+    def for_fitting(self, is_constrained: Array | None, order: int) -> Self:
+        """The same likelihood in the coordinates of a fit, with derivatives to this order."""
+        return self
 
-    has_variance: ClassVar[bool] = False
-    """Whether an error variance is estimated beside the parameters, which calls for t and F."""
+    def may_stop_at_zero(self) -> np.ndarray:
+        """The flat parameters that can have a maximum at 0, and a higher one inside."""
+        return np.zeros(self.predictors.size, bool)
 
-    is_restricted: ClassVar[bool] = False
-    """Whether the coefficients are integrated out too, as in REML."""
+    def second_start(self, flat: Array) -> Array:
+        """For those, values that are well away from 0."""
+        return flat
 
-    @classmethod
-    def unidentified(
-        cls, model: Model, data: Data, is_pinned: np.ndarray
-    ) -> Iterator[tuple[str, str]]:
-        """On the host, each part of the model that these data cannot identify, and why."""
-        return iter(())
+    def conditional_draw(self, key: Array, flat: Array) -> Array:
+        """What one draw of the random effects, given the data, adds to each row's predictor."""
+        return jnp.zeros(len(self.rows.source.y), flat.dtype)
+
+    def coefficient_information(self, flat: Array) -> Array:
+        """The information about the first design's coefficients, given the other parameters."""
+        count = self.predictors.blocks[0].size
+        return self.expand(flat, "observed").curvature[:count, :count]
 
     def reported(self, flat: Array) -> Array:
         """The flat parameters as the user sees them, from those that this object takes."""
@@ -218,3 +222,9 @@ class LogLikelihood:
             parts[i, j] = chain_matrix(block, designs[i], designs[j])
             parts.setdefault((j, i), parts[i, j].T)
         return jnp.block([[parts[i, j] for j in range(len(blocks))] for i in range(len(blocks))])
+
+
+def likelihood_of(model: Model, rows: Rows) -> LogLikelihood:
+    """The model's log-likelihood of these rows."""
+    assert issubclass(model.combination, LogLikelihood)
+    return model.combination(model, rows)

@@ -1,8 +1,9 @@
 """A model once it has met its data: a family, its predictors, and how its rows combine."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,10 @@ from jax import Array
 
 from jaxmle.likelihood.distribution import Distribution
 from jaxmle.likelihood.predictors import Predictors, RowFunction
-from jaxmle.likelihood.rows import Rows
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.family import one_number
 from jaxmle.spec.members import MEMBERS
 from jaxmle.tracing.statics import HOST_ONLY
-
-if TYPE_CHECKING:
-    from jaxmle.likelihood.loglikelihood import LogLikelihood
-
 
 MOST_OTHER_EFFECTS = 4000
 MOST_CROSSED_CELLS = 50_000_000
@@ -50,6 +46,29 @@ class RandomTerm:
     holds_largest: bool = False
 
 
+class Combination:
+    """A way to combine rows into a log-likelihood, as far as it is known before there are any."""
+
+    has_independent_rows: ClassVar[bool] = True
+    """Whether rows may be dropped, padded and reordered."""
+
+    has_variance: ClassVar[bool] = False
+    """Whether an error variance is estimated beside the parameters, which calls for t and F."""
+
+    is_restricted: ClassVar[bool] = False
+    """Whether the coefficients are integrated out too, as in REML."""
+
+    is_integral: ClassVar[bool] = False
+    """Whether effects are integrated out. An expansion is then costly, and need not be concave."""
+
+    @classmethod
+    def unidentified(
+        cls, model: "Model", data: Data, is_pinned: np.ndarray
+    ) -> Iterator[tuple[str, str]]:
+        """On the host, each part of the model that these data cannot identify, and why."""
+        return iter(())
+
+
 @dataclass(frozen=True)
 class Model:
     """A record of independent choices. It has no subclasses.
@@ -66,7 +85,7 @@ class Model:
 
     family: Distribution
     predictors: Predictors
-    combination: "type[LogLikelihood]"
+    combination: type[Combination]
     random: tuple[RandomTerm, ...] = ()
     spec: Any = field(default=None, compare=False, repr=False, metadata=HOST_ONLY)
 
@@ -94,15 +113,30 @@ class Model:
         return self.combination.is_restricted
 
     @property
+    def is_integral(self) -> bool:
+        """Whether the likelihood integrates over anything, so that a row has no term of its own."""
+        return self.combination.is_integral
+
+    @property
+    def has_complete_rows(self) -> bool:
+        """Whether each row has its own term, and no row is censored."""
+        return not (self.is_integral or self.family.has_event)
+
+    @property
+    def has_several_factors(self) -> bool:
+        """Whether the random terms have more than one grouping."""
+        return any(term.factor for term in self.random)
+
+    @property
     def has_separate_groups(self) -> bool:
         """Whether the log-likelihood is a sum over rows, or over the groups of one factor."""
-        return not (self.is_restricted or any(term.factor for term in self.random))
+        return not (self.is_restricted or self.has_several_factors)
 
     @property
     def has_expected(self) -> bool:
         """Whether the expected information is known. With censoring it depends on the censoring."""
         family = self.family
-        if self.random or family.has_event or self.is_restricted:
+        if not self.has_complete_rows:
             return False
         is_known = family.support is not None or family.offers("information")
         return is_known or self.is_canonical or self.combination.has_variance
@@ -113,10 +147,6 @@ class Model:
         for block, place in zip(predictors.blocks, predictors.places(), strict=True):
             marks[place] = block.name in self.family.dispersions and not self.random
         return marks
-
-    def bind(self, rows: Rows) -> Any:
-        """The `LogLikelihood` of these rows."""
-        return self.combination(self, rows)
 
     def by_row(self, function: RowFunction, data: Data, *points: Array) -> Any:
         """`function(row, *arguments)` at flat parameters, with the rows on the last axis."""

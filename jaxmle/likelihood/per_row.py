@@ -79,14 +79,14 @@ def pearson(model: Model, row: Data, *arguments: Any) -> Array:
 
 def response(model: Model, row: Data, *arguments: Any) -> Array:
     """What `predict` gives by default: each class's probability, a `response` or the mean."""
-    if model.family.outcome == "classes":
+    if model.family.outcome.has_classes:
         return jnp.exp(jnp.hstack(categories.log_probs(model, row, *arguments)))
     return model.member("response" if model.family.offers("response") else "mean", row, *arguments)
 
 
 def observed(model: Model, row: Data, *arguments: Any) -> Array:
     """The row's y on the scale of `response`."""
-    if model.family.outcome == "classes":
+    if model.family.outcome.has_classes:
         counts = jnp.hstack(categories.counts(model, row))
         return counts / jnp.sum(counts)
 

@@ -111,7 +111,7 @@ def has_one_predictor(model: Model) -> bool:
     predictors, family = model.predictors, model.family
     is_single = predictors.domain is not None and len(predictors.designs) == 1
     is_scalar = not any(block.shape for block in predictors.blocks)
-    is_observed = family.outcome == "number" and not (family.has_event or model.categories)
+    is_observed = family.outcome.is_number and not (family.has_event or model.categories)
     return is_single and is_scalar and is_observed
 
 

@@ -42,6 +42,8 @@ class Integrated(LogLikelihood):
     numbers: dict[int, Array] = field(init=False)
     order: int = field(default=4, kw_only=True)
 
+    is_integral = True
+
     def __post_init__(self) -> None:
         data = self.rows.source
         labels = {
@@ -62,13 +64,12 @@ class Integrated(LogLikelihood):
     def has_own_variance(cls, model: Model, data: Data) -> bool:
         """Whether an effect for each row could not be told from the family's own variation."""
         is_binary = model.categories == 2 and model.family.size(data).max() <= 1
-        is_latent = model.family.outcome == "classes" and not model.family.is_table
+        is_latent = model.family.outcome.has_classes and not model.family.is_table
         # Known precisions tell the two apart, as in a meta-analysis.
         is_alike = data.precision is None or np.ptp(data.precision) == 0
         return bool((model.family.has_scale and is_alike) or is_binary or is_latent)
 
     def for_fitting(self, is_constrained: Array | None, order: int) -> Self:
-        """The same likelihood in the coordinates of a fit. Some flat parameters may be marked."""
         return replace(self, order=order)
 
     def _modes(self, flat: Array) -> Any:
@@ -213,13 +214,12 @@ class Integrated(LogLikelihood):
         sd = 0.5 * jnp.sqrt(self.observations() / self.total(squared_score, flat))
         return jnp.where(jnp.isfinite(sd), sd, 1.0)
 
-    def marks_sds(self) -> np.ndarray:
-        """Which flat parameters are the sds of terms with one effect."""
+    def may_stop_at_zero(self) -> np.ndarray:
+        """The sds of terms with one effect."""
         alone = [place.start for place in term_places(self.model) if place.stop == place.start + 1]
         return np.isin(np.arange(self.predictors.size), alone)
 
-    def large_sds(self, flat: Array) -> Array:
-        """Sds that are well away from 0, for a second attempt."""
+    def second_start(self, flat: Array) -> Array:
         return 3 * self._typical_sds(flat)
 
     def draw(self, key: Array, flat: Array, has_y: bool = True) -> Data:

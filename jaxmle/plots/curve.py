@@ -159,7 +159,7 @@ def _observations(
     style = {"color": colour, "alpha": min(0.5, 8 / len(y) ** 0.5), "linewidths": 0}
     ax.scatter(x[rows & ~is_censored], y[rows & ~is_censored], 12, label=label, **style)
     lost, label = rows & is_censored, "censored" if is_first else None
-    if model.family.outcome == "interval":
+    if model.family.outcome.has_ends:
         finite = data.y[np.isfinite(data.y)]
         ends = np.clip(data.y[lost], finite.min(), finite.max() + np.ptp(finite) / 10)
         ax.vlines(x[lost], *ends.T, label=label, **style | {"linewidths": 0.7})

@@ -64,7 +64,7 @@ class Regressions:
         sizes = np.array([len(rows) for rows in self._rows])
         status = np.where(sizes > 0, INTERRUPTED, Status.INVALID_DATA)
         # A batch would need room for a group a row in every factor.
-        is_batched = not any(term.factor for term in model.random)
+        is_batched = not model.has_several_factors
         if not is_batched:
             status[sizes > 0] = Status.SINGULAR
         for groups in _similar_sizes(sizes * is_batched):

@@ -3,7 +3,7 @@
 import collections
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.failures.messages import warn
@@ -15,14 +15,37 @@ from jaxmle.studies.batches import Running
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxmle.regression.by_group import Regressions
     from jaxmle.regression.result import Regression
 
 _LOGIT = Binomial()
 
 
+@overload
 def regress(
     formula: str,
-    frame: Any = None,
+    frame: object = ...,
+    model: AnyModel = ...,
+    *,
+    formulas: Mapping[str, str] | None = ...,
+    trials: str | None = ...,
+    weights: str | None = ...,
+    offset: str | None = ...,
+    event: str | None = ...,
+    cluster: str | None = ...,
+    subject: str | None = ...,
+    precision: str | None = ...,
+    by: None = ...,
+    reml: bool | None = ...,
+    **fit_options: object,
+) -> "Regression": ...
+@overload
+def regress(
+    formula: str, frame: object = ..., model: AnyModel = ..., *, by: str, **options: Any
+) -> "Regressions": ...
+def regress(
+    formula: str,
+    frame: object = None,
     model: AnyModel = _LOGIT,
     *,
     formulas: Mapping[str, str] | None = None,
@@ -36,7 +59,7 @@ def regress(
     by: str | None = None,
     reml: bool | None = None,
     **fit_options: Any,
-) -> Any:
+) -> "Regression | Regressions":
     """Fit a formula to a pandas or polars frame, or a dict of columns.
 
     `formulas` gives terms to further parameters, as in {"sigma": "group"}. The other keywords name

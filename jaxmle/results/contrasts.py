@@ -126,7 +126,7 @@ def _means_on_link(fitted: Fitted, grid: ReferenceGrid, eta: Derived) -> tuple[D
     """
     model, ratio = fitted.model, ratio_name(fitted.model)
     has_mean = model.family.offers("response") or model.family.offers("mean")
-    if model.family.outcome == "classes" or len(eta.values) > 1 or not has_mean:
+    if model.family.outcome.has_classes or len(eta.values) > 1 or not has_mean:
         return eta, ratio
     rows = grid.rows._replace(estimable=np.ones(len(grid.cells), bool))
     found, first = (Predictor(fitted, rows).derived(q) for q in (per_row.response, Parameter(0)))

@@ -126,7 +126,7 @@ def correlations(fitted: Fitted, derived: Derived, population: Population | None
 def response_range(fitted: Fitted, values: np.ndarray) -> Domain:
     """Where responses such as these lie. Their limits are found on the scale of its link."""
     model, domain = fitted.model, fitted.model.predictors.domain
-    is_share = model.predictors.link is not None or model.family.outcome == "classes"
+    is_share = model.predictors.link is not None or model.family.outcome.has_classes
     if is_share and not np.any((values < 0) | (values > 1 + 1e-12)):
         return Probability()
     is_positive = (domain is not None and domain.lower == 0) or ratio_name(model) is not None

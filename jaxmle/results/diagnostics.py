@@ -11,6 +11,7 @@ from jaxmle.fitting.failures.messages import warn
 from jaxmle.inference.goodness import Goodness, goodness
 from jaxmle.inference.rowwise import Quantity, row_values
 from jaxmle.likelihood import categories, per_row
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.numerics.distributions import chi_square_tail
@@ -47,16 +48,12 @@ def _signed_root(square: Array, model: Model, row: Data, *arguments: Any) -> Arr
 
 
 def _pearson(model: Model, row: Data, *arguments: Any) -> Array:
-    if model.family.outcome == "classes":
+    if model.family.outcome.has_classes:
         size = jnp.sum(jnp.hstack(categories.counts(model, row)))
         return _gap(model, row, *arguments) * jnp.sqrt(
             size / per_row.response(model, row, *arguments)
         )
     return _signed_root(per_row.pearson(model, row, *arguments), model, row, *arguments)
-
-
-def _has_deviance(model: Model) -> bool:
-    return bool(model.categories) or model.family.offers("deviance")
 
 
 def _deviance(model: Model, row: Data, *arguments: Any) -> Array:
@@ -118,11 +115,13 @@ def residuals(fitted: Fitted, kind: str) -> np.ndarray:
         raise ValueError(f"kind must be one of {list(RESIDUALS)}, not {kind!r}")
     if kind == "quantile":
         return _quantile_residuals(fitted)[None]
-    if kind != "response" and fitted.model.family.outcome == "interval":
+    if kind != "response" and fitted.model.family.outcome.has_ends:
         raise ValueError(f'Censored has no {kind} residuals; use kind="quantile"')
     if kind == "pearson" and fitted.data.event is not None:
         raise ValueError("censored times have no pearson residuals")
-    if kind == "deviance" and not (fitted.model.family.is_lifetime or _has_deviance(fitted.model)):
+    if kind == "deviance" and not (
+        fitted.model.family.is_lifetime or per_row.has_measure(fitted.model, "deviance")
+    ):
         raise ValueError(
             f"{fitted.model.name} has no member `deviance`, so it has no deviance residuals; use "
             'kind="quantile" or kind="pearson"'
@@ -139,7 +138,7 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
     random effects are one draw given the data, and not their modes (Waagepetersen 2006).
     """
     model, data = fitted.model, fitted.data
-    if data.y.ndim > 1 and model.family.outcome != "interval":
+    if data.y.ndim > 1 and not model.family.outcome.has_ends:
         raise ValueError("quantile residuals need one response a row")
     jitter = np.random.default_rng(SEED).random(len(data.y))
     if not model.family.offers("log_survival"):
@@ -148,7 +147,7 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
 
     y, censored, end = data.y, False if data.event is None else data.event == 0, -np.inf
     shifts = drawn_shifts(fitted, SEED) if model.random else None
-    if model.family.outcome == "interval":
+    if model.family.outcome.has_ends:
         beyond, before, log_prob, end = at_estimate(fitted, _interval_tails, None, shifts)
         y, censored = data.y[:, 0], data.y[:, 0] != data.y[:, 1]
     else:
@@ -204,4 +203,6 @@ def _simulated_scores(fitted: Fitted, jitter: np.ndarray) -> np.ndarray:
 
 @Compiled
 def _draws(model: Model, key: Array, data: Data, flat: Array) -> Array:
-    return jax.vmap(lambda key: model.bind(Rows(data)).draw(key, flat).y)(jax.random.split(key, 50))
+    return jax.vmap(lambda key: likelihood_of(model, Rows(data)).draw(key, flat).y)(
+        jax.random.split(key, 50)
+    )

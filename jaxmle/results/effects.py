@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmle.formula.columns import as_frame, column_names, require_columns, take_columns
 from jaxmle.formula.random_terms import labels_in
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.mixed.laplace import Laplace
@@ -107,7 +108,7 @@ def fitted_shifts(fitted: Fitted, data: Data) -> Shifts:
 
 @compiled(Tier.INTERACTIVE)
 def _drawn(model: Model, data: Data, flat: Array, seed: Array) -> Array:
-    return model.bind(Rows(data)).conditional_draw(jax.random.key(seed), flat)
+    return likelihood_of(model, Rows(data)).conditional_draw(jax.random.key(seed), flat)
 
 
 def drawn_shifts(fitted: Fitted, seed: int) -> np.ndarray:

@@ -380,7 +380,7 @@ def frame_cautions(prepared: Prepared, data: Data, options: Mapping[str, Any]) -
 def _fractional_counts(prepared: Prepared) -> list[str]:
     """`fit` takes fractional counts, to be differentiable. In a frame they are likely a mistake."""
     y, weights = prepared.data.y, prepared.data.weights
-    if outcome_of(innermost(prepared.model)) != "successes":
+    if not outcome_of(innermost(prepared.model)).has_trials:
         return []
     counts = y if weights is None else y * weights
     if not np.any((np.abs(y - y.round()) > 1e-6) & (np.abs(counts - counts.round()) > 1e-6)):

@@ -41,7 +41,7 @@ class _LogTail:
 
 def _require_distribution(fitted: Fitted) -> None:
     family, covariance = fitted.model.family, fitted.covariance
-    if family.outcome not in ("number", "interval"):
+    if not (family.outcome.is_number or family.outcome.has_ends):
         raise ValueError(
             "a prediction interval is for a measurement or a count, but this model predicts "
             'probabilities; interval="confidence" gives their limits'

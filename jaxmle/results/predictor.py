@@ -140,7 +140,7 @@ class Predictor:
         values, slopes = found = self.values(quantity)
         if self.level is None:
             return Band(values)
-        has_classes = model.family.outcome == "classes"
+        has_classes = model.family.outcome.has_classes
         if has_classes:  # the others' total keeps the digits that 1 - p would lose
             errors, rest = self.errors(found), (1 - np.eye(len(values))) @ values
             reach = self._multiples(found) * np.nan_to_num(errors / (values * rest)) + 0 * errors

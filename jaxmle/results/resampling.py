@@ -174,7 +174,7 @@ def _design(fitted: Fitted, frame: Any, censor: str | None) -> Data:
     if frame is None:
         return fitted.data
     prepared, roles = fitted.prepared, ["weights", "precision", *LABELS, *(fitted.data.named or ())]
-    is_table = fitted.data.y.ndim > 1 and fitted.model.family.outcome != "organ pair"
+    is_table = fitted.data.y.ndim > 1 and not fitted.model.family.outcome.has_each_organ
     if is_table:
         raise ValueError("a new frame cannot give a table's totals")
     if fitted.data.event is not None and censor is None:

@@ -102,7 +102,7 @@ def needed_columns(model: Model, kind: str = "response") -> list[str]:
         not model.predictors.blocks
         or kind == "link"
         or kind not in KINDS
-        or model.family.outcome == "classes"
+        or model.family.outcome.has_classes
     ):
         return []
     member = "response" if family.offers("response") else "mean"

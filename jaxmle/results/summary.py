@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmle.families.normal import Normal
 from jaxmle.fitting.failures.checks import listed
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import NO_LASSO_ERRORS, flatten, maxima_words
-from jaxmle.likelihood.checks import counted_rows
+from jaxmle.likelihood.checks import counted_rows, usable_rows
 from jaxmle.likelihood.model import Model, nodes_of
+from jaxmle.likelihood.structure import is_normal, passes
 from jaxmle.mixed.covariances import term_places
 from jaxmle.mixed.quadrature import Quadrature
 from jaxmle.numerics.loop import Status
@@ -144,12 +144,12 @@ def _rows(fitted: Fitted) -> str:
         rows = "row" if len(dropped) == 1 else "rows"
         used += f"; {len(dropped)} {rows} dropped for missing values ({rows} {shown})"
     family, weights = fitted.model.family, 1.0 if data.weights is None else data.weights
-    if family.outcome == "interval":
+    if family.outcome.has_ends:
         return f"{used}; {np.sum(weights * (data.y[:, 0] != data.y[:, 1])):.10g} censored"
     if data.event is not None:
         failed, censored = (np.sum(weights * (data.event == code)) for code in (1, 0))
         return f"{used}; {failed:.10g} events, {censored:.10g} censored"
-    if family.outcome.startswith("organ") or family.support == (0, 1):
+    if family.outcome.has_organs or family.support == (0, 1):
         events = data.y @ np.arange(data.y.shape[1]) if fitted.model.family.is_table else data.y.T
         return f"{used}; {np.sum(weights * events):.10g} events"
     return used
@@ -174,9 +174,8 @@ def _groups(fitted: Fitted) -> list[str]:
         ]
     else:
         method = "REML" if model.is_restricted else "Laplace's approximation"
-        is_exact = model.family.kind is Normal and not (
-            model.is_restricted or model.family.has_event
-        )
+        is_exact = model.family.has_scale and not (model.is_restricted or model.family.has_event)
+        is_exact = is_exact and passes(model, data, usable_rows(model, data), is_normal)
         lines = [
             f"Random effects: {groups}, by {method}" + (", which is exact here" if is_exact else "")
         ]

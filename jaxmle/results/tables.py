@@ -30,7 +30,7 @@ from jaxmle.numerics.distributions import (
     two_sided_pvalue,
 )
 from jaxmle.results.fitted import Fitted
-from jaxmle.solvers.method import Budget
+from jaxmle.solvers.solution import Budget
 from jaxmle.spec.family import Wrapper, layers, one_number
 from jaxmle.spec.members import arguments_of, setting
 from jaxmle.tracing.modes import full_precision, precision, to_host

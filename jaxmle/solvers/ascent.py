@@ -22,9 +22,10 @@ from jaxmle.solvers.convergence import (
     lost_in_rounding,
     ridge_check,
 )
-from jaxmle.solvers.method import Budget, Method, Solution
+from jaxmle.solvers.method import Method
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.tracing.batching import batched_like, select, varying
 
 MAX_REJECTIONS = 60
@@ -65,7 +66,7 @@ class Maximiser(Method):
     def solve(self, problem: Problem, start: Array | None, budget: Budget) -> Solution:
         if start is None:
             start = problem.default_start()
-        if problem.model.random:
+        if problem.model.is_integral:
             return problem.settled(_also_from_inside(problem, self, start, budget))
         if self.takes_newton_steps or not problem.model.categories:
             return self._confirmed(problem, ascend(problem, self, start, budget))
@@ -279,8 +280,8 @@ def _also_from_inside(
     With few groups the likelihood can have one maximum on that bound and a higher one inside. Both
     attempts are iterations of one loop, so the program holds the likelihood once.
     """
-    likelihood: Any = problem.likelihood
-    if not (is_sd := likelihood.marks_sds()).any():
+    likelihood = problem.likelihood
+    if not (is_sd := likelihood.may_stop_at_zero()).any():
         return ascend(problem, method, start, budget)
 
     def attempt(
@@ -291,7 +292,7 @@ def _also_from_inside(
         assert found.point is not None and best.point is not None
         is_higher = is_usable(found.status) & (found.point.value > best.point.value + 1e-6)
         at_zero = problem.on_bound(found.x) & is_sd
-        inside = jnp.where(at_zero, likelihood.large_sds(problem.lift(found.x)), found.x)
+        inside = jnp.where(at_zero, likelihood.second_start(problem.lift(found.x)), found.x)
         again = is_first & is_usable(found.status) & jnp.any(at_zero)
         return varying((again, jnp.array(False), inside, select(is_first | is_higher, found, best)))
 

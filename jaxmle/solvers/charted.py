@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,11 @@ from jax import Array
 
 from jaxmle.likelihood.predictors import Bounds
 from jaxmle.mixed.covariances import Chart
-from jaxmle.mixed.laplace import Laplace
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.loop import Status, first_status, is_usable
-from jaxmle.solvers.method import Solution
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Solution
 
 
 def free_of_bounds(bounds: Bounds, charts: Iterable[Chart]) -> Bounds:
@@ -33,10 +31,7 @@ def free_of_bounds(bounds: Bounds, charts: Iterable[Chart]) -> Bounds:
 class Charted(Problem):
     """Its flat parameters are not linear in x. `mixed.covariances` says why."""
 
-    @property
-    def charts(self) -> list[Chart]:
-        """Those of the terms with several effects."""
-        return list(cast(Laplace, self.likelihood).charts.values())
+    charts: tuple[Chart, ...]
 
     def _marks(self, x: Array, chart: Chart, count: int | None = None) -> Array:
         stop = chart.place.stop if count is None else chart.place.start + count

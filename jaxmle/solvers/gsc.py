@@ -13,7 +13,7 @@ from jaxmle.families.multinomial import Multinomial
 from jaxmle.families.poisson import Poisson
 from jaxmle.likelihood import categories
 from jaxmle.likelihood.distribution import read_family
-from jaxmle.likelihood.loglikelihood import LogLikelihood
+from jaxmle.likelihood.loglikelihood import LogLikelihood, likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Block, LinearPredictors
 from jaxmle.solvers.mm import Minoriser, has_surrogate, maximise, model_surrogate
@@ -60,7 +60,7 @@ def _by_class(problem: Problem, model: Model, x: Array) -> Array:
 
     def solve(share: Array, offset: Array, start: Array) -> Array:
         source = data.replace(y=share, offset=offset, weights=model.family.frequency(data))
-        own = poisson.bind(dataclasses.replace(rows, source=source))
+        own = likelihood_of(poisson, dataclasses.replace(rows, source=source))
         surrogate = Surrogate(expansion=lambda b: own.expand(b, "observed"), unit=problem.unit)
         return maximise(surrogate, start)
 

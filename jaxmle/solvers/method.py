@@ -1,39 +1,15 @@
 """What `fit` asks of a method."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from jax import Array
 
 from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
-from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.spec.data import Data
-
-
-class Solution(NamedTuple):
-    """Where a method ended.
-
-    Attributes:
-        path: The iterates, if they were asked for.
-        point: The problem examined at x, if the method did that anyway.
-        cycle_length: What the method's `implicit_estimate` needs to know.
-    """
-
-    x: Array
-    status: Array
-    steps: Array
-    path: Array | None = None
-    point: Point | None = None
-    cycle_length: Any = None
-
-
-class Budget(NamedTuple):
-    """How long a method may run, and whether it records its path."""
-
-    max_steps: int
-    history: bool = False
 
 
 class Method:

@@ -13,9 +13,9 @@ from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import expand
 from jaxmle.likelihood.model import Model
 from jaxmle.solvers.ascent import NEWTON, Maximiser, ascend
-from jaxmle.solvers.method import Budget
 from jaxmle.solvers.objective import Objective, Point, Surrogate
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget
 from jaxmle.spec.data import Data
 from jaxmle.tracing.statics import TRACED
 
@@ -50,7 +50,7 @@ def is_coefficient(problem: Problem) -> Array:
 
 def has_surrogate(model: Model) -> bool:
     """Whether the family has a surrogate in its first parameter, and that has a design."""
-    is_plain = not (model.random or model.family.has_event)
+    is_plain = model.has_complete_rows
     return is_plain and model.family.offers("surrogate") and model.predictors.domain is not None
 
 

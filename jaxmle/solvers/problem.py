@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,8 @@ from jaxmle.numerics.constraints import Affine, clean_product
 from jaxmle.numerics.linalg import apply, congruent, gram, matmul, positive_inverse, restrict
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.objective import Objective, Point
+from jaxmle.solvers.solution import Solution
 from jaxmle.spec.data import Data
-
-if TYPE_CHECKING:
-    from jaxmle.solvers.method import Solution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,7 +66,7 @@ class Problem(Objective):
 
     @property
     def may_have_ridge(self) -> bool:
-        return not self.model.is_canonical or bool(self.model.random)
+        return not self.model.is_canonical or self.model.is_integral
 
     def blank_point(self, x: Array) -> Point:
         blank = super().blank_point(x)
@@ -173,7 +171,7 @@ class Problem(Objective):
         """A method's solution, in its final form."""
         return found
 
-    def completed(self, found: "Solution", solve: Callable[["Problem"], "Solution"]) -> "Solution":
+    def completed(self, found: Solution, solve: Callable[["Problem"], Solution]) -> Solution:
         """The solution, once `solve` has found any parameter that this problem holds back."""
         return found
 

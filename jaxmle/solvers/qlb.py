@@ -32,7 +32,7 @@ class QLB(Minoriser):
     needs = 'Binomial("logit") or Donner("logit")'
 
     def suits(self, model: Model) -> bool:
-        is_plain = not (model.random or model.family.has_event) and model.predictors.is_logit
+        is_plain = model.has_complete_rows and model.predictors.is_logit
         has_bound = model.family.offers("curvature_bound")
         return is_plain and has_bound and not model.predictors.blocks[0].shared
 

@@ -20,9 +20,9 @@ from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import apply, congruent, diagonal, matmul, restrict
 from jaxmle.numerics.loop import code, is_usable
 from jaxmle.numerics.tolerances import epsilon
-from jaxmle.solvers.method import Solution
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Solution
 from jaxmle.tracing.batching import select, varying
 
 

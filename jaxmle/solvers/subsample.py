@@ -16,8 +16,8 @@ from jaxmle.likelihood.rows import WHOLE_ROWS, Rows
 from jaxmle.numerics.linalg import apply, gram, matmul
 from jaxmle.numerics.loop import Status, code
 from jaxmle.solvers.ascent import NEWTON, ascend
-from jaxmle.solvers.method import Budget
 from jaxmle.solvers.problem import Problem
+from jaxmle.solvers.solution import Budget
 from jaxmle.tracing.batching import select, varying, where_needed
 
 SUBSAMPLE_ROWS = WHOLE_ROWS
@@ -37,7 +37,7 @@ def is_worth_a_subsample(problem: Problem) -> bool:
     count = len(rows.source.y)
     is_sum = type(problem) is Problem and model.combination.has_independent_rows
     is_large = count >= 4 * SUBSAMPLE_ROWS and count * model.predictors.size >= LEAST_ELEMENTS
-    return is_sum and not model.random and is_large and rows.is_blocked
+    return is_sum and not model.is_integral and is_large and rows.is_blocked
 
 
 def start_from_subsample(problem: Problem, levels: dict[str, Any] | None = None) -> Array:

@@ -1,9 +1,11 @@
 """The base class of every family, built in or a user's, and of every wrapper."""
 
+import collections
+import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +34,27 @@ _FROM_SUPPORT = ("log_probs", "mean", "variance", "sample")
 _TAILS = ("log_cdf", "log_survival", "log_tails")
 
 
+class _Signature:
+    """What `help` shows for a family's class: its fields, unless it writes its own `__init__`."""
+
+    def __get__(self, family: object, kind: "type[Family]") -> inspect.Signature:
+        if kind.__init__.__module__ != __name__:
+            return inspect.signature(
+                functools.partial(cast(Callable[..., None], kind.__init__), None)
+            )
+        types = collections.ChainMap(*map(inspect.get_annotations, kind.__mro__))
+        place: inspect._ParameterKind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        empty = inspect.Parameter.empty
+        fields: list[inspect.Parameter] = []
+        for name in field_names(kind):
+            default = getattr(kind, name, empty)
+            if default is empty and any(field.default is not empty for field in fields):
+                place = inspect.Parameter.KEYWORD_ONLY
+            fields.append(inspect.Parameter(name, place, default=default, annotation=types[name]))
+        return inspect.Signature(fields, return_annotation=None)
+
+
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(field,))
 class Family:
     """A distribution for one row, whose parameters may depend on covariates.
 
@@ -52,6 +75,7 @@ class Family:
 
     parameters: Any = None
     support: Any = None
+    __signature__ = _Signature()
 
     def __new__(cls, *values: Any, **named: Any) -> Self:
         _register_as_pytree(cls)  # not as the class is made, since a decorator may yet do it
@@ -276,7 +300,7 @@ def _has_ordered_support(family: Family) -> bool:
     if family.support is None or np.ndim(frozen(family.support)) > 1:
         return False
     outcome = outcome_of(family)
-    return outcome != "successes" and (outcome != "classes" or is_absorbed(family))
+    return not outcome.has_trials and (not outcome.has_classes or is_absorbed(family))
 
 
 def _tails(family: Family, y: Array, values: dict[str, Any]) -> tuple[Array, Array]:
@@ -308,7 +332,7 @@ def _derived(family: Family, member: str, leading: tuple[Any, ...], values: dict
         return tails if member == "log_tails" else tails[_TAILS.index(member)]
     floats = [x for x in map(jnp.asarray, jax.tree.leaves(values)) if x.dtype.kind == "f"]
     support = jnp.asarray(frozen(family.support), floats[0].dtype if floats else float)
-    trials, has_trials = 1.0, outcome_of(family) == "successes" and "trials" in values
+    trials, has_trials = 1.0, outcome_of(family).has_trials and "trials" in values
     if has_trials:  # the support is of one trial
         trials, values = values["trials"], values | {"trials": jnp.ones_like(values["trials"])}
     if member == "log_probs":
@@ -420,10 +444,10 @@ def require_inner(wrapper: Family, family: Any, added: Mapping[str, Domain]) -> 
         raise TypeError(
             f"{name} cannot hold a {type(family).__name__}, which must be outermost and single"
         )
-    is_plain = isinstance(wrapper, Wrapper) and outcome_of(wrapper) != "interval"
-    if is_plain and outcome_of(family) == "interval":
+    is_plain = isinstance(wrapper, Wrapper) and not outcome_of(wrapper).has_ends
+    if is_plain and outcome_of(family).has_ends:
         raise TypeError(f"{name} cannot hold intervals; write Censored({name}(...))")
-    if outcome_of(family) != "classes" or getattr(family, "classes", 0) is not None:
+    if not outcome_of(family).has_classes or getattr(family, "classes", 0) is not None:
         require_family(family)
         for parameter in added.keys() & family.parameters.keys():
             raise ValueError(f"{name} adds a parameter {parameter!r}, which {family} already has")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from jaxmle.spec.links import Link
+from jaxmle.spec.outcomes import OUTCOMES, OutcomeKind
 
 T = TypeVar("T")
 
@@ -45,12 +46,9 @@ SETTINGS: dict[str, Any] = {
     "part": str,
     "entry": str,
     "link": str | Link,
-    "sums_trials": bool,
-    "organs": str,
 }
 """Each attribute that the library reads, and its type. One of another type is the user's own."""
 
-OUTCOMES = ("number", "successes", "classes", "organ count", "organ pair", "interval")
 FAMILY_COLUMNS = ("trials", "event", "precision")
 START_COLUMNS = ("weights", "X", "offset")
 
@@ -80,15 +78,12 @@ def _has_another_link(family: Any, name: str) -> bool:
     return bool(next(iter(declared.values())) != next(iter(family.parameters.values())))
 
 
-def outcome_of(family: Any) -> str:
-    """How a formula's left side is read: one of the `OUTCOMES`."""
-    if (declared := setting(family, "outcome")) in OUTCOMES:
-        return str(declared)
-    if setting(family, "sums_trials"):
-        return "successes"
-    return {"counted": "organ count", "paired": "organ pair"}.get(
-        setting(family, "organs"), "number"
-    )
+def outcome_of(family: object) -> OutcomeKind:
+    """What a family's y stands for. Any other model's is a number."""
+    for name, kind in [("sums_trials", bool), ("organs", str)]:
+        if isinstance(getattr(type(family), name, None), kind):  # ignoring it would misread y
+            raise TypeError(f"{name} is not read; set outcome to one of {list(OUTCOMES)}")
+    return OUTCOMES.get(setting(family, "outcome"), OUTCOMES["number"])
 
 
 def _is_outdated(kind: type, name: str, described: str) -> bool:

@@ -43,8 +43,9 @@ def _reduce(value: Any) -> tuple[Any, ...]:
     else:
         state = value._asdict() if hasattr(value, "_asdict") else dict(vars(value))
     if "pandas" in sys.modules:
-        from jaxmle.storage.frames import with_plain_frames
+        from jaxmle.storage.frames import Plain, with_plain_frames
 
+        copyreg.pickle(Plain, lambda plain: (restore, (VERSION, "pandas", plain.state)))
         state = with_plain_frames(state)
     return restore, (VERSION, type(value).__name__, state)
 

@@ -6,17 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmle import storage
 
-
-class _Plain:
+class Plain:
     """It pickles as the parts of a pandas object, and opens as that object."""
 
     def __init__(self, kind: str, *parts: Any) -> None:
         self.state = {"kind": kind, "parts": with_plain_frames(parts)}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return storage.restore, (storage.VERSION, "pandas", self.state)
 
 
 def with_plain_frames(value: Any) -> Any:
@@ -26,28 +21,28 @@ def with_plain_frames(value: Any) -> Any:
     if type(value) is dict:
         return {key: with_plain_frames(item) for key, item in value.items()}
     if isinstance(value, pd.DataFrame):
-        return _Plain(
+        return Plain(
             "frame", [_values(column) for _, column in value.items()], value.index, value.columns
         )
     if isinstance(value, pd.Series):
-        return _Plain("series", _values(value), value.index, value.name)
+        return Plain("series", _values(value), value.index, value.name)
     if isinstance(value, pd.RangeIndex):
-        return _Plain("range", range(value.start, value.stop, value.step), value.name)
+        return Plain("range", range(value.start, value.stop, value.step), value.name)
     if isinstance(value, pd.MultiIndex):
-        return _Plain(
+        return Plain(
             "levels", list(value.levels), list(map(np.asarray, value.codes)), list(value.names)
         )
     if isinstance(value, pd.Index):
-        return _Plain("index", _values(value), value.name)
+        return Plain("index", _values(value), value.name)
     if isinstance(value, pd.Interval):
-        return _Plain("interval", value.left, value.right, value.closed)
+        return Plain("interval", value.left, value.right, value.closed)
     return _values(value) if isinstance(value, pd.api.extensions.ExtensionArray) else value
 
 
 def _values(column: Any) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = pd.Categorical(column)
-        return _Plain("categorical", np.asarray(values.codes), values.categories, values.ordered)
+        return Plain("categorical", np.asarray(values.codes), values.categories, values.ordered)
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return np.asarray(column)
     cells = zip(np.asarray(column, object), pd.isna(column), strict=True)

@@ -18,6 +18,7 @@ from jaxmle.fitting.progress import progress_bar
 from jaxmle.fitting.result import flatten
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.checks import require_valid
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.likelihood.structure import has_one_scale, precision_ratio
@@ -146,7 +147,10 @@ def _fit_stretch(
 ) -> _Found:
     """The fits up to any NaN strength. A scale that is held stays at that of `before.start`."""
     unit = cast(Sparse, build_problem(plan, inputs).problem)
-    unweighted, count = plan.model.bind(Rows(inputs.data)), jnp.sum(strengths >= 0, dtype=jnp.int32)
+    unweighted, count = (
+        likelihood_of(plan.model, Rows(inputs.data)),
+        jnp.sum(strengths >= 0, dtype=jnp.int32),
+    )
 
     def fit(i: Array, stretch: _Stretch) -> _Stretch:
         problem = unit.scaled(strengths[i])
@@ -304,7 +308,7 @@ class RareClass(ValueError):
 
 
 def _require_every_class(model: Model, data: Data, left_out: np.ndarray) -> None:
-    if model.family.outcome == "classes" or (model.categories == 2 and data.trials is None):
+    if model.family.outcome.has_classes or (model.categories == 2 and data.trials is None):
         table = data.y if data.y.ndim > 1 else np.equal.outer(data.y, range(model.categories))
         is_lost = ((data.weights - left_out) @ table == 0).any(axis=0) & table.any(axis=0)
         for number in np.flatnonzero(is_lost)[:1].tolist() if np.all(data.y % 1 == 0) else ():

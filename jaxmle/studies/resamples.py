@@ -118,7 +118,7 @@ def case_source(model: Model, data: Data, units: str) -> tuple[Cases, Any]:
         data = data.replace(**{name: jax.tree.map(lambda _: numbers.astype(float), given)})
     elif units == "sampled rows":
         counts, rows_a_unit = np.ones(len(data.y), int), 1
-    elif units == "individuals" and model.family.outcome == "successes" and data.trials is not None:
+    elif units == "individuals" and model.family.outcome.has_trials and data.trials is not None:
         table = np.column_stack([data.y, data.trials - data.y]) * weights[:, None]
         units, counts = "trials", whole_counts(table, "y and trials, times weights,")
     elif units == "individuals" and model.family.is_table:

@@ -16,6 +16,7 @@ from jaxmle.fitting.resolve import conformed, full_columns, require_model, resol
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import Requirement, is_valid, require_valid
 from jaxmle.likelihood.draws import ignores_later_rows
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model, with_any_groups
 from jaxmle.likelihood.predictors import is_list_of_numbers
 from jaxmle.likelihood.rows import Rows
@@ -166,7 +167,7 @@ class ModelSource(Source):
                 self.model, _filled(self.model.family.support, is_whole, fresh), params
             )
         flat = flat.astype(design.y.dtype)
-        drawn = self.model.bind(Rows(design)).draw(key, flat, self.has_y)
+        drawn = likelihood_of(self.model, Rows(design)).draw(key, flat, self.has_y)
         valid = is_valid(self.model, design, _whole_counts(design), self.has_y)
         return drawn.replace(
             y=jnp.where(valid & self.model.predictors.is_admissible(flat), drawn.y, jnp.nan)
@@ -241,7 +242,7 @@ def model_source(
     example = design(jax.random.key(0)) if callable(design) else design
     params = params.params if isinstance(params, Fit) else params
     require_model(spec)
-    if isinstance(spec, Family) and outcome_of(innermost(spec)) == "interval":
+    if isinstance(spec, Family) and outcome_of(innermost(spec)).has_ends:
         raise ValueError(
             "Censored does not say how the ends of the intervals arise, so it cannot be drawn "
             "from; "

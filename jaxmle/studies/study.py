@@ -110,9 +110,12 @@ class Study:
         )
         if not self.is_named:
             return values
-        from jaxmle.studies.named import by_name
+        import pandas as pd
 
-        return by_name(values, fit.names)
+        if np.ndim(values) == 2:  # its names are `class:term`
+            parts = np.reshape([name.partition(":")[::2] for name in fit.names], (*values.shape, 2))
+            return pd.DataFrame(values, parts[:, 0, 0], parts[0, :, 1])
+        return pd.Series(values, list(fit.names)) if np.ndim(values) == 1 else values
 
     def _chosen(self, method: str | None) -> Fit:
         if method not in self.fits and (method is not None or len(self.fits) > 1):

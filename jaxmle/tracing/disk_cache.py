@@ -1,6 +1,5 @@
 """Keep compiled programs on disk, so that a later process need not compile them again."""
 
-import contextlib
 import os
 import re
 from collections.abc import Iterable
@@ -16,7 +15,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep every compiled program in a folder, and return that folder.
 
     It holds for the programs that are compiled from then on. It sets JAX's cache for the whole
-    process. The default is a `jaxmle` folder in the user's cache folder. At each call, the programs
+    process. The default is a `jaxmle` folder in the user's cache folder. The programs
     that have gone unused the longest are deleted, down to 500 MB. Anyone who can write to the
     folder can make this process run their code.
     """
@@ -28,14 +27,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
     if folder is None and not path.is_absolute():
         raise OSError("there is no home folder for the cache; name a folder")
     path.mkdir(0o700, parents=True, exist_ok=True)
-    with contextlib.suppress(OSError):  # another process may be pruning too
-        entries = [(entry.stat(), entry) for entry in path.glob("*-cache")]
-        total = 0
-        for status, entry in sorted(
-            entries, key=lambda own: -max(own[0].st_atime, own[0].st_mtime)
-        ):
-            if (total := total + status.st_size) > MOST_BYTES or not status.st_size:
-                entry.unlink()
+    jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
     jax.config.update("jax_compilation_cache_dir", str(path))
     compilation_cache.reset_cache()  # JAX would keep to the first folder that it used
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

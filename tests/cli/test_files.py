@@ -15,8 +15,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-import jaxmle as jm
-from jaxmle.cli import delimited, files
+from jaxmle.cli import files
 from jaxmle.cli.options import make_parser
 from jaxmle.cli.reading import read_frame
 from tests.cases import *
@@ -159,7 +158,8 @@ def frame_of(content, formula):
     return read_frame(content, make_parser().parse_args(["fit", "-", formula]), {}, [])
 
 
-def test_memory_follows_the_columns_used():
+def test_memory_follows_the_columns_used(monkeypatch):
+    monkeypatch.setattr("jaxmle.cli.reading.as_utf8", lambda content, *_: content)  # one copy
     content = (
         pd.DataFrame(np.random.default_rng(0).random((20_000, 40)))
         .add_prefix("c")
@@ -200,33 +200,6 @@ def test_any_table_that_is_written_is_read_back(seed):
     frame = frame_of(content, "k ~ x + label")
     np.testing.assert_array_equal(frame[["x", "k"]], table[["x", "k"]])
     assert frame.label.tolist() == [" ".join(label.split()) for label in labels]
-
-
-@pytest.mark.thorough
-def test_a_regular_file_reads_as_it_does_row_by_row(monkeypatch):
-    rng, quick, taken = np.random.default_rng(0), delimited._read_if_regular, []
-    odd = ["", " ", "NA", '"', '""', '"1,5"', ' "a"', '"a\nb"', '"a"b"', 'a"b', "é ", "\r", "\n"]
-    odd += [",", "y", "\n,,", "\ny,x,g", "+-1", "1e+05", "total"]
-
-    def outcome(content, reader):
-        monkeypatch.setattr(delimited, "_read_if_regular", reader)
-        try:
-            return frame_of(content, "y ~ x + g").to_csv()
-        except jm.DataError as error:
-            return str(error)
-
-    def counted(*arguments):
-        taken.append((sheet := quick(*arguments)) is not None)
-        return sheet
-
-    for _ in range(200):
-        rows = [[str(rng.integers(9)), f"{rng.normal():.2f}", "ab"[i % 2]] for i in range(9)]
-        for _ in range(rng.integers(3)):
-            rows[rng.integers(9)][rng.integers(3)] = rng.choice(odd)
-        lines = [*["A title"] * rng.integers(2), "y,x,g", *map(",".join, rows)]
-        content = rng.choice(["\n", "\r\n"]).join(lines + [""] * rng.integers(3)).encode()
-        assert outcome(content, counted) == outcome(content, lambda *_: None), content
-    assert 0.2 < np.mean(taken) < 0.8
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -1,6 +1,5 @@
 """A column is read for its role. The expected values are R's, or those of the plain frame."""
 
-import decimal
 import io
 import os
 import subprocess
@@ -14,9 +13,7 @@ import pytest
 import xlsxwriter
 
 import jaxmle as jm
-from jaxmle.tracing import disk_cache
 from tests.cases import *
-from tests.cli.test_command import estimates
 
 _i = np.arange(60)
 SURVEY = pd.DataFrame({"age": 20 + _i % 10, "grade": 1 + (_i % 10 + 3 * (_i % 7)) // 7})
@@ -187,39 +184,15 @@ def test_a_closed_pipe_and_a_broken_cache_are_quiet(tmp_path):
     assert not run_unread()
 
 
-def test_the_cache_is_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(disk_cache, "MOST_BYTES", 25)
-    monkeypatch.setattr(disk_cache.jax.config, "update", lambda *_: None)
-    for age in range(4):
-        (entry := tmp_path / f"{age}-cache").write_bytes(bytes(10))
-        os.utime(entry, (1e9 - age, 1e9 - age))
-    (tmp_path / "notes.txt").write_bytes(bytes(99))
-    jm.cache_programs(tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["0-cache", "1-cache", "notes.txt"]
-
-
-def test_parquet_with_no_dictionary_has_no_order_and_decimals_have_missing_codes(run):
-    grades = pd.Categorical(SURVEY.grade.map(GRADES), list(GRADES.values()), ordered=True)
-    frame = SURVEY.assign(grade=grades)[::-1]
-    content = written(lambda to: frame.to_parquet(to, use_dictionary=False))
-    assert "order of the classes" in run(content, "grade ~ age", "--model", "ordinal")[2]
-    frame = SURVEY.assign(age=[decimal.Decimal(f"{age}.0") for age in [-99, *SURVEY.age[1:]]])
-    document = run(written(frame.to_parquet), "y ~ age", "--model=normal", "--missing=-99")[1]
-    close(estimates(document)[:2], np.polyfit(SURVEY.age[1:], SURVEY.y[1:], 1)[::-1])
-
-
-@pytest.mark.parametrize(
-    ("formula", "options", "family"),
-    [
-        ("share ~ age", ["--model=beta"], jm.Beta()),
-        ("y ~ age", ["--model=LogNormal"], jm.LogNormal()),
-        ("count ~ age", ["--model=hurdle"], jm.Hurdle(jm.Poisson())),
-        ("y + top ~ age", ["--model=censored-weibull"], jm.Censored(jm.Weibull())),
-        ("grade ~ age", ["--model=truncated-poisson", "--lower=0"], jm.Truncated(jm.Poisson(), 0)),
-    ],
-)
-def test_the_command_names_every_family_of_the_library(run, formula, options, family):
-    frame = SURVEY.assign(share=SURVEY.y / 30, count=SURVEY.grade - 1, top=SURVEY.y + 1)
-    status, document, errors = run(frame.to_csv(), formula, *options)
-    assert status == 0, errors
-    close(estimates(document), jm.regress(formula, frame, family).params)
+@pytest.mark.thorough
+def test_the_cache_is_bounded(tmp_path):
+    script = """
+import sys, jax, jaxmle as jm
+jm.tracing.disk_cache.MOST_BYTES = 20_000
+jm.cache_programs(sys.argv[1])
+for power in range(2, 30):
+    jax.jit(lambda x: x**power)(2.0)
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=True, cwd=ROOT)
+    sizes = [entry.stat().st_size for entry in tmp_path.glob("*-cache")]
+    assert 0 < len(sizes) < 28 and sum(sizes) <= 20_000

@@ -57,7 +57,7 @@ def require_right_expansion(name):
     data = inputs.data.replace(copies=A % 3.0 if plan.model.has_separate_groups else None)
 
     def expansion(flat):
-        likelihood = plan.model.bind(Rows(jax.tree.map(jnp.asarray, data)))
+        likelihood = likelihood_of(plan.model, Rows(jax.tree.map(jnp.asarray, data)))
         likelihood = likelihood.for_fitting(jnp.ones(len(flat), bool), 2)
         return likelihood.expand(flat, "observed"), likelihood.kernel(flat)
 

@@ -41,7 +41,7 @@ def test_each_surrogate_lies_below_the_likelihood_and_touches_it(x64, model, dra
 
     @jax.jit
     def gaps(data, point, current):
-        likelihood = model.bind(Rows(data))
+        likelihood = likelihood_of(model, Rows(data))
 
         def below(point):
             return likelihood.kernel(point) - likelihood.total(

@@ -53,7 +53,7 @@ class Quasi(Covariance):
 
     @classmethod
     def of(cls, model: Model) -> Covariance:
-        if model.random or model.is_restricted:
+        if model.is_integral:
             raise ValueError('cov="quasi" cannot go with random effects or reml')
         if not per_row.has_measure(model, "pearson"):
             raise ValueError(
@@ -174,7 +174,7 @@ class GeneralisedLinear(Quasi):
 
     @classmethod
     def of(cls, model: Model) -> Covariance:
-        if model.random or model.is_restricted or not cls.may_suit(model):
+        if model.is_integral or not cls.may_suit(model):
             raise ValueError(
                 f'cov="{cls.name}" needs a family with one linear predictor and one constant '
                 "scale, such as Normal(), and no random effects, reml or censoring"

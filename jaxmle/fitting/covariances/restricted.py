@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from jax import Array
 from jaxmle.fitting.covariances.base import IGNORES_CLUSTERS, Assessment, Covariance
 from jaxmle.fitting.covariances.degrees import Satterthwaite
 from jaxmle.likelihood.model import Model
-from jaxmle.mixed.restricted import Restricted
 from jaxmle.numerics.linalg import congruent, gram, matmul
 from jaxmle.solvers.problem import Problem
 from jaxmle.spec.data import Data
@@ -28,7 +27,7 @@ class RestrictedErrors(Covariance):
     corrects_scale = adjusts_by_design = True
 
     def assess(self, problem: Problem, x: Array) -> Assessment:
-        likelihood, w = cast(Restricted, problem.likelihood), problem.lift(x)
+        likelihood, w = problem.likelihood, problem.lift(x)
         count, free = problem.model.predictors.blocks[0].size, problem.interior(x)
         known = problem.known or likelihood.expand(w, "observed")
         joint = dataclasses.replace(problem, known=known).examine(x, "observed", free).root

@@ -13,6 +13,7 @@ from jaxmle.fitting.estimation import Outcome
 from jaxmle.fitting.failures.second_attempt import row_scores
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood.checks import Requirement, counted_rows, require_met
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.numerics.logs import is_log_zero
@@ -122,10 +123,10 @@ def not_finite(
 @compiled(Tier.INTERACTIVE)
 def _finite_parts(model: Model, data: Data, flat: Array) -> tuple[Array, Array, Array]:
     """Each row's value, and for each parameter whether its derivatives are finite."""
-    likelihood, ones = model.bind(Rows(data)), jnp.ones_like(flat)
+    likelihood, ones = likelihood_of(model, Rows(data)), jnp.ones_like(flat)
 
     def of_row(row: Data) -> tuple[Array, Array]:
-        alone = model.bind(Rows(jax.tree.map(lambda column: column[None], row)))
+        alone = likelihood_of(model, Rows(jax.tree.map(lambda column: column[None], row)))
         return jax.jvp(jax.grad(lambda at: alone.contributions(at)[0]), (flat,), (ones,))
 
     if model.combination.has_independent_rows:

@@ -79,7 +79,7 @@ def explain(
 
 
 def _empty_class(model: Model, data: Data, labels: Labels) -> tuple[str, str] | None:
-    if model.family.outcome != "classes":
+    if not model.family.outcome.has_classes:
         return None
     y, weights = (
         np.asarray(data.y),

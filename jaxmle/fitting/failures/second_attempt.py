@@ -10,6 +10,7 @@ from jax import Array
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import second_order
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.spec.data import Data, row_weights
@@ -63,4 +64,4 @@ def _row_curvature(model: Model, data: Data, flat: Array) -> Array:
 @compiled(Tier.INTERACTIVE)
 def row_scores(model: Model, data: Data, flat: Array) -> Array:
     """Each row's score, times the square root of its weight."""
-    return model.bind(Rows(data)).scores(flat) * row_weights(data)[:, None] ** 0.5
+    return likelihood_of(model, Rows(data)).scores(flat) * row_weights(data)[:, None] ** 0.5
