@@ -10,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import charset_normalizer
+import numpy as np
 
 from jaxmle.spec.data import DataError
 
 MOST_BYTES = 250_000_000
 MOST_UNPACKED_BYTES = 1_000_000_000
 STANDARD_INPUT = "-"
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
-"""Another code page of one byte changes how labels look, but keeps them apart."""
+ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "latin_1", "utf_16_le", "utf_16_be"]
+"""By preference. A table has too few words for the library's own ranking, which is by language."""
+
+_TABLE = r"([^\x00\n\r,]*+[\n\r,][^\x00]*+)?\x00*\x1a*"
 _KINDS = {
     rb"PK\x03\x04": "xlsx",
     rb"PAR1.*PAR1\Z": "Parquet",
@@ -72,14 +75,16 @@ def kind_of(content: bytes) -> str:
 def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Text in any of the `ENCODINGS`, or in the one that is given, as UTF-8."""
     allowed = [encoding] if encoding else ENCODINGS
-    found = charset_normalizer.from_bytes(content, cp_isolation=allowed, threshold=2.0).best()
-    if found is None and encoding:
+    readings = charset_normalizer.from_bytes(content, cp_isolation=allowed, threshold=np.inf)
+    tables = [text for text in readings if re.fullmatch(_TABLE, str(text))]
+    if not tables and encoding:
         raise DataError(f"the file is not valid {encoding}, or there is no encoding of that name")
-    if found is None or b"\x00" in (content := found.output().rstrip(b"\x00\x1a")):
+    if not tables:
         raise DataError("the file holds binary data; save it as CSV or xlsx, or give --encoding")
+    found = min(tables, key=lambda text: 0 if encoding else ENCODINGS.index(text.encoding))
     if not (encoding or found.encoding.startswith("utf")):
         notes.append(
             "the file is not UTF-8 and was read as Windows-1252; if labels look wrong, "
             "give --encoding"
         )
-    return content
+    return found.output().rstrip(b"\x00\x1a")
