@@ -30,6 +30,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin on the other w
 import jax
 import pytest
 
+from jaxmle.tracing.host import EvaluatedAtFirst
 from jaxmle.tracing.options import ONE_CORE, QUICK
 
 STUDY_OPTIONS = dict(ONE_CORE)
@@ -49,6 +50,12 @@ def x64():
     """Float64 inside transformations. Direct calls are tested without it."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def always_compiled(monkeypatch):
+    """Compile a small direct call at once, where it would be evaluated in NumPy."""
+    monkeypatch.setattr(EvaluatedAtFirst, "__call__", lambda self, *given: self._jitted(*given))
 
 
 @pytest.fixture

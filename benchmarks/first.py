@@ -36,15 +36,22 @@ FIXED = {
     "beta-binomial": '"wins ~ x", frame, jm.BetaBinomial(), trials="n"',
     "negative binomial": '"count ~ x", frame, jm.NegativeBinomial()',
     "the same, zero-inflated": f'"count ~ x", {ZINB}',
-    "the same, with a hurdle": '"count ~ x", frame, jm.Hurdle(jm.NegativeBinomial())',
+    "a user's family": '"time ~ x", frame, Wald()',
+    "a negative binomial with a hurdle": '"count ~ x", frame, jm.Hurdle(jm.NegativeBinomial())',
 }
 RANDOM = {
     "logit, (1 | g)": '"y ~ x + (1 | g)", frame',
+    "Poisson, (x | g)": '"count ~ x + (x | g)", frame, jm.Poisson()',
     "ordinal, (1 | g)": '"grade ~ x + (1 | g)", frame, jm.Ordinal()',
     "zero-inflated, (1 | g)": f'"count ~ x + (1 | g)", {ZINB}',
     "zero-inflated, (x | g)": f'"count ~ x + (x | g)", {ZINB}',
 }
-OURS = "import jaxmle as jm; fit = jm.regress({}); print(fit); assert fit.converged"
+OURS = """import jax.numpy as jnp, jaxmle as jm
+class Wald(jm.Family):
+    parameters = {{"mu": jm.Positive(), "shape": jm.Positive()}}
+    def log_prob(self, y, mu, shape):
+        return jnp.log(shape / (2 * jnp.pi * y**3)) / 2 - shape * (y / mu - 1) ** 2 / (2 * y)
+fit = jm.regress({}); print(fit); assert fit.converged"""
 
 
 def timed(script):

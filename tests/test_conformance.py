@@ -118,8 +118,13 @@ def subject(request):
     return subject_named(request.param)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_a_direct_fit_is_a_maximum_with_the_curvature_that_it_reports(name):
+@pytest.mark.parametrize(
+    ("name", "way"),
+    [*((name, None) for name in MODELS), *((name, "always_compiled") for name in MECHANISMS)],
+)
+def test_a_direct_fit_is_a_maximum_with_the_curvature_that_it_reports(name, way, request):
+    if way:
+        request.getfixturevalue(way)
     subject, released = subject_named(name), FROZEN["fits"][name]
     model, data = subject.model, subject.data
     fit = jm.fit(model, data, start=subject.start, cov="observed")

@@ -314,6 +314,11 @@ class Fitted:
         """The fit again, under a hypothesis or only for its Wald statistic."""
         with precision():
             inputs = self.inputs._replace(constraint=constraint, under_null=under_null)
+            is_same = self.inputs.constraint is None and not (
+                constraint and constraint.matrix.any()
+            )
+            if is_same and self.fit.status == Status.CONVERGED:
+                inputs = inputs._replace(start=self.flat)
             return fit_directly(self.plan, inputs, self.naming.labels)
 
 

@@ -17,6 +17,7 @@ from jaxmle.tracing.jaxprs import (
     needed,
     scan_counts,
     variables,
+    while_counts,
     without_constants,
 )
 
@@ -63,7 +64,7 @@ def interpret(
         if name not in enter:
             outputs = operate(equation, inputs)
         elif name == "while":
-            outputs = _while(settings, body, inputs)
+            outputs = _while(equation, body, inputs)
         elif name == "scan":
             outputs = _scan(equation, body(settings["jaxpr"]), inputs)
         elif name == "cond" and settings.get("branches_platforms"):
@@ -99,8 +100,8 @@ def closure_converted(
     return run, list(closed.consts)
 
 
-def _while(settings: Any, body: Callable[[Any], Any], inputs: list[Any]) -> list[Any]:
-    first, second = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+def _while(equation: Equation, body: Callable[[Any], Any], inputs: list[Any]) -> list[Any]:
+    (first, second), settings = while_counts(equation), equation.params
     return jax.lax.while_loop(
         lambda carry: body(settings["cond_jaxpr"])(*inputs[:first], *carry)[0],
         lambda carry: body(settings["body_jaxpr"])(*inputs[first:second], *carry),

@@ -29,8 +29,9 @@ _SYNONYMS = {
     "CustomVJPTraced": REVERSE_RULE,
     "closed_call": "call",
     "eval_jaxpr": "call",
+    "custom_vmap_call": "call",
     "call_hi_primitive": "call",
-    "scatter_add": "scatter-add",
+    **{f"scatter_{name}": f"scatter-{name}" for name in ("add", "max", "min")},
 }
 _LIBRARY_FOLDERS = f"{Path(jax.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}"
 
@@ -139,3 +140,9 @@ def scan_counts(equation: Equation) -> tuple[int, int]:
     body = body_of(equation.params["jaxpr"])
     carried = unstacked(equation.outvars, body.outvars)
     return unstacked(equation.invars, body.invars) - carried, carried
+
+
+def while_counts(equation: Equation) -> tuple[int, int]:
+    """Where a while loop's constants end among its inputs: its condition's, and then its body's."""
+    first = equation.params["cond_nconsts"]
+    return first, first + equation.params["body_nconsts"]

@@ -19,8 +19,9 @@ import jax
 
 from jaxmle.tracing.batching import varying
 from jaxmle.tracing.derivative_fixes import explaining_missing_derivatives
+from jaxmle.tracing.host import EvaluatedAtFirst
 from jaxmle.tracing.modes import UNOPTIMISED, full_precision
-from jaxmle.tracing.options import Options, Tier, with_known
+from jaxmle.tracing.options import QUICK, Options, Tier, with_known
 from jaxmle.tracing.statics import describe, with_functions
 from jaxmle.tracing.traces import Signature, Trace, by_value
 
@@ -75,7 +76,8 @@ def _program(
             return _sharded_by_compiler(function, varying(arguments))
 
     run.__name__ = compiled.function.__name__
-    return jax.jit(run, compiler_options=dict(options))
+    jitted = jax.jit(run, compiler_options=dict(options))
+    return EvaluatedAtFirst(jitted) if QUICK.keys() & options.keys() else jitted
 
 
 def _never_called() -> None:

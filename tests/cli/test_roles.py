@@ -185,6 +185,7 @@ def test_a_closed_pipe_and_a_broken_cache_are_quiet(tmp_path):
 
 
 @pytest.mark.thorough
+@pytest.mark.usefixtures("always_compiled")
 def test_the_cache_is_bounded(tmp_path):
     script = """
 import sys, jax, jaxmle as jm

@@ -123,6 +123,7 @@ def test_the_wrong_link_is_refused():
             jm.fit(model, CORNFIELD, method=method)
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_a_tie_in_z_is_exact_however_the_mean_of_z_rounds(x64):
     rng = np.random.default_rng(0)
     z = rng.integers(40, 60, (300, 1)) + np.array([0.0, 0, 0, 3, 3])

@@ -77,6 +77,7 @@ def test_a_weight_of_zero_still_has_its_slope(x64):
     close(jax.jit(jax.grad(slope))(0.0), (slope(1e-7) - slope(0.0)) / 1e-7, 1e-4)
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_new_values_and_nearby_sizes_do_not_compile_again():
     chex.clear_trace_counter()
 

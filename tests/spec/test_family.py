@@ -37,6 +37,7 @@ def bernoulli(self, y, p):
     return jnp.log(jnp.where(y == 1, p, 1 - p))
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_equal_fields_are_equal_and_no_value_is_stale(monkeypatch):
     assert Shifted(2.0) == Shifted(sd=2.0) != Shifted(3.0)
     assert len({Shifted(2.0), Shifted(2.0)}) == 1

@@ -41,6 +41,7 @@ def test_any_mesh_around_the_call_in_it_or_under_its_arrays(x64):
         close(found, OWN @ (np.sin(SHARED) * np.exp(SHARED)), 1e-12)
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_the_threads_share_one_compilation(x64):
     with compilations() as seen:
         found, _ = run_in_batches(

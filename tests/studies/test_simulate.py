@@ -65,6 +65,7 @@ def test_two_processes(estimates, tmp_path):
         close(np.load(tmp_path / f"{i}.npy"), estimates, 1e-10)
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_the_summary_of_a_normal_mean_matches_theory(capsys):
     study = jm.simulate(
         0, NORMAL, 3.0, 16, replications=20_000, hypothesis=([1], 3.5), progress=True
@@ -148,6 +149,7 @@ def test_other_generators_give_the_same_replications_in_any_batch(kind):
     ids=["binomial", "donner", "user's"],
 )
 @pytest.mark.thorough
+@pytest.mark.usefixtures("always_compiled")
 def test_nearby_sizes_share_a_program_and_keep_their_draws(model, truth, trials):
     def third(rows):
         plan = jm.Data(None, design(np.linspace(-1, 1, rows)), trials=trials)

@@ -266,6 +266,7 @@ def test_a_derivative_rule_holds_inside_every_loop(rows):
     close(jm.hessian(own, [0.5, 0.7], data), jm.hessian(built_in, [0.5, 0.7], data))
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_a_second_cache_takes_effect(tmp_path):
     script = """
 import sys, jax, jaxmle as jm
@@ -304,6 +305,7 @@ def _by_checkpoint(scale):
 
 
 @pytest.mark.parametrize("make", [_by_root, _by_reverse_rule, _by_checkpoint])
+@pytest.mark.usefixtures("always_compiled")
 def test_jaxs_newer_primitives_work_and_compile_once(make):
     def fitted(scale):
         def log_prob(params, y, x):

@@ -1,8 +1,10 @@
 import jax
+import pytest
 
 from jaxmle.tracing.options import with_known
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_an_unknown_option_costs_no_other():
     def attempt(options):
         return options, jax.jit(abs, compiler_options=options)(-2.0)

@@ -49,6 +49,7 @@ PENALTIES = {
 
 
 @pytest.mark.parametrize("way", PENALTIES)
+@pytest.mark.usefixtures("always_compiled")
 def test_a_changed_value_is_seen_and_compiles_nothing(way):
     def estimate(strength):
         global STRENGTH
@@ -75,6 +76,7 @@ def test_a_change_that_cannot_be_an_argument_is_seen_too():
 
 
 @pytest.mark.thorough
+@pytest.mark.usefixtures("always_compiled")
 def test_two_thousand_new_lambdas_compile_once_in_flat_memory():
     def estimate(k):
         model = jm.Likelihood(lambda mean, y, x: -((y + k - mean) ** 2) / 2)
@@ -108,6 +110,7 @@ def test_old_programs_are_let_go(monkeypatch):
     assert alive[-1] <= alive[2]
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_an_unjitted_gradient_compiles_once(x64):
     def estimate(strength):
         return jm.fit(MEAN, DATA, start=0.0, penalty=lambda mean: strength * mean**2 / 2).params
@@ -124,6 +127,7 @@ def test_a_formula_is_fitted_where_jit_is_disabled():
     close(fit.params, np.log(3))
 
 
+@pytest.mark.usefixtures("always_compiled")
 def test_a_call_that_depends_on_an_earlier_one_is_foreseen_for_its_own_size():
     """As an estimator's data depend on a generator. Other sizes must not change the program."""
 
