@@ -18,6 +18,7 @@ NAMES = [
     "groups",
     "mixed",
     "lasso",
+    "steps",
     "files",
     "pairs",
     "methods",

@@ -5,7 +5,7 @@ from jaxmle import datasets, special
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.domains import Between, Increasing, Positive, Probability, Real
 from jaxmle.spec.family import Family, Wrapper
-from jaxmle.spec.free_form import Likelihood, Nonlinear
+from jaxmle.spec.free_form import Equations, Likelihood, Nonlinear
 from jaxmle.spec.links import Link
 
 # isort: split
@@ -50,6 +50,7 @@ from jaxmle.inference.pair_tables import (
     pair_table,
     probit_lines,
 )
+from jaxmle.inference.stacked import stacked
 from jaxmle.likelihood.consistency import check
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.mixed.terms import Mixed
@@ -87,6 +88,7 @@ __all__ = [
     "DataError",
     "Donner",
     "EmpiricalLogit",
+    "Equations",
     "Family",
     "Firth",
     "FisherScoring",
@@ -159,6 +161,7 @@ __all__ = [
     "score",
     "simulate",
     "special",
+    "stacked",
     "sweep",
 ]
 

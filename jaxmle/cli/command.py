@@ -14,6 +14,7 @@ from typing import Any, TextIO
 from jaxmle.cli.files import read_bytes
 from jaxmle.cli.options import METHOD_NAMES, ROLES, chosen_model, further_formulas, make_parser
 from jaxmle.fitting.penalty import Firth
+from jaxmle.inference.goodness import Goodness
 from jaxmle.numerics.loop import Status
 from jaxmle.spec.family import innermost
 from jaxmle.spec.members import setting
@@ -92,6 +93,7 @@ def _prepared(content: bytes, options: argparse.Namespace) -> tuple[Any, dict[st
     request = Request(options.formula, model, roles, further, reml=bool(options.reml))
     penalty = Firth() if options.firth else None
     given = {"method": METHOD_NAMES.get(options.method), "cov": options.cov, "penalty": penalty}
+    given |= {"working": options.working} if options.working else {}
     return with_defaults(prepare(request, frame, frame.index), given, options.reml)
 
 
@@ -107,6 +109,8 @@ def _one_fit(
             result.problems,
             result.converged,
         )
+    is_gee = options.working == "exchangeable"
+    measures = Goodness(*[math.nan] * 5) if is_gee else result.goodness()
     report = {
         "version": JSON_VERSION,
         **_described(prepared, options, result.problems),
@@ -114,9 +118,11 @@ def _one_fit(
         "converged": result.converged,
         "nobs": result.nobs,
         "steps": int(result.fit.steps),
-        **_finite({"loglik": result.loglik, **result.goodness()._asdict()}),
+        **_finite({"loglik": result.loglik, **measures._asdict()}),
         "parameters": _parameters(result.table(options.level, options.intervals)),
     }
+    if is_gee:
+        report |= _finite({"working_correlation": result.working_correlation})
     return json.dumps(report, indent=2, allow_nan=False), result.problems, result.converged
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from jaxmle.cli.models import FAMILIES, WRAPPERS, chosen_family, layers_named
 from jaxmle.fitting.covariances.choice import COVARIANCES
 from jaxmle.fitting.plan import METHODS
+from jaxmle.mixed.exchangeable import WORKING_CORRELATIONS
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.spec.family import Family
@@ -82,6 +83,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--order", metavar="A,B,C", help="an ordinal response's labels, lowest first")
     fit.add_argument("--cov", choices=COVARIANCES)
+    fit.add_argument("--working", choices=WORKING_CORRELATIONS, help="GEE, within --cluster")
     fit.add_argument(
         "--reml",
         action=argparse.BooleanOptionalAction,

@@ -110,6 +110,7 @@ def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome,
     is_poor = model.predictors.needs_start and (
         _is_lost(plan, outcome) or outcome.diagnostics.pivot < SUSPECT_PIVOT
     )
+    is_poor = is_poor and model.has_likelihood
     if not model.combination.has_variance and is_poor and not isinstance(plan.penalty, Firth):
         further = _carried_on(plan, inputs, outcome, with_basis)
         return further if further is not None and is_usable(further.status) else outcome, None
@@ -122,7 +123,11 @@ def _unless_on_a_ridge(plan: Plan, inputs: Inputs, outcome: Outcome) -> Outcome:
     A climb along a flat ridge can drift towards an edge, and so look unbounded.
     """
     predictors, is_free = plan.predictors, inputs.constraint is None and plan.penalty is None
-    if outcome.status == Status.SINGULAR or plan.model.random or not (is_free and plan.has_tests):
+    if (
+        outcome.status == Status.SINGULAR
+        or plan.model.random
+        or not (is_free and isinstance(plan.method, Maximiser))
+    ):
         return outcome
     for block, place in zip(predictors.blocks, predictors.places(), strict=True):
         if block.columns or block.shape:

@@ -281,7 +281,8 @@ def fit_traced(plan: Plan, inputs: Inputs) -> Outcome:
     return completed(plan, data, outcome._replace(estimates=estimates))
 
 
-def _errors(cov: Array) -> Array:
+def standard_errors(cov: Array) -> Array:
+    """The roots of the diagonal."""
     xp = array_module(cov)
     variance = cov.diagonal().copy() if xp is np else diagonal(cov)
     # The square root has no derivative at a zero or missing variance.
@@ -305,7 +306,7 @@ def as_fit(plan: Plan, outcome: Outcome) -> Fit:
     corrected = None if estimates.correction is None else estimates.corrected()
     return Fit(
         params=predictors.unflatten(estimates.params),
-        stderr=predictors.unflatten(_errors(estimates.cov)),
+        stderr=predictors.unflatten(standard_errors(estimates.cov)),
         cov=estimates.cov,
         loglik=estimates.loglik,
         steps=outcome.steps,
@@ -319,5 +320,5 @@ def as_fit(plan: Plan, outcome: Outcome) -> Fit:
         _lasso=isinstance(plan.penalty, Lasso),
         _cov=plan.covariance.name,
         _effective_rank=estimates.effective_rank,
-        _corrected=corrected and (corrected.params, _errors(corrected.cov)),
+        _corrected=corrected and (corrected.params, standard_errors(corrected.cov)),
     )

@@ -64,6 +64,7 @@ def evaluate(
     """Check the input, and compute a function of the likelihood and the flat parameters."""
     with precision():
         model, data = resolve(spec, data, params)
+        model.require_likelihood("this")
         if is_direct():
             require_valid(model, data)
         flat = model.predictors.flatten(params, data.y.dtype)

@@ -42,6 +42,7 @@ def fit(
     constraint: Any = None,
     penalty: Penalty | None = None,
     cov: str | None = None,
+    working: str | None = None,
     max_steps: int | None = None,
     history: bool = False,
     on_failure: str = "keep",
@@ -68,6 +69,8 @@ def fit(
             for a sandwich whose weights are survey or inverse-probability weights. "quasi" scales
             by Pearson's dispersion, with t and F tests. "lm", "glm", "cluster" and "survey" are
             the small-sample ones that `regress` chooses.
+        working: "exchangeable" solves a family's generalised estimating equations (Liang and
+            Zeger 1986), with one correlation between any two rows of a cluster.
         max_steps: The most steps to take. Each method has its own default.
         history: Whether to keep the iterates.
         on_failure: What a fit with no usable estimate gives. "keep" is its last iterate, with
@@ -88,6 +91,7 @@ def fit(
             constraint=constraint,
             penalty=penalty,
             cov=cov,
+            working=working,
             max_steps=max_steps,
             history=history,
             on_failure=on_failure,

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,6 +25,7 @@ from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import mistakes
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Predictors
+from jaxmle.mixed.exchangeable import with_working
 from jaxmle.solvers.ascent import FullStep, Maximiser
 from jaxmle.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from jaxmle.solvers.gsc import GSC
@@ -31,6 +33,7 @@ from jaxmle.solvers.method import Method
 from jaxmle.solvers.mm import MM
 from jaxmle.solvers.newton import FisherScoring, Newton
 from jaxmle.solvers.qlb import QLB
+from jaxmle.solvers.roots import RootFinder
 from jaxmle.solvers.solution import Budget
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.free_form import AnyModel
@@ -56,8 +59,14 @@ METHODS: tuple[Method, ...] = (
 )
 
 
+IS_A_STEP = jax.make_user_context(False)
+"""Whether `stacked` is tracing its function. A failed fit must then spoil all that follows."""
+
+
 def default_method(model: Model) -> Method:
     """The fastest safe method."""
+    if not model.has_likelihood:
+        return RootFinder()
     return LevenbergMarquardt() if model.combination.has_variance else Newton()
 
 
@@ -66,6 +75,8 @@ def require_suitable(method: Any, model: Model, argument: str) -> None:
     if not isinstance(method, Method):
         hint = f"; write {method.__name__}()" if isinstance(method, type) else ", such as Newton()"
         raise TypeError(f"{argument} is {method!r}, but must be a jaxmle method{hint}")
+    if not isinstance(method, RootFinder):
+        model.require_likelihood(type(method).__name__)
     if not method.suits(model):
         suitable = ", ".join(type(other).__name__ for other in METHODS if other.suits(model))
         raise ValueError(
@@ -103,7 +114,7 @@ class Plan:
     @property
     def has_tests(self) -> bool:
         """Whether hypotheses can be tested against the fit."""
-        return isinstance(self.method, Maximiser) and not isinstance(self.penalty, Lasso)
+        return self.method.has_tests and not isinstance(self.penalty, Lasso)
 
     @property
     def has_covariance(self) -> bool:
@@ -112,12 +123,14 @@ class Plan:
 
     def require_tests(self) -> None:
         """Raise unless they can."""
-        require_maximiser(self.method, "a hypothesis test")
+        if not self.method.has_tests:
+            require_maximiser(self.method, "a hypothesis test")
         if not self.has_tests:
             raise ValueError("tests and profile intervals do not hold after the lasso's selection")
 
     def require_profiles(self) -> None:
         """Raise unless the likelihood can give intervals."""
+        self.model.require_likelihood("a profile interval")
         self.require_tests()
         if self.covariance.no_profile:
             raise ValueError(self.covariance.no_profile)
@@ -183,6 +196,7 @@ def make_plan(
     constraint: Any = None,
     penalty: Penalty | None = None,
     cov: str | None = None,
+    working: str | None = None,
     max_steps: int | None = None,
     history: bool = False,
     on_failure: str = "keep",
@@ -192,13 +206,16 @@ def make_plan(
     start = start if starter is None else None
     start = start.params if isinstance(start, Fit) else start
     model, data = resolve(spec, data, start)
+    model = with_working(model, data, working)
     method = default_method(model) if method is None else method
     require_suitable(method, model, "method")
     if starter is not None:
         require_suitable(starter, model, "start")
     if constraint is not None or penalty is not None:
+        model.require_likelihood("a constraint or a penalty")
         require_maximiser(method, "a constraint or a penalty")
     if (starts := whole_number(starts, "starts", 1)) > 1:
+        model.require_likelihood("starts")
         require_maximiser(method, "starts")
     lasso = None
     if isinstance(penalty, Lasso):
@@ -210,7 +227,16 @@ def make_plan(
         raise TypeError(
             f"penalty must be Firth(), Lasso(...) or a function of the parameters, not {penalty!r}"
         )
-    covariance = covariance_named(cov, model)
+    covariance = covariance_named(cov or ("sandwich" if working else None), model)
+    if working == "exchangeable" and not covariance.has_likelihood:
+        raise ValueError("working= cannot go with sampling weights, since a weight counts rows")
+    if IS_A_STEP.value:
+        if model.is_integral or working == "exchangeable":
+            raise ValueError(
+                "a fit with random terms or working= cannot be a step of stacked, since a weight "
+                "there counts rows within their group; use the bootstrap"
+            )
+        on_failure = "nan" if on_failure == "keep" else on_failure
     if model.is_restricted and penalty is not None:
         raise ValueError("reml cannot go with a penalty")
     if on_failure not in ("keep", "nan", "raise"):

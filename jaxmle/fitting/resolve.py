@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmle.likelihood.checks import NOT_NORMAL
 from jaxmle.likelihood.distribution import Distribution, read_family
+from jaxmle.likelihood.equations import EstimatingEquations, WholeEquations
 from jaxmle.likelihood.least_squares import SumOfSquares
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
@@ -25,6 +26,7 @@ from jaxmle.spec.domains import Domain, Increasing
 from jaxmle.spec.family import Family, as_support, innermost, is_absorbed, unknown_argument
 from jaxmle.spec.free_form import (
     AnyModel,
+    Equations,
     Likelihood,
     Nonlinear,
     RowFunctionFamily,
@@ -125,6 +127,8 @@ def _free_form_model(spec: Likelihood | Nonlinear, data: Data, params: Any) -> M
         _require_used(type(spec).__name__, data, [])
         family = read_family(RowFunctionFamily(spec), Likelihood)
         combination = WholeColumns if spec.whole else LogLikelihood
+        if isinstance(spec, Equations):
+            combination = WholeEquations if spec.whole else EstimatingEquations
     return Model(family, PytreeParameters.of(params, spec._bounds), combination, (), spec)
 
 

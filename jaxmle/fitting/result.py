@@ -79,8 +79,9 @@ class Fit:
         if not is_known(self.status) or np.ndim(self.status):
             return None
         status = Status(int(self.status))
-        below = [f"log-likelihood {float(self.loglik):.6f}, {status.name} after {self.steps} steps"]
-        below[0] += maxima_words(self)
+        below = [f"{status.name} after {self.steps} steps{maxima_words(self)}"]
+        if not (np.isnan(self.loglik) and self.converged):
+            below[0] = f"log-likelihood {float(self.loglik):.6f}, {below[0]}"
         if status != Status.CONVERGED:
             below.append(f"{status.meaning.capitalize()}; {status.advice}.")
         if self._lasso:

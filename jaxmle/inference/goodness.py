@@ -44,6 +44,7 @@ def goodness(model: AnyModel, data: Data, fit: Fit) -> Goodness:
     """
     with precision():
         resolved, data = resolve(model, data, fit.params)
+        resolved.require_likelihood("goodness, with its AIC and BIC,")
         data = covariance_named(fit._cov, resolved).weighed(data)
     deviance, pearson, free = evaluate(_sums, model, fit.params, data)
     dispersions = (resolved.marks_dispersions() & (fit.cov.diagonal() != 0)).sum()

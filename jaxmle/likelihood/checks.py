@@ -15,7 +15,7 @@ from jaxmle.likelihood.structure import by_tested_row, is_normal
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import Data, DataError, row_count, term_columns
 from jaxmle.tracing.indexing import STRAY_INDEX, stray_index
-from jaxmle.tracing.modes import array_module, is_direct
+from jaxmle.tracing.modes import PyTree, array_module, is_direct
 
 NOT_NORMAL = "reml needs a family that is normal about its first linear predictor, such as Normal()"
 
@@ -100,10 +100,17 @@ def mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
     """
     if not model.predictors.blocks:
         params = model.predictors.unflatten(start)
+
+        def by_row(data: Data, params: PyTree) -> Array:
+            """A row with several equations counts by their sum."""
+            values = jnp.asarray(model.member("log_prob", data, params))
+            leading = int(not model.combination.has_independent_rows)
+            return values.sum(range(leading, values.ndim)) if values.ndim > leading else values
+
         if model.combination.has_independent_rows:
-            strays = jax.vmap(lambda row: stray_index(model.log_prob, row, params))(data)
+            strays = jax.vmap(lambda row: stray_index(by_row, row, params))(data)
         else:
-            strays = stray_index(lambda *given: model.member("log_prob", *given), data, params)
+            strays = stray_index(by_row, data, params)
         return {} if strays is None else {STRAY_INDEX: strays}
     if model.is_restricted:
         return {NOT_NORMAL: ~by_tested_row(is_normal, model, data)}

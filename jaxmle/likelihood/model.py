@@ -58,6 +58,9 @@ class Combination:
     is_restricted: ClassVar[bool] = False
     """Whether the coefficients are integrated out too, as in REML."""
 
+    has_likelihood: ClassVar[bool] = True
+    """Whether there is one, and not only equations whose root is the estimate."""
+
     is_integral: ClassVar[bool] = False
     """Whether effects are integrated out. An expansion is then costly, and need not be concave."""
 
@@ -116,6 +119,19 @@ class Model:
     def is_integral(self) -> bool:
         """Whether the likelihood integrates over anything, so that a row has no term of its own."""
         return self.combination.is_integral
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether there is one, and not only estimating equations."""
+        return self.combination.has_likelihood
+
+    def require_likelihood(self, purpose: str) -> None:
+        """Raise unless there is one."""
+        if not self.has_likelihood:
+            raise ValueError(
+                f"{purpose} needs a likelihood, which estimating equations do not have; they have "
+                "the sandwich, Wald's tests and the bootstrap by cases"
+            )
 
     @property
     def has_complete_rows(self) -> bool:

@@ -268,3 +268,33 @@ def orthogonalise(
     upper = rows[:, :-1] * jnp.where(kept, width, 0.0)[None, :]
     upper += jnp.diag(jnp.where(kept, 0.0, jnp.ones_like(sines)))
     return upper, rows[:, -1], jnp.where(use, sines, 1.0)
+
+
+def general_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a matrix that need not be symmetric, and whether it has one.
+
+    The test is on tr(|A^-1| |A|), which the units of no row or column change. A singular matrix
+    gets a stand-in for its pseudo-inverse.
+    """
+    sizes, identity = (
+        jnp.abs(jax.lax.stop_gradient(matrix)),
+        jnp.eye(len(matrix), dtype=matrix.dtype),
+    )
+
+    def balanced(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        now = sizes * jnp.outer(*scales)
+        rows, columns = (jnp.max(now, axis) for axis in (1, 0))
+        left, right = (jax.lax.rsqrt(jnp.where(top > 0, top, 1.0)) for top in (rows, columns))
+        return scales[0] * left, scales[1] * right
+
+    ones = varying(jnp.ones_like(sizes[0]))
+    left, right = jax.lax.fori_loop(0, 8, balanced, (ones, ones))
+    even = matrix * jnp.outer(left, right)
+    inverse = jnp.linalg.inv(even)
+    exists = jnp.sum(jnp.abs(inverse * even.T)) * tolerances.SINGULAR_PIVOT(matrix) < 1
+    frozen = jax.lax.stop_gradient(even)
+    root, _ = positive_inverse(
+        gram(frozen.T) + tolerances.RIDGE_PIVOT(matrix) * identity, None, True
+    )
+    inverse = jnp.where(exists, inverse, matmul(gram(root), frozen.T))
+    return inverse * jnp.outer(right, left), exists

@@ -73,7 +73,8 @@ def regress(
     The default errors are R's. A normal family gets those of `lm`, or with random terms REML with
     Satterthwaite's degrees of freedom; `reml=False` gives maximum likelihood with z. A gamma gets
     those of `glm`. `cluster` gives a sandwich, with t on one df fewer than there are clusters.
-    Weights that are not whole are sampling weights.
+    Weights that are not whole are sampling weights. With `cluster`, `working="exchangeable"` gives
+    generalised estimating equations.
 
     The result is a `Regression`. With `by`, each group of rows gets its own fit, as in `fit_many`,
     and the result is a `Regressions`.

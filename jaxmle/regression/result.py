@@ -36,7 +36,7 @@ from jaxmle.results.resampling import (
     unmodelled_dispersion,
     with_domains,
 )
-from jaxmle.results.summary import summarise_regression
+from jaxmle.results.summary import correlation_of, summarise_regression
 from jaxmle.results.term_tests import anova, require_testable
 from jaxmle.studies.axes import axes
 from jaxmle.studies.batches import Running
@@ -108,6 +108,11 @@ class Regression:
         """Whether there is a usable estimate."""
         return bool(self.fit.converged)
 
+    @property
+    def working_correlation(self) -> float:
+        """Under `working="exchangeable"`, the correlation of two rows in a cluster; or else 0."""
+        return correlation_of(self._fitted)
+
     def summary(self, level: float = 0.95, kind: str = "wald") -> Page:
         """The summary, with "wald" or "profile" intervals."""
         return summarise_regression(self._fitted, level, kind)
@@ -133,6 +138,7 @@ class Regression:
 
     def goodness(self) -> Goodness:
         """Deviance, Pearson's chi-square, degrees of freedom, AIC and BIC."""
+        self._fitted.model.require_likelihood("goodness, with its AIC and BIC,")
         aic, bic = self._fitted.information_criteria()
         return goodness(self._fitted.model.spec, self.data, self.fit)._replace(aic=aic, bic=bic)
 

@@ -35,6 +35,7 @@ def compare(fits: Sequence[Fitted]) -> tuple[pd.DataFrame, list[str]]:
     labels = [f"{fitted.model.name}: {fitted.prepared.formula.text}" for fitted in fits]
     labels = [f"{name} ({i})" if labels.count(name) > 1 else name for i, name in enumerate(labels)]
     for i, fitted in enumerate(fits):
+        fitted.model.require_likelihood("compare, with its likelihood ratios and AICs,")
         _require_same_rows(fits[0], fitted, i)
     if not all(_have_one_likelihood(fits[0], fitted) for fitted in fits):
         troubles.append(REFITTED)

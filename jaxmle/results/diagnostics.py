@@ -92,7 +92,8 @@ def informative_goodness(fitted: Fitted) -> Goodness | None:
     """The deviance and Pearson's statistic, where they measure the fit."""
     model = fitted.model
     # For rows of one subject each, they measure nothing.
-    if model.random or (model.categories and model.family.size(fitted.data).max() <= 1):
+    is_single = model.categories and model.family.size(fitted.data).max() <= 1
+    if model.random or is_single or not model.has_likelihood:
         return None
     if not all(per_row.has_measure(model, name) for name in ("deviance", "pearson")):
         return None

@@ -75,6 +75,7 @@ def _as_in_r(model: Model, data: Data) -> tuple[Quantity | None, bool]:
 def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     """The distance is in the coefficients. With clusters, the row's cluster has one too."""
     model, data, predictors = fitted.model, fitted.data, fitted.model.predictors
+    model.require_likelihood("influence")
     if model.random:
         raise ValueError("rows that share random effects have no separate influence")
     (in_predictor, has_scale), count = _as_in_r(model, data), len(data.y)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmle.fitting.failures.checks import listed
+from jaxmle.fitting.padding import without_weightless
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Firth, Lasso
 from jaxmle.fitting.result import NO_LASSO_ERRORS, flatten, maxima_words
@@ -15,6 +16,7 @@ from jaxmle.likelihood.checks import counted_rows, usable_rows
 from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.likelihood.structure import is_normal, passes
 from jaxmle.mixed.covariances import term_places
+from jaxmle.mixed.exchangeable import Exchangeable, working_correlation
 from jaxmle.mixed.quadrature import Quadrature
 from jaxmle.numerics.loop import Status
 from jaxmle.results.diagnostics import informative_goodness, overdispersion
@@ -24,6 +26,7 @@ from jaxmle.results.term_tests import test_terms
 from jaxmle.spec.data import term_columns
 from jaxmle.spec.family import WithRandomTerms, Wrapper, is_absorbed
 from jaxmle.spec.members import setting
+from jaxmle.tracing.modes import precision
 
 _STYLES = {
     "estimate": ".7g",
@@ -64,11 +67,15 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     aic, bic = fitted.information_criteria()
     name = "Restricted log-likelihood" if plan.model.is_restricted else "Log-likelihood"
     below = [f"{name} {fit.loglik:.6f}, AIC {aic:.2f}, BIC {bic:.2f}"]
-    if not plan.covariance.has_likelihood:
+    if not plan.model.has_likelihood:
+        below = ["Estimating equations have no likelihood, AIC or BIC"]
+        if "cluster" in prepared.roles and plan.predictors.blocks:
+            above.insert(3, f"GEE: exchangeable working correlation {correlation_of(fitted):.4f}")
+    elif not plan.covariance.has_likelihood:
         below = [f"Pseudo-log-likelihood {fit.loglik:.6f}; sampling weights give no AIC or BIC"]
     elif fit.effective_rank != fit.rank:
         below[0] += f", on {fit.effective_rank:.2f} effective parameters"
-    if plan.covariance.has_likelihood and fitted.loglik_of_rows != fit.loglik:
+    if np.isfinite(aic) and fitted.loglik_of_rows != fit.loglik:
         below.append(
             "Note: AIC and BIC are of the organs one by one, whose log-likelihood is "
             f"{fitted.loglik_of_rows:.6f}, so that they compare with other models of these rows."
@@ -102,6 +109,16 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
         ),
         below,
     )
+
+
+def correlation_of(fitted: Fitted) -> float:
+    """The working correlation within clusters, which is 0 unless the fit has one."""
+    if fitted.model.combination is not Exchangeable:
+        return 0.0
+    with precision():
+        return float(
+            working_correlation(fitted.model, without_weightless(fitted.data), fitted.flat)
+        )
 
 
 def _cut_points(fitted: Fitted) -> list[str]:

@@ -43,6 +43,7 @@ class Maximiser(Method):
     sufficient_gain: ClassVar[float] = 0.0
     """The share of its first-order gain that a step must achieve."""
 
+    has_tests = True
     safeguard: bool = True
 
     @property

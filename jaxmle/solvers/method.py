@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
+from jaxmle.numerics.loop import Status
 from jaxmle.solvers.problem import Problem
 from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.spec.data import Data
@@ -22,6 +23,9 @@ class Method:
     has_covariance: ClassVar[bool] = True
     """Whether the inverse information is the estimator's asymptotic covariance."""
 
+    has_tests: ClassVar[bool] = False
+    """Whether a hypothesis can be tested against the estimate."""
+
     when_singular: ClassVar[str | None] = None
     """What `SINGULAR` means for this method, if not that the likelihood is flat."""
 
@@ -33,6 +37,12 @@ class Method:
     def suits(self, model: Model) -> bool:
         """Whether the method can fit this model."""
         return True
+
+    def words_for(self, status: Status) -> tuple[str, str] | None:
+        """The cause of a failure and what to try, where the method has its own."""
+        if status == Status.SINGULAR and self.when_singular:
+            return self.when_singular, "try the default method"
+        return None
 
     def requirement(self) -> str:
         """What to tell a user whose model does not suit."""

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmle.spec.domains import Real
 from jaxmle.spec.family import Family, as_support, frozen, one_number
+from jaxmle.tracing.modes import PyTree
 
 Bound = tuple[Any, tuple[Any, ...]]
 """A pytree's structure and its leaves, which hash by value unless they are traced."""
@@ -19,6 +20,9 @@ Bound = tuple[Any, tuple[Any, ...]]
 def _frozen_bound(bound: Any) -> Bound:
     leaves, structure = jax.tree.flatten(bound, lambda node: node is None)
     return structure, tuple(x if isinstance(x, jax.core.Tracer) else frozen(x) for x in leaves)
+
+
+NO_BOUNDS = _frozen_bound(None), _frozen_bound(None)
 
 
 class _Bounded:
@@ -81,6 +85,46 @@ class Likelihood(_Bounded):
         vars(self).update(function=log_prob, support=support, sample=sample, whole=bool(whole))
         vars(self).update(_bounds=(_frozen_bound(lower), _frozen_bound(upper)))
 
+    def _checked(self, value: PyTree, y: Array) -> Array:
+        """What the function returned, in the shape that the library reads."""
+        return value if self.whole else one_number(value, "log_prob", y.dtype)
+
+
+@dataclass(frozen=True, init=False)
+class Equations(Likelihood):
+    """The model whose estimate solves sum(weight * psi(params, y, x)) = 0 (Huber 1967).
+
+    `psi` gives one row's equations, one for each parameter: an array, or any pytree of them. The
+    parameters are any pytree, shaped like `start`. The covariance is the sandwich, by cluster if
+    there are clusters. There is no likelihood, and so only Wald's tests and intervals.
+
+    With `whole=True`, `psi` takes the whole columns, and each array that it returns has the rows on
+    its first axis.
+
+    >>> import jaxmle as jm
+    >>> moments = Equations(lambda p, y, x: [y - p["mean"], (y - p["mean"]) ** 2 - p["var"]])
+    >>> fit = jm.fit(moments, jm.Data([1.0, 2.0, 6.0]), start={"mean": 0.0, "var": 1.0})
+    >>> print(f"{fit.params['var']:.4f} {fit.stderr['mean']:.4f}")
+    4.6667 1.2472
+    """
+
+    def __init__(self, psi: Callable[[PyTree, Array, PyTree], PyTree], whole: bool = False) -> None:
+        if not callable(psi):
+            raise TypeError(f"psi must be a function of (params, y, x), not {psi!r}")
+        super().__init__(psi, whole=whole)
+
+    def _checked(self, value: PyTree, y: Array) -> Array:
+        rows, parts = (
+            y.shape[: self.whole],
+            [jnp.asarray(v, y.dtype) for v in jax.tree.leaves(value)],
+        )
+        if not parts or any(part.ndim and part.shape[: self.whole] != rows for part in parts):
+            wanted = f", with the {len(y)} rows on the first axis" if self.whole else ""
+            shapes = [part.shape for part in parts]
+            raise ValueError(f"psi must return its equations{wanted}, not shapes {shapes}")
+        parts = [part if part.ndim else jnp.broadcast_to(part, rows) for part in parts]
+        return jnp.concatenate([part.reshape(*rows, -1) for part in parts], axis=-1)
+
 
 @dataclass(frozen=True, init=False)
 class Nonlinear(_Bounded):
@@ -134,8 +178,7 @@ class RowFunctionFamily(Family):
         return super().writes(member) and (member != "sample" or self.model.sample is not None)
 
     def log_prob(self, y: Array, params: Any, X: Any = None) -> Array:
-        value = self.model.function(params, y, X)
-        return value if self.model.whole else one_number(value, "log_prob", y.dtype)
+        return self.model._checked(self.model.function(params, y, X), y)
 
     def sample(self, key: Array, params: Any, X: Any = None) -> Array:
         assert self.model.sample is not None

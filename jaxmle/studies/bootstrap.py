@@ -74,7 +74,7 @@ def bootstrap(
         resolved, data = resolve(model, data, fit.params)
         require_valid(resolved, data)
         covariance = covariance_named(options.get("cov"), resolved)
-        kind = kind or default_kind(data, covariance)
+        kind = kind or (default_kind(data, covariance) if resolved.has_likelihood else "cases")
         if kind == "parametric" and not covariance.has_likelihood:
             raise ValueError(f'{NO_SAMPLING_DESIGN}; use kind="cases"')
         if method is None:

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit, flatten
 from jaxmle.inference.hypothesis import Statistic, Tests
+from jaxmle.inference.stacked import require_weighted_steps
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Block
 from jaxmle.spec.data import Data
@@ -121,6 +122,7 @@ def run_study(
     fittings = {name: own for name, own in methods.items() if isinstance(own, Fitting)}
     functions = {name: own for name, own in methods.items() if isinstance(own, Estimator)}
     for name, function in functions.items():
+        require_weighted_steps(function, example)
         source.require_suited(name, function, example)
     planner = Planner(source, truth, example, source.has_new_groups(arrays))
     planned = {name: planner.plan(name, own) for name, own in fittings.items()}

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.extend.core
@@ -91,3 +91,7 @@ def array_module(*trees: Any) -> Any:
 
 UNOPTIMISED = jax.make_user_context(False)
 """Whether the program being traced should be quick to compile rather than quick to run."""
+
+
+PyTree: TypeAlias = Any
+"""Arrays in any nest of dicts, lists and tuples, for which Python has no type."""

@@ -22,6 +22,9 @@ def covariance_named(name: str | None, model: Model) -> Covariance:
     """What `fit` takes for `cov=`. By default it is the textbook's."""
     if name not in (None, *COVARIANCES):
         raise ValueError(f"cov must be one of {list(COVARIANCES)}, not {name!r}")
+    name = name or (None if model.has_likelihood else Sandwich.name)
+    if KINDS.get(name, Covariance).tests != Sandwich.tests:
+        model.require_likelihood(f"cov={name!r}")
     if name in KINDS:
         return KINDS[name].of(model)
     kind = resolve_kind(model, name)

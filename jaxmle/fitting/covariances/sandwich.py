@@ -69,7 +69,7 @@ class Sandwich(Covariance):
         if data.cluster is None:
             meat = self.row_meat(likelihood, w, by_copy)
         else:
-            numbers, copies = cluster_copies(model, data)
+            numbers, copies = cluster_copies(model.family.frequency(data), data)
             totals = jax.ops.segment_sum(_row_scores(likelihood, w), numbers, len(numbers))
             count = jnp.sum(copies)
             meat = _squares(totals, copies) * jnp.where(count > 1, count / (count - 1), jnp.nan)
@@ -118,9 +118,9 @@ def _squares(totals: Array, copies: Array) -> Array:
     return matmul(totals.T, totals / jnp.maximum(copies, 1.0)[:, None])
 
 
-def cluster_copies(model: Model, data: Data) -> tuple[Array, Array]:
+def cluster_copies(frequency: Array, data: Data) -> tuple[Array, Array]:
     """Each row's cluster, and how often each cluster counts. A resample may draw one again."""
-    rows, frequency = len(data.y), jax.lax.stop_gradient(model.family.frequency(data))
+    rows, frequency = len(data.y), jax.lax.stop_gradient(frequency)
     _, numbers = jnp.unique(jax.lax.stop_gradient(data.cluster), return_inverse=True, size=rows)
     copies = jnp.where(frequency > 0, 1.0 if data.copies is None else data.copies, 0.0)
     return numbers, jnp.zeros_like(frequency).at[numbers].max(copies.astype(frequency.dtype))
@@ -136,7 +136,7 @@ class FewClusters(Sandwich):
         data = problem.likelihood.rows.source
         if data.cluster is None:
             raise ValueError(f'cov="{self.name}" needs the clusters, as cluster=')
-        count = jnp.sum(cluster_copies(problem.model, data)[1])
+        count = jnp.sum(cluster_copies(problem.model.family.frequency(data), data)[1])
         return Assessment(problem, Fixed(jnp.where(count > 1, count - 1, jnp.nan)))
 
 

@@ -125,8 +125,8 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
         cause = f"{named(diagnostics.dependent)} can be made from {earlier}"
         advice = "drop what is redundant, or add a constraint or a penalty"
         return f"{cause}, so the estimate is not unique", advice
-    if status == Status.SINGULAR and plan.method.when_singular:
-        return plan.method.when_singular, "try the default method"
+    if (words := plan.method.words_for(status)) is not None:
+        return words
     if not np.isfinite(params).all():
         return None
     if (
