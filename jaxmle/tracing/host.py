@@ -177,10 +177,13 @@ def _work(equation: Equation) -> float:
 def _while(goes_on: _Body, body: _Body, first: int, second: int, *inputs: np.ndarray) -> object:
     state: Sequence[np.ndarray] = inputs[second:]
     before, passes = body.account.spent, 0
-    while goes_on(*inputs[:first], *state)[0]:
+    while (is_running := goes_on(*inputs[:first], *state)[0]).any():
         if passes == 2:  # a loop that ends sooner holds whole fits
             body.account.foresee((body.account.spent - before) / passes)
-        state, passes = body(*inputs[first:second], *state), passes + 1
+        moved, passes = body(*inputs[first:second], *state), passes + 1
+        if is_running.ndim:  # under vmap, a member that has finished waits as it is
+            moved = [np.where(is_running.T, a.T, b.T).T for a, b in zip(moved, state, strict=True)]
+        state = moved
     return state
 
 

@@ -131,7 +131,7 @@ def _special(name: str, equation: Equation) -> Rule | None:
     def polygamma(order: np.ndarray, x: np.ndarray) -> np.ndarray:
         values = (2 * (order % 2) - 1) * special.gamma(order + 1) * special.zeta(order + 1, x)
         values = np.where(order % 2 == 1, values, unless_pole(x, values))
-        values = np.where(order == 0, special.digamma(x), values + 0 * x)
+        values = np.where(order == 0, special.digamma(x), values)
         return np.where((order >= 0) & (order % 1 == 0), values, np.nan)
 
     rules: dict[str, Rule] = {

@@ -11,6 +11,7 @@ from scipy import optimize
 
 import jaxmle as jm
 from jaxmle.fitting.plan import make_plan
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.rows import Rows
 from jaxmle.mixed import laplace, quadrature
 from tests import users
@@ -74,7 +75,9 @@ def test_nested_terms_give_what_they_would_as_crossed_ones():
     assert plan.model.random[1].holds_largest
     as_crossed = [replace(term, holds_largest=False) for term in plan.model.random]
     crossed = replace(plan.model, random=tuple(as_crossed))
-    both = jax.jit(lambda data: [own.bind(Rows(data)).kernel(at) for own in (plan.model, crossed)])
+    both = jax.jit(
+        lambda data: [likelihood_of(own, Rows(data)).kernel(at) for own in (plan.model, crossed)]
+    )
     close(*both(inputs.data), 1e-12)
 
 

@@ -9,6 +9,7 @@ import pytest
 import jaxmle as jm
 from jaxmle.fitting.resolve import resolve
 from jaxmle.likelihood import per_row
+from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.rows import Rows
 from tests.cases import *
 

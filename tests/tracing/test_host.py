@@ -64,7 +64,7 @@ def arithmetic(x, y, whole):
         jnp.round(x),
         jnp.copy(x),
         jax.grad(lambda x: jnp.sum(jnp.tanh(x) + x * x))(x),
-        *(lax.polygamma(order, abs(x) + 0.1) for order in (0.0, 1.0, 2.0, 3.0)),
+        *(lax.polygamma(order, jnp.clip(abs(x), 0.1, 1e9)) for order in (0.0, 1.0, 2.0, 3.0)),
         *(x.astype(kind) for kind in (np.int32, np.int64, np.uint8, bool, np.float32)),
         *(whole.astype(kind) for kind in (np.int8, np.uint32, bool, float)),
         lax.bitcast_convert_type(y, np.int64),
@@ -146,6 +146,7 @@ def control(x):
         *(lax.scan(step, x[0], x, reverse=reverse) for reverse in (False, True)),
         lax.while_loop(lambda s: s[0] < x.size, lambda s: (2 * s[0], s[1] + x[1]), (1, x[0])),
         *(lax.switch(jnp.int32(i), [jnp.sin, jnp.cos], x) for i in (-3, 0, 9)),
+        jax.vmap(jax.vmap(lambda r: lax.while_loop(lambda r: r[0] < 2, lambda r: r + 1, r)))(x),
         lax.platform_dependent(x, cuda=jnp.sin, default=jnp.cos),
     ]
 
@@ -202,3 +203,9 @@ def test_an_analysis_compiles_nothing_and_a_script_repeats_its_bits():
         subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=ROOT) for _ in range(2)
     )
     assert first == second
+
+
+def test_a_study_is_compiled_at_once(long_study):
+    with compilations() as seen:
+        jm.simulate(0, jm.Poisson(), [3.25], 13, replications=5)
+    assert "jit(_run_batch)" in seen
