@@ -121,6 +121,9 @@ def _one_fit(
         **_finite({"loglik": result.loglik, **measures._asdict()}),
         "parameters": _parameters(result.table(options.level, options.intervals)),
     }
+    if prepared.formula.smooths:
+        smooths = result.smooths().to_dict("index")
+        report["smooths"] = {name: _finite(row) for name, row in smooths.items()}
     if is_gee:
         report |= _finite({"working_correlation": result.working_correlation})
     return json.dumps(report, indent=2, allow_nan=False), result.problems, result.converged

@@ -19,6 +19,7 @@ from jaxmle.fitting.statistics import hypothesis_statistics
 from jaxmle.likelihood.checks import is_valid
 from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.rows import Rows
+from jaxmle.mixed.covariances import marks_smooths
 from jaxmle.numerics.constraints import Affine
 from jaxmle.numerics.implicit import opaque, with_derivative
 from jaxmle.numerics.linalg import apply, diagonal, gram
@@ -96,6 +97,13 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         # With a design of full rank, only probabilities of 0 or 1 leave a direction flat.
         is_plain = bool(plan.predictors.designs) and not plan.predictors.blocks[0].shared
         unbounded |= (found.status == int(Status.SINGULAR)) & ~jnp.any(dependent) & is_plain
+    if (is_smooth := marks_smooths(model)).any():  # a straight line is an ordinary result
+        is_ordinary = (found.status == int(Status.BOUNDARY)) & ~jnp.any(
+            problem.held(found.x) & ~is_smooth
+        )
+        found = found._replace(
+            status=first_status((is_ordinary, Status.CONVERGED), default=found.status)
+        )
     status = first_status(
         (~jnp.asarray(valid), Status.INVALID_DATA),
         (~jnp.isfinite(problem.likelihood.constant(True)), Status.NOT_FINITE),

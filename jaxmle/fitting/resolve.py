@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,14 @@ from jaxmle.likelihood.distribution import Distribution, read_family
 from jaxmle.likelihood.equations import EstimatingEquations, WholeEquations
 from jaxmle.likelihood.least_squares import SumOfSquares
 from jaxmle.likelihood.loglikelihood import LogLikelihood
-from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.model import Model, RandomTerm
 from jaxmle.likelihood.predictors import Block, LinearPredictors, Predictors, PytreeParameters
 from jaxmle.likelihood.whole_columns import WholeColumns
 from jaxmle.mixed.laplace import Laplace
 from jaxmle.mixed.quadrature import Quadrature
 from jaxmle.mixed.random_intercept import RandomIntercept
 from jaxmle.mixed.restricted import Restricted
-from jaxmle.mixed.terms import Mixed, is_lone_intercept, read_terms
+from jaxmle.mixed.terms import Mixed, as_mixed, is_lone_intercept, read_terms, require_terms
 from jaxmle.spec.data import LABELS, Data, DataError, require_shape, row_count
 from jaxmle.spec.domains import Domain, Increasing
 from jaxmle.spec.family import Family, as_support, innermost, is_absorbed, unknown_argument
@@ -147,22 +147,50 @@ def _family_model(spec: Family, data: Data, given: Data) -> Model:
     if is_mixed and isinstance(data.X, dict) and "sd" in data.X:
         raise DataError("the sd of a random intercept cannot have a design")
     first, designs = family.parameters[0], _designs(list(domains), data)
-    if first not in designs and (setting(inner, "intercept") or (is_mixed and not absorbs)):
-        designs[first] = np.ones((1, 1))
+    mixed, terms, variances = None, cast(tuple[RandomTerm, ...], ()), list[Block]()
+    if isinstance(spec, Mixed | RandomIntercept):
+        require_terms(spec, data)
+        terms, variances = read_terms(mixed := as_mixed(spec), data, given)
+    latent = mixed.latent if mixed else ()
+    with_intercept = {name for term in terms for name in term.targets} - {first}
+    if setting(inner, "intercept") or (is_mixed and not absorbs):
+        with_intercept.add(first)
+    designs |= dict.fromkeys(with_intercept - {*designs, *latent}, np.ones((1, 1)))
     if data.offset is not None and first not in designs:
         raise DataError("an offset needs X, if only a column of ones")
-    blocks = [_block(name, domain, designs.get(name)) for name, domain in domains.items()]
-    blocks = blocks[1:] if absorbs and first not in designs else blocks
-    if not isinstance(spec, Mixed | RandomIntercept):
-        return Model(family, LinearPredictors.of(first, blocks), LogLikelihood, (), spec)
-    terms, variances = read_terms(spec, data, given)
-    combination: type[LogLikelihood] = Quadrature if is_lone_intercept(data) else Laplace
-    if getattr(spec, "reml", False):
-        is_observed = family.outcome.is_number and not family.has_event
-        if not is_observed or family.discrete or blocks[0].shape or absorbs:
-            raise ValueError(f"{NOT_NORMAL}, with no censoring")
-        combination = Restricted
-    return Model(family, LinearPredictors.of(first, blocks + variances), combination, terms, spec)
+    for name in latent:
+        if name in designs or domains[name].size is not None:
+            raise DataError(f"{name} is latent, so it must be one number with no design")
+    blockless = {*latent, *[first] * (absorbs and first not in designs)}
+    blocks = [
+        _block(n, domain, designs.get(n)) for n, domain in domains.items() if n not in blockless
+    ]
+    predictors = LinearPredictors.of(first, blocks + variances, latent)
+    model = Model(family, predictors, LogLikelihood, terms, spec)
+    return (
+        model
+        if mixed is None
+        else dataclasses.replace(model, combination=_integral(mixed, model, data))
+    )
+
+
+def _integral(spec: Mixed, model: Model, data: Data) -> type[LogLikelihood]:
+    """How the model's random terms are integrated out."""
+    family, predictors = model.family, model.predictors
+    for term in model.random:
+        place = predictors.place_of(term.targets[0])
+        if term.is_smooth and (place is None or predictors.blocks[place].shape):
+            raise ValueError(f"{term.name} needs a parameter that is one number, with a design")
+    if not spec.reml:
+        return Quadrature if is_lone_intercept(spec, data) else Laplace
+    is_observed = family.outcome.is_number and not family.has_event
+    if not is_observed or family.discrete or predictors.blocks[0].shape or predictors.cut_points():
+        raise ValueError(f"{NOT_NORMAL}, with no censoring")
+    if predictors.has_latent or not model.shifts_first_only:
+        raise ValueError(
+            "reml needs every random term on the first parameter, and a coefficient there"
+        )
+    return Restricted
 
 
 def _require_columns(family: Distribution, data: Data, others: list[str]) -> None:
@@ -226,10 +254,10 @@ def _arranged(predictors: Predictors, data: Data) -> Data:
     assert isinstance(predictors, LinearPredictors)
     first, offset = predictors.first, data.offset
     designs = _designs([first, *(block.name for block in predictors.blocks)], data)
+    for name in (block.name for block in predictors.designs if block.name not in designs):
+        designs[name] = array_module(data).ones((len(data.y), 1), data.y.dtype)
     if predictors.domain is not None:
         block = predictors.blocks[0]
-        if first not in designs:
-            designs[first] = array_module(data).ones((len(data.y), 1), data.y.dtype)
         if block.shared and offset is not None and offset.ndim == 1:
             offset = offset[:, None].repeat(block.shape[0], axis=1)
         require_shape("offset", offset, block.shape)

@@ -7,11 +7,12 @@ import keyword
 import re
 from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Formula:
         group: The column in a lone `(1 | column)`, if that is the only random term.
         random: Otherwise, each random term's grouping columns and its terms.
         uncorrelated: The places among those of the terms that were written with `||`.
+        owners: For each of those, its parameter, or None for the first; and any tag.
+        smooths: The terms that are smooths, on any side.
     """
 
     text: str
@@ -40,6 +43,8 @@ class Formula:
     group: str | None
     random: tuple[tuple[tuple[str, ...], Any], ...] = ()
     uncorrelated: tuple[int, ...] = ()
+    owners: tuple[tuple[str | None, str | None], ...] = ()
+    smooths: tuple[str, ...] = ()
 
     @property
     def grouping_columns(self) -> list[str]:
@@ -60,14 +65,36 @@ class Formula:
         return [*self.responses, *right]
 
 
+class _Bar(NamedTuple):
+    """One random term, as it was written."""
+
+    grouping: tuple[str, ...]
+    terms: list[Term]
+    is_uncorrelated: bool
+    tag: str | None
+    parameter: str | None
+
+
 def parse(
-    text: str, available: Iterable[str] = (), further: Mapping[str, str] | None = None
+    text: str,
+    available: Iterable[str] = (),
+    further: Mapping[str, str] | None = None,
+    has_smooths: bool = True,
 ) -> Formula:
-    """Parse `response ~ terms`. A dot stands for the other `available` columns."""
+    """Parse `response ~ terms`. A dot stands for the other `available` columns.
+
+    Without `has_smooths`, s(...) is the caller's own function.
+    """
     if not isinstance(text, str):
         raise TypeError(f'the formula comes first, as in "y ~ x", not {type(text).__name__}')
-    available = list(available)
-    rest, random, uncorrelated = _split_random(text)
+    available, (rest, bars), rights = list(available), _split_random(text, None), {}
+    for name, side in (further or {}).items():
+        if not isinstance(side, str):
+            raise ValueError(f'the formula for {name} must be text, such as "x + g", not {side!r}')
+        right = re.sub(rf"^\s*({re.escape(str(name))}\s*)?~", "", side)
+        rights[name], more = _split_random(f"~ {right}", name)
+        bars += more
+    random = [(bar.grouping, bar.terms) for bar in bars]
     grouping = {name for names, _ in random for name in names}
     parsed = _parsed(rest, [name for name in available if name not in grouping])
     if not hasattr(parsed, "lhs") or not all(
@@ -78,16 +105,20 @@ def parse(
     responses = [term.factors[0] for term in parsed.lhs]
     terms: dict[str | None, Any] = {None: parsed.rhs}
     left = rest[: _tilde(rest)]
-    for name, own in (further or {}).items():
-        if not isinstance(own, str) or _split_random(own)[1]:
-            raise ValueError(
-                f'the formula for {name} must be fixed terms, such as "x + g", not {own!r}'
-            )
-        right = re.sub(rf"^\s*({re.escape(str(name))}\s*)?~", "", own)
-        terms[name] = _parsed(f"{left} ~ {right}", available).rhs
+    for name, right in rights.items():
+        terms[name] = _parsed(f"{left} {right}", [n for n in available if n not in grouping]).rhs
+    smooths = []
+    for key in terms if has_smooths else ():
+        terms[key], found = _with_smooths(terms[key])
+        smooths += found
+    for _, effects in random:
+        if has_smooths and _with_smooths(effects)[1]:
+            raise ValueError("a smooth cannot be inside a random term; write s(x, by=g)")
     sides = [*terms.values(), *(own for _, own in random)]
     factors = [factor for right in sides for term in right for factor in term.factors]
     is_lone = [(len(names), [t.degree for t in own]) for names, own in random] == [(1, [0])]
+
+    is_lone = is_lone and not (smooths or bars[0].parameter)
 
     def unique(factors: Iterable[Any]) -> list[str]:
         return list(dict.fromkeys(name for factor in factors for name in names_in(factor)))
@@ -105,8 +136,45 @@ def parse(
         set(unique(factor for factor in every if re.search(r"\bC\(", factor.expr))),
         random[0][0][0] if is_lone else None,
         () if is_lone else tuple(random),
-        tuple(uncorrelated),
+        tuple(i for i, bar in enumerate(bars) if bar.is_uncorrelated),
+        tuple((bar.parameter, bar.tag) for bar in bars),
+        tuple(smooths),
     )
+
+
+def smooth_arguments(text: str) -> tuple[str, str | None, str | None]:
+    """The Python for x, k and by in s(x, k=, by=)."""
+    quoted = re.findall(r"`[^`]*`", text)
+    masked = re.sub(r"`[^`]*`", lambda match: f"_quoted_{quoted.index(match[0])}_", text)
+    call = cast(ast.Call, ast.parse(masked, mode="eval").body)
+    given = {argument.arg: argument.value for argument in call.keywords}
+    if len(call.args) != 1 or not set(given) <= {"k", "by"}:
+        raise ValueError(f"a smooth is of one variable, as in s(x, k=10, by=f), unlike {text}")
+
+    def written(node: ast.expr) -> str:
+        return re.sub(r"_quoted_(\d+)_", lambda match: quoted[int(match[1])], ast.unparse(node))
+
+    k, by = (written(given[name]) if name in given else None for name in ("k", "by"))
+    return written(call.args[0]), k, by
+
+
+def _is_smooth(factor: Factor) -> bool:
+    root = getattr(next(iter(nodes_in(factor)), None), "body", None)
+    return isinstance(root, ast.Call) and getattr(root.func, "id", None) == "s"
+
+
+def _with_smooths(terms: Iterable[Term]) -> tuple[Iterable[Term], list[str]]:
+    """The terms, and the smooths among them. A curve has a mean of 0, so `by` is added."""
+    smooths, added = [], list[Term]()
+    for term in (term for term in terms if any(map(_is_smooth, term.factors))):
+        if len(term.factors) > 1:
+            raise ValueError(
+                f"a smooth cannot be in an interaction, as in {term}; write s(x, by=f)"
+            )
+        smooths.append(term.factors[0].expr)
+        if (by := smooth_arguments(smooths[-1])[2]) is not None:
+            added += [term for term in _parsed(f"~ 0 + {by}", []) if term not in [*terms, *added]]
+    return formulaic.SimpleFormula([*terms, *added]) if added else terms, smooths
 
 
 @contextlib.contextmanager
@@ -140,10 +208,9 @@ def _tilde(text: str) -> int:
     return int(_operators(_tokens(text), "~")[0].source_start)
 
 
-def _split_random(text: str) -> tuple[str, list[tuple[tuple[str, ...], Any]], list[int]]:
-    """The formula less its random terms; each one's grouping and terms; and which have `||`."""
-    uncorrelated: list[int] = []
-    random: list[tuple[tuple[str, ...], Any]] = []
+def _split_random(text: str, parameter: str | None) -> tuple[str, list[_Bar]]:
+    """One parameter's formula less its random terms, and those."""
+    random: list[_Bar] = []
     rest = text
     while bars := _operators(_tokens(rest), "|"):
         bar, plain = bars[0].source_start, re.sub(r"`[^`]*`", lambda m: "x" * len(m[0]), rest)
@@ -165,11 +232,12 @@ def _split_random(text: str) -> tuple[str, list[tuple[tuple[str, ...], Any]], li
         terms = list(_parsed(f"~ {rest[opening + 1 : bar]}", []))
         if not terms:
             raise ValueError(f"a random term in {text!r} has no effects")
-        for names in _groupings(rest[bar + 1 + is_split : closing]):
-            uncorrelated += [len(random)] * is_split
-            random.append((names, terms))
+        groups, tag = rest[bar + 1 + is_split : closing], None
+        if not is_split and (tagged := re.match(r"\s*(\w+)\s*\|(?!\|)", groups)):
+            groups, tag = groups[tagged.end() :], tagged[1]
+        random += [_Bar(names, terms, is_split, tag, parameter) for names in _groupings(groups)]
         rest = (before[:-1] if before.endswith("+") else before + " 1") + after
-    return rest, random, uncorrelated
+    return rest, random
 
 
 def _groupings(text: str) -> list[tuple[str, ...]]:

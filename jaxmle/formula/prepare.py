@@ -5,6 +5,7 @@ import dataclasses
 import math
 import operator
 import types
+from collections import OrderedDict
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -169,7 +170,9 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
     available = column_names(frame)
     roles |= {name: name for name in named_columns(model, available)}
     unnamed = [name for name in available if isinstance(name, str) and name not in roles.values()]
-    formula = parse(request.formula, unnamed, request.formulas)
+    formula = parse(
+        request.formula, unnamed, request.formulas, not callable(request.scope.get("s"))
+    )
     model = _with_random_terms(model, formula, request.reml)
     if formula.group is not None:
         roles |= {"group": formula.group}
@@ -228,6 +231,14 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         )
         model = dataclasses.replace(cast(Mixed, model), _labels=random.labels())
     data = _as_trials(model, data_of(response.y, X, {"trials": response.trials, **columns}))
+    if formula.smooths and pairs is not None and has_each_organ:
+        raise ValueError("a smooth cannot go with organs that have their own covariates")
+    if isinstance(model, Mixed):
+        model = _with_places(model, formula, design, random)
+    if formula.smooths:
+        data = with_smooths(
+            cast(Mixed, model), design, data, design.with_curves().matrices(design.table)
+        )
     index, organs = labels[numbers.get_indexer(table.index)], None
     cited, groups = table.index, None
     if formula.group is not None:
@@ -249,6 +260,35 @@ def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
         table[roles["by"]].loc[cited] if "by" in roles else None,
         _unread_columns(model, available), by_labels, random, by_organ,
     )  # fmt: skip
+
+
+def _latent(model: Family, formula: Formula) -> tuple[str, ...]:
+    """The parameters whose formulas have random terms and nothing else, not even an intercept."""
+    first, owners = next(iter(model.parameters)), {name for name, _ in formula.owners}
+    names = [name for name, terms in formula.terms.items() if name in owners and not len(terms)]
+    return tuple(name or first for name in names if name or not is_absorbed(model))
+
+
+def _with_places(
+    model: Mixed, formula: Formula, design: RightSides, random: RandomSides | None
+) -> Mixed:
+    """The model, with the parameter that each term acts on, unless all are groups' on the first."""
+    first = next(iter(model.parameters))
+    smooths = {key: name for key, (name, _) in design.splines(first).items()}
+    on = {**(random.targets(first) if random else {}), **smooths}
+    is_usual = not smooths and not any(name for name, _ in formula.owners)
+    return dataclasses.replace(
+        model, on=() if is_usual else on, smooths=tuple(smooths), latent=_latent(model, formula)
+    )
+
+
+def with_smooths(model: Mixed, design: RightSides, data: Data, whole: Matrices) -> Data:
+    """The rows with each smooth as a random term, from the matrices of `design.with_curves()`."""
+    curved = design.curved_columns(next(iter(model.parameters)), whole)
+    labels = {key: np.zeros(len(Z), int) for key, Z in curved.items()}
+    return data.replace(
+        group=OrderedDict(data.group or {}) | labels, Z=OrderedDict(data.Z or {}) | curved
+    )
 
 
 def _sorted_labels(column: pd.Series) -> pd.Index:
@@ -317,16 +357,17 @@ def data_of(y: np.ndarray, X: Any, columns: Mapping[str, Any]) -> Data:
 
 def _with_random_terms(model: AnyModel, formula: Formula, reml: bool) -> AnyModel:
     family, reml = innermost(model), reml or (isinstance(model, Mixed) and model.reml)
-    if not (formula.grouping_columns or reml):
+    if not (formula.grouping_columns or formula.smooths or reml):
         if family is not model:
             raise ValueError(
                 f"{type(model).__name__} needs its groups in the formula, as in (1 | column)"
             )
         return model
     if not isinstance(family, Family):
-        raise ValueError(f"(1 | column) and reml need a Family, not a {type(model).__name__}")
+        raise ValueError(f"(1 | column), s(x) and reml need a Family, not a {type(model).__name__}")
     nodes = None if family is model else cast(Mixed, model).nodes
-    if formula.random or reml or isinstance(model, Mixed):
+    is_latent = not all(len(terms) for terms in formula.terms.values())
+    if formula.random or formula.smooths or reml or is_latent or isinstance(model, Mixed):
         return Mixed(family, reml, nodes=nodes)
     return RandomIntercept(family, nodes)
 
@@ -386,9 +427,9 @@ def _learn(
     terms = {first: formula.terms[None]} | {
         name: further[name] for name in others if name in further
     }
-    return RightSides.learn(
-        terms, table, context, others, first if is_plain or is_absorbed(model) else None
-    )
+    terms = {name: side for name, side in terms.items() if name not in _latent(model, formula)}
+    absorbed = first if (is_plain and not formula.owners) or is_absorbed(model) else None
+    return RightSides.learn(terms, table, context, others, absorbed, formula.smooths)
 
 
 def _as_trials(model: AnyModel, data: Data) -> Data:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxmle.formula.evaluation import Context
 from jaxmle.formula.parsing import Formula
-from jaxmle.formula.right_sides import Matrices, RightSides
+from jaxmle.formula.right_sides import Matrices, RightSide, RightSides
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,13 @@ class RandomSides:
         design: The right side of each term that is more than an intercept.
         groups: The labels of each term's groups, by their numbers. The index is named by its
             columns.
+        members: For a term that is not all in the first parameter, the key in `design` and the
+            parameter of each of its parts. There are several where a tag joins them.
     """
 
     design: RightSides
     groups: dict[str, pd.Index]
+    members: dict[str, list[tuple[str, str | None]]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -34,34 +37,62 @@ class RandomSides:
     ) -> tuple["RandomSides", Any, Any]:
         """The terms, and the `group` and `Z` of the table's rows."""
         groups: dict[str, pd.Index] = {}
-        codes, parts, matrices = OrderedDict[str, np.ndarray](), {}, {}
+        codes, parts, matrices = OrderedDict[str, np.ndarray](), dict[str, RightSide](), {}
+        members, tagged = dict[str, list[tuple[str, str | None]]](), dict[object, str]()
         for i, (names, terms) in enumerate(formula.random):
             stem, sides = ":".join(names), {"": formulaic.SimpleFormula(terms)}
             numbers, labels = pd.factorize(labels_in(table, names), sort=True)
             design, found = RightSides.learn(sides, covariates, context, (), None)
             side, columns = design.parts[""], np.arange(found[""].shape[1])
+            parameter, tag = formula.owners[i]
             # With ||, each column is a term of its own, a factor's too.
             for used in (
                 columns[:, None].tolist() if i in formula.uncorrelated else [columns.tolist()]
             ):
-                key = next(
-                    k
-                    for j in itertools.count()
-                    if (k := f"{stem}.{j}" if j else stem) not in groups
-                )
+                keys = (f"{stem}.{j}" if j else stem for j in itertools.count())
+                part = next(key for key in keys if key not in groups and key not in parts)
+                key = part if tag is None else tagged.setdefault((names, tag), part)
                 codes[key], groups[key] = numbers, cast(pd.Index, labels).set_names(list(names))
-                if (effects := [side.names[j] for j in used]) != ["Intercept"]:
-                    parts[key] = dataclasses.replace(side, used=used, names=effects)
-                    matrices[key] = found[""][:, used]
-        return cls(RightSides(parts, context, covariates), groups), codes, as_Z(matrices)
+                if parameter is not None or tag is not None:
+                    members.setdefault(key, []).append((part, parameter))
+                if (effects := [side.names[j] for j in used]) != ["Intercept"] or tag is not None:
+                    parts[part] = dataclasses.replace(side, used=used, names=effects)
+                    matrices[part] = found[""][:, used]
+        random = cls(RightSides(parts, context, covariates), groups, members)
+        return random, codes, random.as_Z(matrices)
+
+    def _effects(self, key: str) -> list[tuple[str | None, str]]:
+        """The parameter and the name of each of a term's effects."""
+        parts = self.design.parts
+        return [
+            (parameter, name)
+            for part, parameter in self.members.get(key, [(key, None)])
+            for name in (parts[part].names if part in parts else ["Intercept"])
+        ]
+
+    def targets(self, first: str) -> dict[str, tuple[str, ...]]:
+        """For each term, the parameter of each of its effects."""
+        return {key: tuple(p or first for p, _ in self._effects(key)) for key in self.groups}
+
+    def as_Z(self, matrices: Matrices) -> Matrices | None:
+        """The terms' designs as `Data` holds them, from the matrices of `design`."""
+        joined = {
+            key: np.hstack([matrices[part] for part, _ in self.members.get(key, [(key, None)])])
+            for key in self.groups
+            if key in matrices
+        }
+        return OrderedDict(joined) or None
+
+    def for_new_rows(self, frame: object) -> Matrices | None:
+        """The `Z` of a new frame."""
+        return self.as_Z(self.design.for_new_rows(frame))
 
     def labels(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
         """What each term's grouping and effects are called."""
-        parts = self.design.parts
         return tuple(
             (
                 ":".join(map(str, index.names)),
-                tuple(parts[key].names) if key in parts else ("Intercept",),
+                tuple(name if p is None else f"{p}:{name}" for p, name in self._effects(key)),
             )
             for key, index in self.groups.items()
         )
@@ -71,6 +102,7 @@ class RandomSides:
         return RandomSides(
             dataclasses.replace(self.design, table=self.design.table.iloc[rows]),
             {key: index[np.unique(codes[key]).astype(int)] for key, index in self.groups.items()},
+            self.members,
         )
 
 
@@ -81,8 +113,3 @@ def labels_in(table: pd.DataFrame, names: Any) -> pd.Index:
         if len(names) > 1
         else pd.Index(table[names[0]])
     )
-
-
-def as_Z(matrices: Matrices) -> Any:
-    """The terms' designs, as `Data` holds them."""
-    return OrderedDict(matrices) or None

@@ -1,5 +1,6 @@
 """Build the design matrices of a formula, and build them again for new rows."""
 
+import dataclasses
 import functools
 import math
 import re
@@ -10,11 +11,12 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 
 from jaxmle.formula.columns import as_floats, column_names, require_columns, take_columns
 from jaxmle.formula.evaluation import Context, evaluate_terms
 from jaxmle.formula.parsing import names_in
+from jaxmle.formula.splines import Spline, learn_splines
 from jaxmle.spec.data import DataError
 
 MOST_COLUMNS = 10_000
@@ -35,6 +37,7 @@ class RightSide:
         names: The names of those.
         levels: The levels of each categorical factor, by its text.
         transforms: What each transform such as `center` remembers, by its text.
+        splines: The curves of its smooths, whose columns come last. Only their lines are `used`.
     """
 
     formula: list[Any]
@@ -43,6 +46,7 @@ class RightSide:
     names: list[str]
     levels: dict[str, list[Any]]
     transforms: dict[str, Any]
+    splines: tuple[Spline, ...] = ()
 
     @classmethod
     def of(cls, spec: Any, used: list[int], names: list[str]) -> "RightSide":
@@ -62,10 +66,42 @@ class RightSide:
         own = {term: [self.used.index(j) for j in js if j in self.used] for term, js in places}
         return {term: columns for term, columns in own.items() if columns}
 
-    def spec(self, terms: list[Any] | None = None) -> Any:
-        """What formulaic needs to make these terms, by default all, as it made them before."""
+    def with_splines(self, term: Term, splines: list[Spline]) -> "RightSide":
+        """The right side with one more smooth."""
+        places = [place for spline in splines for place in (spline.place, *spline.curved)]
+        return dataclasses.replace(
+            self,
+            formula=[*self.formula, term],
+            term_columns=[*self.term_columns, places],
+            used=self.used + [spline.place for spline in splines],
+            names=self.names + [f"{spline.name}[line]" for spline in splines],
+            splines=(*self.splines, *splines),
+        )
+
+    def with_curves(self) -> "RightSide":
+        """The right side in which the curved columns are used too, after all the others."""
+        curved = {j: f"{s.name}[{j - s.place}]" for s in self.splines for j in s.curved}
+        return dataclasses.replace(
+            self, used=[*self.used, *curved], names=[*self.names, *curved.values()]
+        )
+
+    def columns(
+        self, table: pd.DataFrame, context: Context, terms: list[Term] | None = None
+    ) -> np.ndarray:
+        """All the columns that these terms make, by default every term."""
+        texts = [term.factors[0].expr for term in terms or self.formula]
+        smooths = {spline.term for spline in self.splines}
+        plain = [
+            t for t, text in zip(terms or self.formula, texts, strict=True) if text not in smooths
+        ]
+        parts = [evaluate_terms(self.spec(plain), table, context)[1]] if plain else []
+        parts += [spline.columns(table, context) for spline in self.splines if spline.term in texts]
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
+
+    def spec(self, terms: list[Term]) -> formulaic.ModelSpec:
+        """What formulaic needs to make these terms as it made them before."""
         return formulaic.ModelSpec(
-            formulaic.SimpleFormula(terms or self.formula, _ordering="none"),
+            formulaic.SimpleFormula(terms, _ordering="none"),
             transform_state=dict(self.transforms),
             encoder_state={
                 text: (Factor.Kind.CATEGORICAL, {"categories": levels})
@@ -94,6 +130,7 @@ class RightSides:
         context: Context,
         taken: Container[str],
         absorbed: str | None,
+        smooths: Container[str] = (),
     ) -> tuple["RightSides", Matrices]:
         """The design, and its matrices for the table.
 
@@ -101,6 +138,8 @@ class RightSides:
         """
         parts, matrices = {}, {}
         for parameter, own in terms.items():
+            curved = [term for term in own if term.factors[0].expr in smooths]
+            own = formulaic.SimpleFormula([t for t in own if t not in curved]) if curved else own
             _require_room(own, table)
             spec, X = evaluate_terms(own, table, context)
             names, used = list(spec.column_names), list(range(X.shape[1]))
@@ -113,13 +152,38 @@ class RightSides:
                     names[columns[0]] = f'Q("{names[columns[0]]}")'
                 if not term.degree and parameter == absorbed:
                     used.remove(columns[0])
-            if not names and parameter != absorbed:
+            if not (names or curved) and parameter != absorbed:
                 raise ValueError(f"the formula for {parameter} has no terms")
-            if used:
-                parts[parameter] = RightSide.of(spec, used, [names[j] for j in used])
-                matrices[parameter] = X if len(used) == len(names) else X[:, used]
+            side = RightSide.of(spec, used, [names[j] for j in used])
+            for term in curved:
+                splines = list(learn_splines(term.factors[0].expr, table, context, X.shape[1]))
+                side = side.with_splines(term, splines)
+                X = np.hstack([X, side.columns(table, context, [term])])
+            if side.used:
+                parts[parameter] = side
+                matrices[parameter] = X if len(side.used) == X.shape[1] else X[:, side.used]
         design = cls(parts, context, table)
         return design, matrices
+
+    def with_curves(self) -> "RightSides":
+        """The design in which every column of a smooth is used."""
+        return dataclasses.replace(self, parts={k: p.with_curves() for k, p in self.parts.items()})
+
+    def splines(self, first: str) -> dict[str, tuple[str, Spline]]:
+        """Each smooth curve with its parameter, by a name that carries any but the `first`."""
+        return {
+            spline.name if name == first else f"{name}:{spline.name}": (name, spline)
+            for name, part in self.parts.items()
+            for spline in part.splines
+        }
+
+    def curved_columns(self, first: str, whole: Matrices) -> Matrices:
+        """Each of those curves' random design, from the matrices of `with_curves`."""
+        used = {name: part.with_curves().used for name, part in self.parts.items()}
+        return {
+            key: whole[name][:, [used[name].index(j) for j in spline.curved]]
+            for key, (name, spline) in self.splines(first).items()
+        }
 
     def levels(self, name: str) -> list[Any] | None:
         """The levels of a variable, or None if it is a number."""
@@ -146,7 +210,7 @@ class RightSides:
                 "the fitted rows, or make it a column before the fit"
             )
         return {
-            parameter: evaluate_terms(part.spec(), table, self.context)[1][:, part.used]
+            parameter: part.columns(table, self.context)[:, part.used]
             for parameter, part in self.parts.items()
         }
 
@@ -162,12 +226,11 @@ class RightSides:
             for term in part.terms:
                 if all(factor.eval_method.value != "python" for factor in term.factors):
                     continue
-                own = part.spec([term])
-                whole = evaluate_terms(own, self.table, self.context)[1]
+                whole = part.columns(self.table, self.context, [term])
                 slack = 1e-9 * np.ptp(whole, axis=0) + 1e-13 * np.abs(whole).max(axis=0)
                 for rows in subsets:
                     try:
-                        again = evaluate_terms(own, self.table.iloc[rows], self.context)[1]
+                        again = part.columns(self.table.iloc[rows], self.context, [term])
                     except DataError:
                         return str(term)
                     if again.shape != whole[rows].shape or not np.all(

@@ -25,6 +25,8 @@ from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
 CHUNK_ROWS = (256, 16_384)
+FEW_ROWS = 8
+"""With random terms each row may be an integral, so a few are not padded to many."""
 
 Quantity = Callable[..., Array]
 """From a model, a row and its arguments to a number or a vector."""
@@ -94,6 +96,7 @@ def row_values(
         data = data.replace(X=None)
     along = along or ({}, jax.tree.map(np.zeros_like, arguments))
     size, parts = CHUNK_ROWS[count > 16 * CHUNK_ROWS[0]], []
+    size = FEW_ROWS if model.random and count <= FEW_ROWS else size
     for first in range(0, max(count, 1), size):
         rows = np.minimum(np.arange(first, first + size), count - 1)
 

@@ -67,7 +67,8 @@ def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
         coded = (data.event == 0) | (data.event == 1)
         yield Requirement("event", coded, "must be 1 for a failure or 0 for a censored time")
     if model.random and data.cluster is not None and xp is np:
-        for _, labels, _ in term_columns(data):
+        is_grouped = [not term.is_smooth for term in model.random]
+        for _, labels, _ in itertools.compress(term_columns(data), is_grouped):
             _, first, number = np.unique(labels, return_index=True, return_inverse=True)
             is_shared = data.cluster == data.cluster[first[number]]
             yield Requirement("cluster", is_shared, "must not split a group")

@@ -53,13 +53,17 @@ class LogLikelihood(Combination):
         """The flat parameters that can have a maximum at 0, and a higher one inside."""
         return np.zeros(self.predictors.size, bool)
 
+    def may_lead_astray(self) -> np.ndarray:
+        """The flat parameters in which a long step could pass the maximum and never come back."""
+        return np.zeros(self.predictors.size, bool)
+
     def second_start(self, flat: Array) -> Array:
         """For those, values that are well away from 0."""
         return flat
 
-    def conditional_draw(self, key: Array, flat: Array) -> Array:
-        """What one draw of the random effects, given the data, adds to each row's predictor."""
-        return jnp.zeros(len(self.rows.source.y), flat.dtype)
+    def conditional_draw(self, key: Array, flat: Array) -> tuple[Array, ...]:
+        """What one draw of the random effects, given the data, adds to each shifted predictor."""
+        return (jnp.zeros(len(self.rows.source.y), flat.dtype),)
 
     def coefficient_information(self, flat: Array) -> Array:
         """The information about the first design's coefficients, given the other parameters."""

@@ -34,6 +34,9 @@ class RandomTerm:
         name: How it is written, as in "(Intercept + x | g)".
         key: Its key in the data's `group` and `Z`.
         holds_largest: Whether the groups of factor 0 are known to be nested in its own.
+        targets: For each effect, the family's parameter whose predictor it moves.
+        is_smooth: Whether it is a smooth. Every row then has all its effects, which are `groups` in
+            number and share one sd.
     """
 
     groups: int
@@ -44,6 +47,8 @@ class RandomTerm:
     name: str = ""
     key: Any = None
     holds_largest: bool = False
+    targets: tuple[str, ...] = ()
+    is_smooth: bool = False
 
 
 class Combination:
@@ -139,6 +144,17 @@ class Model:
         return not (self.is_integral or self.family.has_event)
 
     @property
+    def shifted(self) -> tuple[str, ...]:
+        """The parameters whose predictors have random effects; by default the first."""
+        names, targets = self.family.parameters, {n for term in self.random for n in term.targets}
+        return tuple(name for name in names if name in targets) or names[:1]
+
+    @property
+    def shifts_first_only(self) -> bool:
+        """Whether any random effects are all in the first parameter."""
+        return self.shifted == self.family.parameters[:1]
+
+    @property
     def has_several_factors(self) -> bool:
         """Whether the random terms have more than one grouping."""
         return any(term.factor for term in self.random)
@@ -218,7 +234,10 @@ def nodes_of(model: Model) -> int:
 def with_any_groups(model: Model, data: Data) -> Model:
     """The model with room for any grouping of as many rows."""
     random = tuple(
-        dataclasses.replace(term, groups=len(data.y), holds_largest=False) for term in model.random
+        term
+        if term.is_smooth
+        else dataclasses.replace(term, groups=len(data.y), holds_largest=False)
+        for term in model.random
     )
     require_few_effects(random, "; labels that are traced count a group a row, so close over them")
     return dataclasses.replace(model, random=random)

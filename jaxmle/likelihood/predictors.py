@@ -133,6 +133,15 @@ class Predictors:
         """Whether that link is the built-in logit."""
         return self.link is LINKS["logit"]
 
+    @property
+    def has_latent(self) -> bool:
+        """Whether some parameter of the family has no block, and so reaches a row by the data."""
+        return False
+
+    def place_of(self, name: str) -> int | None:
+        """Which of a row's arguments a parameter is, if it has a block."""
+        return next((i for i, block in enumerate(self.blocks) if block.name == name), None)
+
     def names(self) -> tuple[str, ...]:
         """A label for each flat parameter."""
         return _names(self.structure, self.shapes, tuple(block[:4] for block in self.blocks))
@@ -251,18 +260,24 @@ class LinearPredictors(Predictors):
     Attributes:
         first: The name of the family's first parameter, which takes the offset. It has no block if
             it has no design and cut points stand in for its intercept.
+        latent: The parameters that have random effects and no coefficients, and so no blocks.
     """
 
     first: str
+    latent: tuple[str, ...] = ()
+
+    @property
+    def has_latent(self) -> bool:
+        return bool(self.latent) or self.place_of(self.first) is None
 
     @classmethod
-    def of(cls, first: str, blocks: Sequence[Block]) -> Self:
+    def of(cls, first: str, blocks: Sequence[Block], latent: tuple[str, ...] = ()) -> Self:
         """The parameters are one vector; or a matrix, if all are predictors on one design."""
         shape: tuple[int, ...] = (sum(block.size for block in blocks),)
         if len(blocks) == 1 and blocks[0].columns:
             shape = blocks[0].coefficient_shape
         ordered = tuple(sorted(blocks, key=lambda block: not block.columns))
-        return cls(jax.tree.structure(0), (shape,), ordered, first)
+        return cls(jax.tree.structure(0), (shape,), ordered, first, latent)
 
     @property
     def domain(self) -> Domain | None:
@@ -281,6 +296,9 @@ class LinearPredictors(Predictors):
                 )
         if data.offset is not None and self.domain is not None:
             arguments[0] = arguments[0] + data.offset.T
+        for i, block in enumerate(self.designs):
+            if (offset := (data.named or {}).get(offset_column(block.name))) is not None:
+                arguments[i] = arguments[i] + offset.T
         return tuple(arguments)
 
     def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
@@ -288,9 +306,13 @@ class LinearPredictors(Predictors):
             block.name: Linked(argument) if block.columns else argument
             for block, argument in zip(self.blocks, arguments, strict=True)
         }
-        if self.first not in values:
-            zero = jnp.zeros((), jnp.result_type(*arguments))
-            values[self.first] = Linked(zero if row.offset is None else row.offset)
+        for name in [name for name in (self.first, *self.latent) if name not in values]:
+            offset = (
+                row.offset if name == self.first else (row.named or {}).get(offset_column(name))
+            )
+            values[name] = Linked(
+                jnp.zeros((), jnp.result_type(*arguments)) if offset is None else offset
+            )
         return values
 
     def bounds(self) -> Bounds | None:
@@ -359,7 +381,12 @@ def with_columns(predictors: Predictors, count: Callable[[int], int]) -> Predict
     if not isinstance(predictors, LinearPredictors):
         return predictors
     blocks = [b._replace(columns=count(b.columns)) if b.columns else b for b in predictors.blocks]
-    return LinearPredictors.of(predictors.first, blocks)
+    return LinearPredictors.of(predictors.first, blocks, predictors.latent)
+
+
+def offset_column(parameter: str) -> str:
+    """The named column that is to a further parameter what the offset is to the first."""
+    return f"offset of {parameter}"
 
 
 @functools.lru_cache(maxsize=256)

@@ -112,7 +112,7 @@ def has_one_predictor(model: Model) -> bool:
     is_single = predictors.domain is not None and len(predictors.designs) == 1
     is_scalar = not any(block.shape for block in predictors.blocks)
     is_observed = family.outcome.is_number and not (family.has_event or model.categories)
-    return is_single and is_scalar and is_observed
+    return is_single and is_scalar and is_observed and not predictors.has_latent
 
 
 def has_one_scale(model: Model) -> bool:

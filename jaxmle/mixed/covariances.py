@@ -27,6 +27,12 @@ def term_places(model: Model) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
+def marks_smooths(model: Model) -> np.ndarray:
+    """The flat parameters that are smooths' sds."""
+    placed = zip(model.random, term_places(model), strict=True)
+    return np.isin(np.arange(model.predictors.size), [p.start for t, p in placed if t.is_smooth])
+
+
 def pairs_of(size: int) -> list[tuple[int, int]]:
     """The row and the column of each of a term's parameters, in a lower triangle."""
     return [(i, i) for i in range(size)] + [
@@ -48,7 +54,7 @@ def _root(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0 * x)
 
 
-def _cholesky(matrix: list[list[Array]], floor: float) -> Array:
+def singular_cholesky(matrix: list[list[Array]], floor: float) -> Array:
     """The factor of a matrix that may be singular. A pivot below the floor takes that value."""
     size = len(matrix)
     rows: dict[tuple[int, int], Array] = {}
@@ -75,18 +81,21 @@ def natural_factor(entries: Array, size: int, is_smooth: bool = True) -> Array:
     given, one = _lower(entries, size), jnp.ones_like(entries[0])
     correlations = [[one if i == j else given[i, j] for j in range(size)] for i in range(size)]
     floor = tolerances.POOR_PIVOT(entries) if is_smooth else 0.0
-    return entries[:size, None] * _cholesky(correlations, floor)
+    return entries[:size, None] * singular_cholesky(correlations, floor)
 
 
-def orthonormalised(Z: Array, mass: Array) -> tuple[Array, Array]:
-    """Q and R, by modified Gram-Schmidt in the mean over the rows. R has no derivative."""
+def orthonormalised(Z: Array, mass: Array, targets: tuple[str, ...]) -> tuple[Array, Array]:
+    """Q and R, by modified Gram-Schmidt in the mean over the rows. R has no derivative.
+
+    Columns that have different `targets` are in different predictors, and so orthogonal already.
+    """
     size, shares, columns = Z.shape[1], mass / jnp.sum(mass), list(Z.T)
     upper = [[jnp.zeros((), Z.dtype)] * size for _ in range(size)]
     for j in range(size):
         length = jnp.sqrt(jax.lax.stop_gradient(matmul(shares, columns[j] ** 2)))
         upper[j][j] = jnp.where(length > 0, length, 1.0)
         columns[j] = columns[j] / upper[j][j]
-        for k in range(j + 1, size):
+        for k in (k for k in range(j + 1, size) if targets[k] == targets[j]):
             upper[j][k] = jax.lax.stop_gradient(matmul(shares, columns[j] * columns[k]))
             columns[k] = columns[k] - upper[j][k] * columns[j]
     return jnp.stack(columns, axis=1), jnp.array(upper)
@@ -144,7 +153,7 @@ class Chart:
         """The inverse of `reported`."""
         entries, size = flat[self.place], len(self.R)
         matrix = gram(matmul(self.R, natural_factor(entries, size, False)))
-        lower = _entries(_cholesky([list(row) for row in matrix], 0.0))
+        lower = _entries(singular_cholesky([list(row) for row in matrix], 0.0))
         is_noise = jnp.abs(lower) < 10 * tolerances.RIDGE_PIVOT(lower) * jnp.max(jnp.abs(lower))
         free = jnp.where(is_noise, 0.0, lower)
         return flat.at[self.place].set(jnp.where(self.is_natural, entries, free))

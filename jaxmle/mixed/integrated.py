@@ -13,16 +13,18 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Expansion, Kind, Quadratics, expand, unit_tangents
 from jaxmle.likelihood.draws import draw_rows
 from jaxmle.likelihood.loglikelihood import LogLikelihood
-from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.model import Model, RandomTerm
 from jaxmle.likelihood.predictors import Arguments
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.likelihood.starts import find_start
 from jaxmle.mixed.covariances import natural_factor, term_places
 from jaxmle.mixed.identification import unidentified_terms
+from jaxmle.mixed.shifts import ByPredictor, with_shifts
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import Data, row_weights, term_columns
 from jaxmle.spec.domains import Real
+from jaxmle.tracing.modes import PyTree
 
 ELEMENTS_AT_ONCE = 2**21
 """Working numbers times parameters, beyond which the parameters are taken one at a time."""
@@ -46,10 +48,9 @@ class Integrated(LogLikelihood):
 
     def __post_init__(self) -> None:
         data = self.rows.source
-        labels = {
-            t.factor: own[1] for t, own in zip(self.model.random, term_columns(data), strict=True)
-        }
-        numbers = {factor: group_numbers(own) for factor, own in labels.items()}
+        placed = zip(self.model.random, term_columns(data), strict=True)
+        labels = {term.factor: labels for term, (_, labels, _) in placed if not term.is_smooth}
+        numbers = {factor: group_numbers(labels) for factor, labels in labels.items()}
         vars(self)["numbers"] = numbers or {
             0: jnp.zeros(len(data.y), jnp.int32)
         }  # outside any loop
@@ -90,20 +91,20 @@ class Integrated(LogLikelihood):
     def _by_group(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.numbers[0], self._groups)
 
-    def _shifted(self, flat: Array) -> Callable[[Array], Array]:
-        """From a shift of each row's first predictor to each row's weighted kernel."""
+    def _shifted(self, flat: Array) -> Callable[..., Array]:
+        """From the shifts of the rows' predictors to each row's weighted kernel."""
         return self._shifted_at(self.predictors.arguments(flat, self.rows.whole))
 
-    def _shifted_at(self, arguments: Arguments) -> Callable[[Array], Array]:
+    def _shifted_at(self, arguments: Arguments) -> Callable[..., Array]:
         model, data = self.model, self.rows.whole
 
-        def of_row(own: tuple[Data, Array], *given: Array) -> Array:
-            row, shifted = with_intercept(model, own[0], given, own[1])
-            if self.predictors.domain is None:
+        def of_row(row_and_shifts: tuple[Data, ByPredictor], *given: Array) -> Array:
+            row, shifted = with_shifts(model, row_and_shifts[0], given, row_and_shifts[1])
+            if self.predictors.has_latent:  # a term in the row alone is then no constant
                 return model.log_prob(row, *shifted)
             return self.terms(row, *given).varying(*shifted)
 
-        return lambda shifts: weighted(
+        return lambda *shifts: weighted(
             data, self.predictors.over_rows(of_row, (data, shifts), arguments)
         )
 
@@ -111,30 +112,33 @@ class Integrated(LogLikelihood):
     def _needs_only_quadratics(self) -> bool:
         """Whether two orders are enough, and each of a row's arguments is a scalar."""
         has_vectors = any(block.shape for block in self.predictors.blocks)
-        return self.order <= 2 and self.predictors.domain is not None and not has_vectors
+        return self.order <= 2 and not (self.predictors.has_latent or has_vectors)
 
-    def _row_arguments(self, flat: Array, shifts: Array) -> Arguments:
-        """The family's arguments, with the first predictor shifted."""
-        eta, *rest = self.predictors.arguments(flat, self.rows.whole)
-        return eta + shifts, *rest[: len(self.model.family.parameters) - 1]
+    def _row_arguments(self, flat: Array, *shifts: Array) -> Arguments:
+        """The family's arguments, shifted."""
+        data = self.rows.whole
+        arguments = with_shifts(self.model, data, self.predictors.arguments(flat, data), shifts)[1]
+        return arguments[: len(self.model.family.parameters)]
 
-    def _measure_at(self, measure: Callable[..., Any], flat: Array, *arguments: Array) -> Any:
+    def _measure_at(self, measure: Callable[..., PyTree], flat: Array, *arguments: Array) -> PyTree:
         """`measure` of the rows' kernels, at some `_row_arguments` and no further shift."""
         unread = self.predictors.arguments(flat, self.rows.whole)[len(arguments) :]
         shifted = self._shifted_at((*arguments, *jax.lax.stop_gradient(unread)))
-        return measure(shifted, jnp.zeros_like(arguments[0]))
+        return measure(shifted, *[jnp.zeros_like(arguments[0])] * len(self.model.shifted))
 
-    def _near(self, measure: Callable[..., Any], flat: Array, shifts: Array) -> Callable[..., Any]:
-        """`measure(self._shifted(flat), shifts)`, as a function that need hold only at this point.
+    def _near(
+        self, measure: Callable[..., PyTree], flat: Array, *shifts: Array
+    ) -> Callable[..., PyTree]:
+        """`measure(self._shifted(flat), *shifts)`, as a function that need hold only at this point.
 
         If it can be, the family is differentiated here in a row's arguments alone, and not again
         for each parameter and each call.
         """
         if not self._needs_only_quadratics:
-            return lambda flat, shifts: measure(self._shifted(flat), shifts)
+            return lambda flat, *shifts: measure(self._shifted(flat), *shifts)
         of_arguments = functools.partial(self._measure_at, measure, flat)
-        near = Quadratics.of(of_arguments, self._row_arguments(flat, shifts))
-        return lambda flat, shifts: near(*self._row_arguments(flat, shifts))
+        near = Quadratics.of(of_arguments, self._row_arguments(flat, *shifts))
+        return lambda flat, *shifts: near(*self._row_arguments(flat, *shifts))
 
     def _copies(self) -> Array:
         """How many times each group counts: 0 for room that is not used."""
@@ -150,7 +154,7 @@ class Integrated(LogLikelihood):
 
     def constant(self, roughly: bool = False) -> Array:
         data = self.rows.source
-        if self.predictors.domain is None:
+        if self.predictors.has_latent:
             return jnp.zeros((), data.y.dtype)
         weights = data.weights if data.copies is None else row_weights(data) * data.copies
         return LogLikelihood(self.model, Rows(data.replace(weights=weights))).constant(roughly)
@@ -198,18 +202,28 @@ class Integrated(LogLikelihood):
             self.model.random, term_places(self.model), columns, strict=True
         ):
             squares = 1.0 if Z is None else matmul(weights / jnp.sum(weights), Z**2)
-            own = self._typical_sd(flat) / jnp.sqrt(jnp.where(squares > 0, squares, 1) * term.size)
-            sds = sds.at[place.start : place.start + term.size].set(own / len(columns) ** 0.5)
+            squares = jnp.sum(squares) if term.is_smooth else squares
+            sizes = self._typical_shifts(flat, term) / jnp.sqrt(jnp.where(squares > 0, squares, 1))
+            sds = sds.at[place.start : place.start + term.size].set(sizes)
         return sds
 
-    def _typical_sd(self, flat: Array) -> Array:
-        """1 on the scale of a link, and otherwise half the rows' own spread."""
-        model = self.model
-        if model.family.support is not None or not isinstance(self.predictors.domain, Real):
-            return jnp.ones((), flat.dtype)
+    def _typical_shifts(self, flat: Array, term: RandomTerm) -> Array:
+        """For each of a term's effects, its share of a typical shift of its predictor."""
+        sizes = {name: self._typical_sd(flat, name) for name in dict.fromkeys(term.targets)}
+        terms = {name: sum(name in t.targets for t in self.model.random) for name in sizes}
+        return jnp.stack(
+            [sizes[n] / (terms[n] * term.targets.count(n)) ** 0.5 for n in term.targets]
+        )
 
-        def squared_score(row: Data, eta: Array, *rest: Array) -> Array:
-            return jnp.sum(jax.grad(lambda eta: model.log_prob(row, eta, *rest))(eta) ** 2)
+    def _typical_sd(self, flat: Array, parameter: str) -> Array:
+        """1 on the scale of a link, and otherwise half of what the rows' own spread amounts to."""
+        model, place = self.model, self.predictors.place_of(parameter)
+        is_linked = place is None or not isinstance(self.predictors.blocks[place].domain, Real)
+        if model.family.support is not None or place is None or is_linked:
+            return jnp.full((), 0.5 if place else 1.0, flat.dtype)
+
+        def squared_score(row: Data, *arguments: Array) -> Array:
+            return jnp.sum(jax.grad(model.log_prob, place + 1)(row, *arguments) ** 2)
 
         sd = 0.5 * jnp.sqrt(self.observations() / self.total(squared_score, flat))
         return jnp.where(jnp.isfinite(sd), sd, 1.0)
@@ -224,6 +238,11 @@ class Integrated(LogLikelihood):
 
     def draw(self, key: Array, flat: Array, has_y: bool = True) -> Data:
         model, data = self.model, self.rows.source
+        if any(term.is_smooth for term in model.random):
+            raise ValueError(
+                "a smooth is part of the curve, which its sd does not give; draw from a result of "
+                "regress, by its own simulate or bootstrap"
+            )
         group_key, key = jax.random.split(key)
 
         def effects(key: Array, size: int, number: Array) -> Array:
@@ -231,7 +250,7 @@ class Integrated(LogLikelihood):
             shape = (size,) if size > 1 else ()
             return jax.random.normal(jax.random.fold_in(key, number), shape, flat.dtype).ravel()
 
-        shifts = jnp.zeros(len(data.y), flat.dtype)
+        shifts = dict.fromkeys(model.shifted, jnp.zeros(len(data.y), flat.dtype))
         terms = zip(model.random, term_places(model), term_columns(data), strict=True)
         for i, (term, place, (_, _, Z)) in enumerate(terms):
             own_key = jax.random.fold_in(group_key, np.uint32(2**31 + i)) if i else group_key
@@ -240,11 +259,15 @@ class Integrated(LogLikelihood):
             b = matmul(u, natural_factor(flat[place], term.size, False).T)[
                 self.numbers[term.factor]
             ]
-            shifts += jnp.sum(b if Z is None else Z * b, axis=1)
-        moved, arguments = with_intercept(
-            model, data, self.predictors.arguments(flat, data), shifts
-        )
-        return draw_rows(model, key, moved, arguments).replace(offset=data.offset)
+            moves = b if Z is None else Z * b
+            for name in dict.fromkeys(term.targets):
+                shifts[name] += jnp.sum(
+                    moves[:, np.equal(term.targets, name)] if len({*term.targets}) > 1 else moves,
+                    axis=1,
+                )
+        arguments = self.predictors.arguments(flat, data)
+        drawn = draw_rows(model, key, *with_shifts(model, data, arguments, [*shifts.values()]))
+        return drawn.replace(offset=data.offset, named=data.named)
 
 
 def group_numbers(labels: Array) -> Array:
@@ -254,20 +277,3 @@ def group_numbers(labels: Array) -> Array:
     ordered = labels[order]
     numbers = jnp.cumsum(jnp.pad(ordered[1:] != ordered[:-1], (1, 0)), dtype=jnp.int32)
     return jnp.zeros_like(numbers).at[order].set(numbers)
-
-
-def with_intercept(
-    model: Model, data: Data, arguments: Arguments, intercepts: Array
-) -> tuple[Data, Arguments]:
-    """The rows and their arguments, with an intercept added to each first linear predictor."""
-    if model.predictors.domain is None:  # cut points stand in for it, and it reads the offset
-        return data.replace(offset=intercepts), arguments
-    eta, *rest = arguments
-    return data, (eta + jnp.broadcast_to(intercepts, eta.shape), *rest)
-
-
-def elementwise_derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, ...]:
-    """f, f' and -f'' of a function whose entries each depend on one x, so one pass serves all."""
-    ones = jnp.ones_like(x)
-    (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
-    return value, first, -second

@@ -2,7 +2,7 @@
 
 Write each term's effects as F u, with F F' their covariance and u standard normal. Let h(u) be the
 log of the joint density of u and the data, m its mode, and H = -h''(m) = I + A'WA, where A = Z F
-and W holds the rows' observed curvatures. Then
+and W holds the rows' observed curvatures in the predictors that have effects. Then
 
     log-likelihood = h(m) - log det(H) / 2.
 
@@ -12,36 +12,47 @@ parameters alone, and `Laplace._to_second_order` takes a shorter way to those.
 """
 
 import dataclasses
-import math
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand, unit_tangents
-from jaxmle.mixed.covariances import Chart, natural_factor, orthonormalised, term_places
-from jaxmle.mixed.integrated import Integrated, elementwise_derivatives
-from jaxmle.mixed.schur import Effects, Elimination, Factor, Incidence, dot, outer
-from jaxmle.numerics import tolerances
+from jaxmle.likelihood.model import RandomTerm
+from jaxmle.mixed.covariances import (
+    Chart,
+    natural_factor,
+    orthonormalised,
+    term_places,
+)
+from jaxmle.mixed.integrated import Integrated
+from jaxmle.mixed.modes import Mode, find_mode
+from jaxmle.mixed.schur import (
+    Effects,
+    Elimination,
+    Incidence,
+    Pairs,
+    dot,
+    pulled,
+    shifts_of,
+)
+from jaxmle.mixed.shifts import (
+    ByPredictor,
+    Curvatures,
+    row_derivatives,
+    row_slopes,
+)
 from jaxmle.numerics.implicit import undifferentiated
-from jaxmle.numerics.linalg import matmul, row_sum
-from jaxmle.numerics.loop import code
+from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import row_weights, term_columns
-from jaxmle.tracing.batching import any_in_batch, select, varying
 
-MOST_ITERATIONS = 60
 MOST_HELD_ELEMENTS = 2**26
 """The shorter way holds a Schur complement, and the rows' W a a', for each parameter."""
-
-
-class Mode(NamedTuple):
-    """The mode, and H there."""
-
-    u: Effects
-    H: Factor
 
 
 class Guess(NamedTuple):
@@ -49,24 +60,6 @@ class Guess(NamedTuple):
 
     eta: Array
     is_known: Array
-
-
-class _Search(NamedTuple):
-    """The loop that finds the mode.
-
-    Attributes:
-        u: The best point so far, where h is `value`. The mode is a `distance` from it, in sds.
-        last_distance: That from the best point before it.
-        trial: The `Mode` that was examined last.
-    """
-
-    u: Effects
-    value: Array
-    step: Effects
-    distance: Array
-    last_distance: Array
-    iterations: Array
-    trial: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +76,11 @@ class Laplace(Integrated):
         data, charts = self.rows.source, {}
         placed = zip(term_places(self.model), term_columns(data), strict=True)
         for i, (place, (_, _, Z)) in enumerate(placed):
-            if self.model.random[i].size > 1:
+            if (term := self.model.random[i]).size > 1:
                 is_natural = False if is_constrained is None else jnp.any(is_constrained[place])
-                charts[i] = Chart(place, *orthonormalised(Z, row_weights(data)), is_natural)
+                charts[i] = Chart(
+                    place, *orthonormalised(Z, row_weights(data), term.targets), is_natural
+                )
         return dataclasses.replace(self, charts=charts, order=order)
 
     def reported(self, flat: Array) -> Array:
@@ -95,10 +90,9 @@ class Laplace(Integrated):
 
     def start(self, levels: dict[str, Any] | None = None) -> Array:
         flat = super().start(levels)
-        for chart in self.charts.values():
-            size = len(chart.R)
-            sd = self._typical_sd(flat) / math.sqrt(size * len(self.model.random))
-            free = jnp.zeros_like(flat[chart.place]).at[:size].set(sd)
+        for i, chart in self.charts.items():
+            sds = self._typical_shifts(flat, self.model.random[i])
+            free = jnp.zeros_like(flat[chart.place]).at[: len(sds)].set(sds)
             flat = flat.at[chart.place].set(
                 jnp.where(chart.is_natural, chart.as_natural(free), free)
             )
@@ -107,7 +101,7 @@ class Laplace(Integrated):
     @property
     def _working_size(self) -> int:
         rows = self._incidence()
-        size = rows.size + len(rows.places)
+        size = rows.sparse + rows.dense
         columns = len(rows.places) if rows.is_nested else rows.count
         return len(rows.numbers) * size + rows.groups * rows.size * columns
 
@@ -119,105 +113,90 @@ class Laplace(Integrated):
     def _incidence(self, numbers: Sequence[Array] | None = None) -> Incidence:
         """For the data's rows, or for rows with these group numbers in each term."""
         terms = self.model.random
-        numbers = numbers or [self.numbers[term.factor] for term in terms]
+        numbers = numbers or [self.numbers[0 if term.is_smooth else term.factor] for term in terms]
         largest, others = self._in_order(list(zip(terms, numbers, strict=True)))
         own = largest[0][1] if largest else self.numbers[0]
         places, count = [jnp.zeros((0, len(own)), jnp.int32)], 0
-        for term, groups in others:
+        for term, groups in (pair for pair in others if not pair[0].is_smooth):
             places += [(count + groups * term.size + j)[None] for j in range(term.size)]
             count += term.groups * term.size
         size = max(sum(term.size for term, _ in largest), 1)
         is_nested = all(term.holds_largest for term, _ in others)
-        return Incidence(own, jnp.concatenate(places), size, self._groups, count, is_nested)
+        dense = sum(term.groups for term in terms if term.is_smooth)
+        return Incidence(
+            own, jnp.concatenate(places), size, self._groups, count + dense, is_nested, dense
+        )
 
-    def _loadings(self, flat: Array, designs: Sequence[Any] | None = None) -> Array:
+    def _loadings(self, flat: Array, designs: Sequence[Array | None] | None = None) -> ByPredictor:
         """Each row's entries in A: for the data's rows, or for rows with these designs."""
-        terms, count = self.model.random, len(designs[0] if designs else self.numbers[0])
+        terms, count = self.model.random, len(jax.tree.leaves(designs or self.numbers)[0])
         if designs is None:
             designs = [Z for _, _, Z in term_columns(self.rows.source)]
             designs = [self.charts[i].Q if i in self.charts else Z for i, Z in enumerate(designs)]
+        factors = [
+            self.charts[i].factor(flat)
+            if i in self.charts
+            else natural_factor(flat[place], term.size)
+            for i, (term, place) in enumerate(zip(terms, term_places(self.model), strict=True))
+        ]
 
-        def of_term(i: int, place: slice, Z: Array | None) -> Array:
-            chart = self.charts.get(i)
-            F = chart.factor(flat) if chart else natural_factor(flat[place], terms[i].size)
-            return jnp.broadcast_to(F, (1, count)) if Z is None else matmul(F.T, Z.T)
+        def of_term(name: str, term: RandomTerm, F: Array, Z: Array | None) -> Array:
+            if name not in term.targets:
+                return jnp.zeros((1 if Z is None else Z.shape[1], count), flat.dtype)
+            if Z is None:
+                return jnp.broadcast_to(F, (1, count))
+            if len(set(term.targets)) > 1:
+                F = jnp.where(np.equal(term.targets, name)[:, None], F, 0.0)
+            return F * Z.T if term.is_smooth else matmul(F.T, Z.T)
 
-        by_term = list(map(of_term, range(len(terms)), term_places(self.model), designs))
-        largest, others = self._in_order(by_term)
-        return jnp.concatenate((largest or [jnp.zeros((1, count), flat.dtype)]) + others)
+        def of_predictor(name: str) -> Array:
+            parts = map(functools.partial(of_term, name), terms, factors, designs)
+            largest, others = self._in_order(list(parts))
+            return jnp.concatenate((largest or [jnp.zeros((1, count), flat.dtype)]) + others)
+
+        return tuple(map(of_predictor, self.model.shifted))
+
+    @property
+    def _is_concave(self) -> bool:
+        """Whether h is known to be, so that its mode does not depend on where the search starts."""
+        family, has_vectors = self.model.family, any(b.shape for b in self.predictors.blocks)
+        is_plain = self.model.shifts_first_only and not (family.has_event or has_vectors)
+        return is_plain and (family.canonical or self.is_restricted)
+
+    def may_lead_astray(self) -> np.ndarray:
+        """With large sds, effects in two predictors can give h two modes.
+
+        Where those merge, H is singular and the approximation has a spike, which draws a climb in.
+        """
+        marks = np.zeros(self.predictors.size, bool)
+        for term, place in zip(self.model.random, term_places(self.model), strict=True):
+            marks[place] = not term.is_smooth and {*term.targets} != {
+                self.model.family.parameters[0]
+            }
+        return marks
 
     def blank_guess(self) -> Guess | None:
-        family, has_vectors = self.model.family, any(b.shape for b in self.predictors.blocks)
-        # Only where h is concave is its mode sure not to depend on where the search starts.
-        if not family.canonical or family.has_event or has_vectors:
+        if not (self._is_concave and self.model.family.canonical) or self.predictors.has_latent:
             return None
         return Guess(jnp.zeros(len(self.numbers[0]), self.rows.source.y.dtype), jnp.array(False))
 
     def _modes(self, flat: Array, guess: Guess | None = None) -> Mode:
-        return undifferentiated(lambda: self._search(flat, guess))
-
-    def _search(self, flat: Array, guess: Guess | None) -> Mode:
-        """Newton steps from 0, which are cut short if h falls. If they fail, the mode is NaN.
-
-        As in IRLS, the first step expands each row about the guess at its predictor. The data hold
-        that in place, even where new parameters move the mode far.
-        """
-        rows, A, shifted = self._incidence(), self._loadings(flat), self._shifted(flat)
-        gaps = 0.0 if guess is None else guess.eta - self._row_arguments(flat, 0 * guess.eta)[0]
-
-        @jax.jit
-        def examine(u: Effects, is_guessed: Array) -> tuple[Array, Effects, Mode]:
-            shifts, gap = dot(A, rows.at_rows(u)), jnp.where(is_guessed, gaps, 0.0)
-            values, slopes, W = elementwise_derivatives(shifted, shifts + gap)
-            slopes = slopes if guess is None else slopes + W * gap
-            gradient = rows.summed(A * slopes[None]).plus(u.times(-1))
-            return row_sum(values) - u.dot(u) / 2, gradient, Mode(u, Factor.of(rows, outer(A, W)))
-
-        def iteration(old: _Search) -> _Search:
-            is_guessed = (old.iterations == 0) & (guess is not None and guess.is_known)
-            value, gradient, trial = examine(old.u.plus(old.step), is_guessed)
-            step = trial.H.solve(gradient)
-            distance, count = jnp.sqrt(jnp.abs(gradient.dot(step))), old.iterations + 1
-            # So near the mode, rounding may hide the gain.
-            rounding = tolerances.SUM_ROUNDING(flat) * jnp.abs(old.value)
-            is_near = old.distance < 1e-3 + jnp.sqrt(rounding) / 30
-            accepted = ((value >= old.value) | is_near) & jnp.isfinite(value + distance)
-            moved = _Search(trial.u, value, step, distance, old.distance, count, None)
-            if guess is not None:  # at a guess, neither the value nor the distance is that of h
-                stepped = old._replace(step=step, iterations=count, trial=None)
-                moved = select(is_guessed, stepped, moved)
-            shorter = old._replace(
-                step=old.step.times(1 / 4),
-                distance=jnp.where(count > 1, old.distance, jnp.nan),
-                iterations=count,
-                trial=None,
+        def search() -> Mode:
+            gaps = guess and (
+                guess.eta - self._row_arguments(flat, 0 * guess.eta)[0],
+                guess.is_known,
             )
-            return varying(select(accepted, moved, shorter)._replace(trial=trial))
+            given = self._incidence(), self._loadings(flat), self._shifted(flat)
+            return find_mode(*given, self._is_concave, gaps)
 
-        limit = tolerances.MODE_DISTANCE(flat) * math.sqrt(1 + len(rows.numbers) / 1000)
-
-        def is_unfinished(state: _Search) -> Array:
-            """A step from within the limit leaves only rounding error."""
-            is_far = (state.last_distance > limit) & (state.distance > limit / 1000)
-            return any_in_batch(is_far & (state.iterations < MOST_ITERATIONS))
-
-        far = jnp.ones((), flat.dtype)
-        zeros = Effects(
-            jnp.zeros((rows.size, rows.groups), A.dtype), jnp.zeros(rows.count, A.dtype)
-        )
-        blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(zeros, False)[2])
-        start = _Search(zeros, -far * jnp.inf, blank.u, far, far, code(0), blank)
-        end = jax.lax.while_loop(is_unfinished, iteration, varying(start))
-        u, spoiler = end.trial.u, jnp.where(end.distance < 1e-3 + limit, 0 * far, jnp.nan)
-        return Mode(Effects(u.largest + spoiler, u.others), end.trial.H)
+        return undifferentiated(search)
 
     def _moved(self, flat: Array, mode: Mode, steps: int) -> Effects:
         """The mode, with this many orders of its derivatives in the parameters and the data."""
         rows, A, shifted, u = self._incidence(), self._loadings(flat), self._shifted(flat), mode.u
         for _ in range(steps):
-            shifts = dot(A, rows.at_rows(u))
-            slopes = jax.jvp(shifted, (shifts,), (jnp.ones_like(shifts),))[1]
-            u = u.plus(mode.H.solve(rows.summed(A * slopes[None]).plus(u.times(-1))))
+            slopes = row_slopes(shifted, *shifts_of(A, rows.at_rows(u)))
+            u = u.plus(mode.H.solve(rows.summed(pulled(A, slopes)).plus(u.times(-1))))
         return u
 
     def _log_integrals(self, flat: Array, modes: Mode) -> Array:
@@ -225,8 +204,8 @@ class Laplace(Integrated):
         # A normal family's H does not depend on the mode, and h has no slope there.
         u = self._moved(flat, modes, self.order // 2 if self.is_restricted else self.order)
         rows, A = self._incidence(), self._loadings(flat)
-        values, _, W = elementwise_derivatives(self._shifted(flat), dot(A, rows.at_rows(u)))
-        H = Elimination.of(rows, outer(A, W))
+        values, _, W = row_derivatives(self._shifted(flat), *shifts_of(A, rows.at_rows(u)))
+        H = Elimination.of(rows, rows.products(A, W))
         by_group = self._by_group(values) - (dot(u.largest, u.largest) + H.log_determinants) / 2
         if not rows.count:
             return by_group
@@ -246,9 +225,9 @@ class Laplace(Integrated):
     ) -> tuple[Expansion, Guess | None]:
         rows, mode = self._incidence(), self._modes(flat, guess)
         if guess is not None:
-            shifts = dot(self._loadings(flat), rows.at_rows(mode.u))
-            guess = Guess(self._row_arguments(flat, shifts)[0], jnp.array(True))
-        held = rows.count**2 + len(rows.numbers) * (rows.size + len(rows.places)) ** 2
+            shifts = shifts_of(self._loadings(flat), rows.at_rows(mode.u))
+            guess = Guess(self._row_arguments(flat, *shifts)[0], jnp.array(True))
+        held = rows.count**2 + len(rows.numbers) * rows.sparse * (rows.sparse + rows.dense)
         if self.order > 2 or len(flat) * held > MOST_HELD_ELEMENTS:
             return self._expand_at(flat, mode), guess
         return self._to_second_order(flat, mode), guess
@@ -263,41 +242,48 @@ class Laplace(Integrated):
         rows, copies, schur_inverse = self._incidence(), self._copies(), mode.H.inverse
         at_mode, inverse = rows.at_rows(mode.u), mode.H.inverse_at(rows, schur_inverse)
         A = self._loadings(flat)
-        shifts = dot(A, at_mode)
-        derivatives = self._near(elementwise_derivatives, flat, shifts)
+        shifts = shifts_of(A, at_mode)
+        derivatives = self._near(row_derivatives, flat, *shifts)
 
-        def of_rows(flat: Array, u: Array) -> tuple[Array, ...]:
+        def of_rows(flat: Array, u: Array) -> tuple[ByPredictor, Array, ByPredictor, Curvatures]:
             A = self._loadings(flat)
-            return A, *derivatives(flat, dot(A, u))
+            values, slopes, W = derivatives(flat, *shifts_of(A, u))
+            return A, values, slopes, W
 
-        def trace(A: Array, W: Array) -> Array:
-            return W * _quadratic_form(inverse, A)
+        def trace(A: ByPredictor, W: Curvatures) -> Array:
+            if len(A) == 1:
+                return W[0][0] * _quadratic_form(inverse, *A)
+            terms = (dot(pulled(A, row), inverse.times(a)) for row, a in zip(W, A, strict=True))
+            return functools.reduce(jnp.add, terms)
 
-        def tangents(unit: Array) -> tuple[Effects, Array]:
-            """Along a parameter, those of the mode and of the rows' W a a'."""
+        def tangents(unit: Array) -> tuple[Effects, Pairs]:
+            """Along a parameter, those of the mode and of the rows' parts of A'WA."""
 
             def pull(flat: Array) -> Array:
                 A, _, slopes, _ = of_rows(flat, at_mode)
-                return A * slopes[None]
+                return pulled(A, slopes)
 
-            def products(flat: Array, u: Array) -> Array:
+            def products(flat: Array, u: Array) -> Pairs:
                 A, _, _, W = of_rows(flat, u)
-                return outer(A, W)
+                return rows.products(A, W)
 
             move = mode.H.solve(rows.summed(jax.jvp(pull, (flat,), (unit,))[1]))
             return move, jax.jvp(products, (flat, at_mode), (unit, rows.at_rows(move)))[1]
 
         moves, changes = jax.vmap(tangents)(unit_tangents(flat))
-        (values, _, W), (_, _, steepening) = jax.jvp(
-            lambda shifts: derivatives(flat, shifts), (shifts,), (jnp.ones_like(shifts),)
-        )
-        multipliers = mode.H.solve(rows.summed(-A * trace(A, steepening)[None] / 2))
+        values, _, W = derivatives(flat, *shifts)
+        steepening = row_slopes(lambda *shifts: trace(A, derivatives(flat, *shifts)[2]), *shifts)
+        multipliers = mode.H.solve(rows.summed(-pulled(A, steepening) / 2))
         own_multipliers, own_moves = rows.at_rows(multipliers), jax.vmap(rows.at_rows)(moves)
 
         def over_rows(move: Array) -> Array:
-            A, values, slopes, W = of_rows(flat + move, at_mode + jnp.tensordot(move, own_moves, 1))
-            each = values + slopes * dot(A, own_multipliers) - trace(A, W) / 2
-            return matmul(each, copies[rows.numbers])
+            if rows.dense:  # whose moves are the same in every row
+                moved = rows.at_rows(jax.tree.map(lambda by: jnp.tensordot(move, by, 1), moves))
+            else:
+                moved = jnp.tensordot(move, own_moves, 1)
+            A, values, slopes, W = of_rows(flat + move, at_mode + moved)
+            along = map(jnp.multiply, slopes, shifts_of(A, own_multipliers))
+            return matmul(sum(along, values - trace(A, W) / 2), copies[rows.numbers])
 
         def prior(u: Effects, v: Effects) -> Array:
             return Effects(u.largest * copies[None], u.others).dot(v)
@@ -309,38 +295,35 @@ class Laplace(Integrated):
             gradient - jax.vmap(prior, (0, None))(moves, mode.u.plus(multipliers)),
             curvature
             + jax.vmap(jax.vmap(prior, (0, None)), (None, 0))(moves, moves)
-            - mode.H.traces(rows, schur_inverse, outer(A, W), changes, copies) / 2,
+            - mode.H.traces(rows, schur_inverse, rows.products(A, W), changes, copies) / 2,
         )
 
     def conditional(
-        self, flat: Array, numbers: Sequence[Array], designs: Sequence[Any]
+        self, flat: Array, numbers: Sequence[Array], designs: Sequence[Array]
     ) -> tuple[Array, Array]:
-        """The mode of z'b for any rows, and its variance given the parameters."""
+        """For any rows, the modes of their predictors' shifts, and the covariance of those."""
         mode, rows, A = self._modes(flat), self._incidence(numbers), self._loadings(flat, designs)
-        inverse = mode.H.inverse_at(rows, mode.H.inverse)
-        variances = _quadratic_form(inverse, jax.lax.stop_gradient(A))
-        return dot(A, rows.at_rows(self._moved(flat, mode, 1))), variances
+        inverse, frozen = mode.H.inverse_at(rows, mode.H.inverse), jax.lax.stop_gradient(A)
+        covariances = jnp.array([shifts_of(frozen, inverse.times(part)) for part in frozen])
+        return jnp.stack(shifts_of(A, rows.at_rows(self._moved(flat, mode, 1)))), covariances
 
-    def conditional_draw(self, key: Array, flat: Array) -> Array:
-        """Each row's z'b, for one draw of the effects from their normal law given the data.
+    def smooth_effects(self, flat: Array) -> tuple[Array, Array]:
+        """The mode of the smooths' u, and its covariance given the parameters."""
+        mode, dense = self._modes(flat), self._incidence().dense
+        return self._moved(flat, mode, 1).others[-dense:], mode.H.inverse[-dense:, -dense:]
 
-        A'W^(1/2) e + f has the covariance H, for standard normal e and f.
-        """
-        mode, rows, A = self._modes(flat), self._incidence(), self._loadings(flat)
-        W = elementwise_derivatives(self._shifted(flat), dot(A, rows.at_rows(mode.u)))[2]
-        W = jnp.maximum(W, 0.0)
-        e, *f = (
-            jax.random.normal(part, like.shape, like.dtype)
-            for part, like in zip(jax.random.split(key, 3), (W, *mode.u), strict=True)
-        )
-        noise = rows.summed(A * (jnp.sqrt(W) * e)[None]).plus(Effects(*f))
-        return dot(A, rows.at_rows(mode.u.plus(Factor.of(rows, outer(A, W)).solve(noise))))
+    def conditional_draw(self, key: Array, flat: Array) -> ByPredictor:
+        """The effects are drawn from their normal approximation."""
+        mode, keys = self._modes(flat), jax.random.split(key)
+        noise = (jax.random.normal(k, u.shape, u.dtype) for k, u in zip(keys, mode.u, strict=True))
+        drawn = mode.u.plus(mode.H.coloured(Effects(*noise)))
+        return shifts_of(self._loadings(flat), self._incidence().at_rows(drawn))
 
 
 @jax.custom_jvp
-def _quadratic_form(matrices: Array, vectors: Array) -> Array:
+def _quadratic_form(matrices: Pairs, vectors: Array) -> Array:
     """a'M a for each row, where M is symmetric and frozen."""
-    return dot(vectors, dot(matrices, vectors[:, None]))
+    return dot(vectors, matrices.times(vectors))
 
 
-_quadratic_form.defjvps(None, lambda change, _, M, a: 2 * dot(change, dot(M, a[:, None])))
+_quadratic_form.defjvps(None, lambda change, _, M, a: 2 * dot(change, M.times(a)))

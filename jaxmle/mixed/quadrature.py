@@ -27,8 +27,9 @@ from numpy.polynomial import hermite_e
 from jaxmle.likelihood.derivatives import Expansion, Quadratics, expand, linearised
 from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.likelihood.predictors import Arguments
-from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE, Integrated, elementwise_derivatives
+from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE, Integrated
 from jaxmle.mixed.random_intercept import MOST_NODES
+from jaxmle.mixed.shifts import elementwise_derivatives
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.implicit import implicit_root, undifferentiated
 from jaxmle.numerics.linalg import matmul
@@ -123,7 +124,7 @@ class Quadrature(Integrated):
         values = jnp.vstack([*map(at_nodes, jnp.array_split(roots, parts))])
         return _log_sum(values + log_weights[:, None]) + log(normals.spread)
 
-    def conditional_draw(self, key: Array, flat: Array) -> Array:
+    def conditional_draw(self, key: Array, flat: Array) -> tuple[Array]:
         """Each row's intercept, for one draw given the data: exactly, from a fine grid."""
         modes, (choice_key, shift_key) = self._modes(flat), jax.random.split(key)
         normals = self._normal_approximation(flat, modes)(flat)
@@ -133,7 +134,7 @@ class Quadrature(Integrated):
         logs = jax.lax.map(functools.partial(self._at_node, flat, normals), jnp.sinh(places))
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs + jnp.log(jnp.cosh(places)))
         chosen = jnp.take_along_axis(places, jax.random.categorical(choice_key, logs, 0)[None], 0)
-        return self._shifts(flat, normals.mode + normals.spread * jnp.sinh(chosen[0]))
+        return (self._shifts(flat, normals.mode + normals.spread * jnp.sinh(chosen[0])),)
 
     def _expand_at(self, flat: Array, modes: Array) -> Expansion:
         """By Louis's (1982) identity, which spares the chain rule the axis of the nodes.

@@ -15,9 +15,11 @@ from jax import Array
 from jaxmle.likelihood.derivatives import Expansion, expand
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.products import crossproduct
-from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE, elementwise_derivatives
-from jaxmle.mixed.laplace import Laplace, Mode
+from jaxmle.mixed.integrated import ELEMENTS_AT_ONCE
+from jaxmle.mixed.laplace import Laplace
+from jaxmle.mixed.modes import Mode
 from jaxmle.mixed.schur import Effects, dot
+from jaxmle.mixed.shifts import elementwise_derivatives
 from jaxmle.numerics.linalg import diagonal, gram, log_determinant, matmul, restrict
 from jaxmle.spec.data import Data, row_weights
 
@@ -39,7 +41,7 @@ class Restricted(Laplace):
 
     def _information(self, flat: Array, mode: Mode, order: int) -> Array:
         """X'V^-1 X is the least (X - A U)'W(X - A U) + U'U. Each step in U adds two orders."""
-        rows, A = self._incidence(), self._loadings(flat)
+        rows, (A,) = self._incidence(), self._loadings(flat)
         columns = self.predictors.by_design(self.rows.whole.X)[0].T
         W = elementwise_derivatives(self._shifted(flat), jnp.zeros_like(columns[0]))[2]
 

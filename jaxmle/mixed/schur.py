@@ -2,7 +2,10 @@
 
 A row has a few effects: those of its group in the largest factor, and then the others. The groups
 of the largest factor make small blocks on the diagonal of H, which are eliminated together. The
-other effects are left in one dense Schur complement, as in MixedModels.jl.
+other effects are left in one dense Schur complement, as in MixedModels.jl. Last among those are the
+effects of smooths, which every row has, so that their sums over the rows are matrix products.
+
+A has a part for each predictor with effects, and a row's W is a small matrix over those predictors.
 
 Arrays have their short axes first and their rows or groups last, and sums over a short axis are
 written out. XLA then makes one vector loop of what would be many small reductions.
@@ -16,15 +19,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.numerics.linalg import diagonal, gram, inverse_root, matmul, raised_cholesky
+from jaxmle.mixed.shifts import ByPredictor, Curvatures
+from jaxmle.numerics.linalg import diagonal, gram, inverse_root, matmul, raised_cholesky, row_sum
 from jaxmle.tracing.batching import where_needed
 
 LEAST_PIVOT = 1e-3
 """The prior alone gives each effect a curvature of 1."""
 
 
+LONGEST_WRITTEN_OUT = 12
+
+
 def dot(left: Array, right: Array) -> Array:
-    """The sum of products over a short first axis."""
+    """The sum of products over a first axis, which is short unless there is a smooth."""
+    if len(left) > LONGEST_WRITTEN_OUT:
+        return jnp.sum(left * right, axis=0)
     return functools.reduce(jnp.add, map(jnp.multiply, left, right))
 
 
@@ -33,9 +42,35 @@ def transposed_times(left: Array, right: Array) -> Array:
     return dot(left[:, :, None], right[:, None])
 
 
-def outer(vectors: Array, weights: Array) -> Array:
-    """Each row's W a a'."""
-    return (vectors * weights[None])[:, None] * vectors[None]
+def shifts_of(A: ByPredictor, effects: Array) -> ByPredictor:
+    """What each row's effects add to its predictors."""
+    return tuple(dot(part, effects) for part in A)
+
+
+def pulled(A: ByPredictor, slopes: ByPredictor) -> Array:
+    """Each row's slopes in its effects, from those in its predictors."""
+    return functools.reduce(jnp.add, (a * slope[None] for a, slope in zip(A, slopes, strict=True)))
+
+
+class Pairs(NamedTuple):
+    """A symmetric matrix over each row's effects.
+
+    Attributes:
+        near: By row, its entries for each effect of a group with each effect of any kind.
+        dense: Those among the smooths' effects: one matrix, summed over the rows or shared by them.
+    """
+
+    near: Array
+    dense: Array | None
+
+    def times(self, vectors: Array) -> Array:
+        """Each row's matrix times its vector, where `dense` is shared."""
+        sparse = len(self.near)
+        product = dot(self.near, vectors[:sparse, None])
+        if self.dense is None:
+            return product
+        rest = jnp.sum(self.near[:, sparse:] * vectors[None, sparse:], axis=1)
+        return product + jnp.concatenate([rest, matmul(self.dense, vectors[sparse:])])
 
 
 class Effects(NamedTuple):
@@ -62,6 +97,7 @@ class Incidence:
         numbers: Each row's group in the largest factor, which has `groups` of `size` effects.
         places: Where a row's other effects lie among all `count` of them.
         is_nested: Whether the rows of a group all have the same other effects.
+        dense: How many of the other effects are smooths'. They are not in `places`.
     """
 
     numbers: Array
@@ -70,33 +106,68 @@ class Incidence:
     groups: int
     count: int
     is_nested: bool
+    dense: int
+
+    @property
+    def sparse(self) -> int:
+        """How many of a row's effects are its groups'."""
+        return self.size + len(self.places)
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether H has entries between the largest factor and other effects."""
+        return bool(self.count) and not (self.groups == 1 and self.count == self.dense > 0)
 
     def at_rows(self, u: Effects) -> Array:
         """Each row's effects."""
-        largest = u.largest[:, self.numbers]
-        return jnp.concatenate([largest, u.others[self.places]]) if self.count else largest
+        parts = [u.largest[:, self.numbers], *[u.others[self.places]] * (self.count > self.dense)]
+        if self.dense:
+            parts.append(
+                jnp.broadcast_to(u.others[-self.dense :, None], (self.dense, len(self.numbers)))
+            )
+        return jnp.concatenate(parts) if self.count else parts[0]
 
     def summed(self, values: Array) -> Effects:
         """For each effect, the sum of its rows' values."""
         others = jnp.zeros(self.count, values.dtype)
-        return Effects(
-            self.by_group(values[: self.size]),
-            others.at[self.places].add(values[self.size :]) if self.count else others,
-        )
+        if self.count > self.dense:
+            others = others.at[self.places].add(values[self.size : self.sparse])
+        if self.dense:
+            others = others.at[-self.dense :].set(row_sum(values[self.sparse :]))
+        return Effects(self.by_group(values[: self.size]), others)
 
     def by_group(self, values: Array) -> Array:
         """Sums over the last axis, by the groups of the largest factor."""
+        if self.groups == 1:
+            return row_sum(values)[..., None]
         zeros = jnp.zeros((*values.shape[:-1], self.groups), values.dtype)
         return zeros.at[..., self.numbers].add(values)
+
+    def products(self, A: ByPredictor, W: Curvatures) -> Pairs:
+        """Each row's part of A'WA."""
+        parts, sparse = [(pulled(A, row), a) for row, a in zip(W, A, strict=True)], self.sparse
+        near = functools.reduce(jnp.add, (b[:sparse, None] * a[None] for b, a in parts))
+        if not self.dense:
+            return Pairs(near, None)
+        dense = (matmul(b[sparse:], a[sparse:].T) for b, a in parts)
+        return Pairs(near, functools.reduce(jnp.add, dense))
 
     def cross(self, values: Array) -> "Crossed | Nested":
         """Sums for each effect of the largest factor with each other one."""
         return (Nested if self.is_nested else Crossed).of(self, values)
 
-    def among_others(self, values: Array) -> Array:
+    def among_others(self, pairs: Pairs) -> Array:
         """Sums for each pair of the other effects."""
-        zeros = jnp.zeros((self.count, self.count), values.dtype)
-        return zeros.at[self.places[:, None], self.places[None]].add(values)
+        values, first = pairs.near[self.size :, self.size :], self.count - self.dense
+        sums = jnp.zeros((first, first), values.dtype)
+        if first:
+            sums = sums.at[self.places[:, None], self.places[None]].add(values[:, : len(values)])
+        if pairs.dense is None:
+            return sums
+        between = jnp.zeros((first, self.dense), values.dtype)
+        if first:
+            between = between.at[self.places].add(values[:, len(values) :].swapaxes(1, 2))
+        return jnp.block([[sums, between], [between.T, pairs.dense]])
 
 
 class Crossed(NamedTuple):
@@ -106,8 +177,12 @@ class Crossed(NamedTuple):
 
     @classmethod
     def of(cls, rows: Incidence, values: Array) -> Self:
-        zeros = jnp.zeros((rows.size, rows.groups, rows.count), values.dtype)
-        return cls(zeros.at[_crossings(rows)].add(values))
+        matrix = jnp.zeros((rows.size, rows.groups, rows.count - rows.dense), values.dtype)
+        if sparse := len(rows.places):
+            matrix = matrix.at[_crossings(rows)].add(values[:, :sparse])
+        if rows.dense:
+            matrix = jnp.concatenate([matrix, rows.by_group(values[:, sparse:]).swapaxes(1, 2)], 2)
+        return cls(matrix)
 
     def times(self, others: Array) -> Array:
         """C v."""
@@ -125,7 +200,11 @@ class Crossed(NamedTuple):
 
     def product_at(self, square: Array, rows: Incidence) -> Array:
         """For each of any rows, its entries in C M."""
-        return matmul(self.matrix, square)[_crossings(rows)]
+        product = matmul(self.matrix, square)
+        if not rows.dense:
+            return product[_crossings(rows)]
+        dense = product[..., -rows.dense :].swapaxes(1, 2)[..., rows.numbers]
+        return jnp.hstack([product[_crossings(rows)], dense])
 
     def sandwich(self, square: Array) -> Array:
         """Each group's block on the diagonal of C M C'."""
@@ -187,17 +266,19 @@ class Elimination(NamedTuple):
     schur: Array
 
     @classmethod
-    def of(cls, rows: Incidence, products: Array) -> Self:
-        """From each row's W a a'."""
-        k, dtype = rows.size, products.dtype
+    def of(cls, rows: Incidence, pairs: Pairs) -> Self:
+        """From each row's part of A'WA."""
+        k, products, dtype = rows.size, pairs.near, pairs.near.dtype
         blocks = rows.by_group(products[:k, :k]) + jnp.eye(k, dtype=dtype)[:, :, None]
         floors = jnp.full(k, LEAST_PIVOT, dtype)
         roots, pivots = jax.vmap(inverse_root, (-1, None), -1)(blocks, floors)
-        cross: Crossed | Nested = Crossed(jnp.zeros((k, rows.groups, 0), dtype))
+        cross: Crossed | Nested = Crossed(jnp.zeros((k, rows.groups, rows.dense), dtype))
         schur = jnp.eye(rows.count, dtype=dtype)
-        if rows.count:
+        if rows.is_linked:
             cross = rows.cross(transposed_times(roots[..., rows.numbers], products[:k, k:]))
-            schur += rows.among_others(products[k:, k:]) - cross.inner(cross, rows.count)
+            schur -= cross.inner(cross, rows.count)
+        if rows.count:
+            schur += rows.among_others(pairs)
         return cls(roots, functools.reduce(jnp.add, jnp.log(pivots)), cross, schur)
 
 
@@ -212,11 +293,11 @@ class Factor(NamedTuple):
     log_determinant: Array
 
     @classmethod
-    def of(cls, rows: Incidence, products: Array) -> Self:
-        """From each row's W a a'."""
-        elimination = Elimination.of(rows, products)
+    def of(cls, rows: Incidence, pairs: Pairs) -> Self:
+        """From each row's part of A'WA."""
+        elimination = Elimination.of(rows, pairs)
         if not rows.count:
-            return cls(elimination, elimination.schur, jnp.zeros((), products.dtype))
+            return cls(elimination, elimination.schur, jnp.zeros((), pairs.near.dtype))
         lower, is_raised = raised_cholesky(elimination.schur)
         logarithm = 2 * jnp.sum(jnp.log(diagonal(lower)))
         return cls(elimination, lower, jnp.where(is_raised, jnp.nan, logarithm))
@@ -239,22 +320,34 @@ class Factor(NamedTuple):
             largest -= cross.times(others)
         return Effects(dot(roots.swapaxes(0, 1), largest[:, None]), others)
 
-    def inverse_at(self, rows: Incidence, inverse: Array) -> Array:
+    def coloured(self, noise: Effects) -> Effects:
+        """From independent standard normal values, ones whose covariance is H^-1."""
+        (roots, _, cross, _), (largest, others) = self.elimination, noise
+        if len(others):
+            others = jax.scipy.linalg.solve_triangular(self.lower, others, "T", lower=True)
+            largest -= cross.times(others)
+        return Effects(dot(roots.swapaxes(0, 1), largest[:, None]), others)
+
+    def inverse_at(self, rows: Incidence, inverse: Array) -> Pairs:
         """For each of any rows, the entries of H^-1 among its own effects, given S^-1."""
         roots, _, cross, _ = self.elimination
         turned = roots.swapaxes(0, 1)
         if not rows.count:
-            return transposed_times(turned, turned)[..., rows.numbers]
+            return Pairs(transposed_times(turned, turned)[..., rows.numbers], None)
+        dense = inverse[-rows.dense :, -rows.dense :] if rows.dense else None
+        if not rows.is_linked:
+            return Pairs(jnp.zeros((1, 1 + rows.dense, len(rows.numbers)), inverse.dtype), dense)
         middle = cross.sandwich(inverse) + jnp.eye(rows.size, dtype=inverse.dtype)[:, :, None]
         largest = transposed_times(transposed_times(middle, turned), turned)[..., rows.numbers]
         between = -transposed_times(turned[..., rows.numbers], cross.product_at(inverse, rows))
         others = inverse[rows.places[:, None], rows.places[None]]
-        return jnp.concatenate(
-            [jnp.hstack([largest, between]), jnp.hstack([between.swapaxes(0, 1), others])]
-        )
+        if rows.dense:
+            others = jnp.hstack([others, inverse[rows.places, -rows.dense :].swapaxes(1, 2)])
+        below = jnp.hstack([between[:, : len(others)].swapaxes(0, 1), others])
+        return Pairs(jnp.concatenate([jnp.hstack([largest, between]), below]), dense)
 
     def traces(
-        self, rows: Incidence, inverse: Array, products: Array, changes: Array, copies: Array
+        self, rows: Incidence, inverse: Array, products: Pairs, changes: Pairs, copies: Array
     ) -> Array:
         """tr(H^-1 D H^-1 E) for each pair of some changes in H, which come as those in `products`.
 
@@ -267,24 +360,30 @@ class Factor(NamedTuple):
         def whitened(change: Array) -> Array:
             return transposed_times(transposed_times(rows.by_group(change[:k, :k]), roots), roots)
 
-        blocks = jax.vmap(whitened)(changes)
+        if rows.count and not rows.is_linked:
+            ratios = matmul(inverse[None], changes.dense)
+            return _pairwise(ratios, ratios.swapaxes(1, 2))
+        blocks = jax.vmap(whitened)(changes.near)
         within = _pairwise(blocks * copies[None, None, None], blocks)
         if not rows.count:
             return within
         own_roots = roots[..., rows.numbers]
-        C = transposed_times(own_roots, products[:k, k:])
+        C = transposed_times(own_roots, products.near[:k, k:])
 
-        def dense_parts(change: Array, b: Array) -> tuple[Array, Array, Array]:
-            c = transposed_times(own_roots, change[:k, k:])
+        def dense_parts(change: Pairs, b: Array) -> tuple[Array, Array, Array]:
+            c = transposed_times(own_roots, change.near[:k, k:])
             e = c - transposed_times(b[..., rows.numbers], C)
             half = rows.cross((c + e) / 2).inner(cross, rows.count)
-            in_schur = rows.among_others(change[k:, k:]) - half - half.T
+            in_schur = rows.among_others(change) - half - half.T
             return e, rows.cross(e).product_at(inverse, rows), matmul(inverse, in_schur)
 
-        def unless_zero(own: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        def unless_zero(own: tuple[Pairs, Array]) -> tuple[Array, Array, Array]:
             """A normal family's coefficients do not change H."""
             zeros = jnp.zeros_like(C), jnp.zeros_like(C), jnp.zeros_like(inverse)
-            return where_needed(jnp.any(own[0] != 0), lambda: dense_parts(*own), zeros)
+            moves = [jnp.any(part != 0) for part in jax.tree.leaves(own[0])]
+            return where_needed(
+                functools.reduce(jnp.logical_or, moves), lambda: dense_parts(*own), zeros
+            )
 
         e, passed, ratios = jax.lax.map(unless_zero, (changes, blocks))
         return within + 2 * _pairwise(e, passed) + _pairwise(ratios, ratios.swapaxes(1, 2))

@@ -3,7 +3,7 @@
 import itertools
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ MOST_PADDED_GROUPS = 64
 
 @dataclass(frozen=True)
 class Mixed(WithRandomTerms):
-    """Each term adds z'b to the family's first predictor, where a group's b is normal(0, S).
+    """Each term adds z'b to a predictor of the family, where a group's b is normal(0, S).
 
         P(y) = the integral over every b of  product(normal(b; 0, S)) * product(f(y | x'beta + z'b))
 
@@ -31,6 +31,15 @@ class Mixed(WithRandomTerms):
     family's, and then each term's sds and correlations. The integral is Laplace's approximation,
     which is exact for a normal family. A lone intercept is a `RandomIntercept`, with its `nodes`.
     `reml` integrates beta out too (Patterson and Thompson 1971), and needs a normal family.
+
+    A formula sets the other fields. On arrays, give them yourself:
+
+    Attributes:
+        on: By a term's key, the parameter that it acts on, or one for each column of its Z. By
+            default that is the first. The key of a lone term is "group".
+        smooths: The keys of the terms that are smooths, which come last. Each column of such a Z
+            has one effect, and they share one sd. Its labels are not read.
+        latent: The parameters that have random effects and no coefficient.
 
     >>> import jaxmle as jm
     >>> data = jm.Data([1, 3, 6, 8, 11, 13], group=list("aabbcc"))
@@ -41,11 +50,16 @@ class Mixed(WithRandomTerms):
     family: Family
     reml: bool = False
     nodes: int | None = field(default=None, kw_only=True)
+    on: Any = field(default=(), kw_only=True)
+    smooths: tuple[str, ...] = field(default=(), kw_only=True)
+    latent: tuple[str, ...] = field(default=(), kw_only=True)
     _labels: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), kw_only=True, repr=False)
     """From a formula, what each term's grouping and effects are called."""
 
     def __post_init__(self) -> None:
         require_inner(self, self.family, {"sd": Between(0)})
+        on = tuple((k, v if isinstance(v, str) else tuple(v)) for k, v in dict(self.on).items())
+        vars(self).update(on=on, smooths=tuple(self.smooths), latent=tuple(self.latent))
         if self.nodes is not None and not 1 <= operator.index(self.nodes) <= MOST_NODES:
             raise ValueError(f"nodes must be from 1 to {MOST_NODES}, not {self.nodes}")
 
@@ -54,61 +68,78 @@ class Mixed(WithRandomTerms):
         return dict(self.family.parameters)
 
 
-def is_lone_intercept(data: Data) -> bool:
-    """Whether the only random term is one intercept."""
-    return [Z is None for _, _, Z in term_columns(data)] == [True]
+def as_mixed(spec: Mixed | RandomIntercept) -> Mixed:
+    """The same model, with every field that random terms can have."""
+    return spec if isinstance(spec, Mixed) else Mixed(spec.family, nodes=spec.nodes)
 
 
-def read_terms(
-    spec: Mixed | RandomIntercept, data: Data, given: Data
-) -> tuple[tuple[RandomTerm, ...], list[Block]]:
+def is_lone_intercept(spec: Mixed, data: Data) -> bool:
+    """Whether the only random term is one intercept, in the default place."""
+    return [Z is None for _, _, Z in term_columns(data)] == [True] and not spec.on
+
+
+def _targets(spec: Mixed, key: str, size: int) -> tuple[str, ...]:
+    names = list(spec.parameters)
+    given = dict(spec.on).get(key, names[0])
+    targets = (given,) * size if isinstance(given, str) else given
+    if len(targets) != size or not set(targets) <= set(names):
+        raise ValueError(
+            f"on must give {key!r} one of {names}, or one for each of its {size} effects"
+        )
+    return targets
+
+
+def read_terms(spec: Mixed, data: Data, given: Data) -> tuple[tuple[RandomTerm, ...], list[Block]]:
     """The terms and their parameters. The labels are counted in the data as they were `given`."""
-    _require_terms(spec, data)
-    columns, labels = term_columns(data), [own for _, own, _ in term_columns(given)]
+    columns, first = term_columns(data), next(iter(spec.parameters))
+    labels = [labels for key, labels, _ in term_columns(given) if key not in spec.smooths]
     firsts = [next(j for j, other in enumerate(labels) if _are_same(own, other)) for own in labels]
     is_traced = [isinstance(own, jax.core.Tracer) for own in labels]
     counts = [
         len(data.y) if t else len(np.unique(own)) for own, t in zip(labels, is_traced, strict=True)
     ]
-    named = getattr(spec, "_labels", ()) or [
-        (str(key), ("Intercept",) if Z is None else tuple(f"Z[{j}]" for j in range(Z.shape[1])))
-        for key, _, Z in columns
-    ]
+    widths = [1 if Z is None or key in spec.smooths else Z.shape[1] for key, _, Z in columns]
     effects = dict.fromkeys(firsts, 0)
-    for first, count, (_, names) in zip(firsts, counts, named, strict=True):
-        effects[first] += count * len(names)
-    order = sorted(effects, key=lambda first: -effects[first])
-
-    is_lone, terms, blocks = is_lone_intercept(data), [], []
-    by_quadrature = is_lone and not getattr(spec, "reml", False)
+    for factor, count, width in zip(firsts, counts, widths, strict=False):
+        effects[factor] += count * width
+    order = sorted(effects, key=lambda factor: -effects[factor])
+    is_lone, terms, blocks = is_lone_intercept(spec, data), [], []
+    by_quadrature = is_lone and not spec.reml
     if spec.nodes not in (None, 1) and not by_quadrature:
         raise ValueError("nodes is for a lone random intercept; other terms use Laplace's one node")
     nodes = (spec.nodes or DEFAULT_NODES) if by_quadrature else 1
-    for i, (group, names) in enumerate(named):
+    for i, (key, _, Z) in enumerate(columns):
+        targets = _targets(spec, key, widths[i])
+        term = RandomTerm(
+            0, nodes, by_quadrature and spec.nodes is None, widths[i], key=key, targets=targets
+        )
+        if key in spec.smooths:
+            terms.append(
+                replace(term, groups=Z.shape[1], factor=len(order) + 1, name=key, is_smooth=True)
+            )
+            blocks.append(Block(f"sd({key})", domain=Between(0)))
+            continue
+        stems = ["" if target == first else f"{target}:" for target in targets]
+        plain = tuple(s + ("Intercept" if Z is None else f"Z[{j}]") for j, s in enumerate(stems))
+        group, names = spec._labels[i] if spec._labels else (str(key), plain)
         factor, room = order.index(firsts[i]), counts[i]
         if not is_traced[i] and (room <= MOST_PADDED_GROUPS or not factor):
             room = sizes.padded_size(room, sizes.GROUPS)
         # A lone intercept's program is the same whatever its grouping is called.
         name = "the random intercept" if is_lone else f"({' + '.join(names)} | {group})"
+        holds_largest = bool(factor) and _is_nested(labels[order[0]], labels[i])
         terms.append(
-            RandomTerm(
-                room,
-                nodes,
-                by_quadrature and spec.nodes is None,
-                len(names),
-                factor,
-                name,
-                columns[i][0],
-                holds_largest=bool(factor) and _is_nested(labels[order[0]], labels[i]),
-            )
+            replace(term, groups=room, factor=factor, name=name, holds_largest=holds_largest)
         )
-        blocks += [Block(f"sd({own} | {group})", domain=Between(0)) for own in names]
+        blocks += [Block(f"sd({effect} | {group})", domain=Between(0)) for effect in names]
         pairs = itertools.combinations(names, 2)
         blocks += [Block(f"cor({a}, {b} | {group})", domain=Between(-1, 1)) for a, b in pairs]
     hint = "; labels that are traced count a group a row, so close over them"
     require_few_effects(tuple(terms), hint if any(is_traced) else "")
     for name in [b.name for i, b in enumerate(blocks) if b in blocks[:i]][:1]:
         raise DataError(f"two random terms both have {name}, which the data cannot tell apart")
+    for name in set(spec.latent) - {name for term in terms for name in term.targets}:
+        raise ValueError(f"{name} has no coefficient, so it needs a random term")
     return tuple(terms), [Block("sd", domain=Between(0))] if is_lone else blocks
 
 
@@ -127,15 +158,21 @@ def _is_nested(inner: Any, outer: Any) -> bool:
     return np.array_equal(np.asarray(outer)[firsts][numbers], np.asarray(outer))
 
 
-def _require_terms(spec: Mixed | RandomIntercept, data: Data) -> None:
-    name = type(spec).__name__
-    if data.group is None and (data.Z is not None or not getattr(spec, "reml", False)):
+def require_terms(given: Mixed | RandomIntercept, data: Data) -> None:
+    """Raise unless the data have the groups and the designs that the model describes."""
+    name, spec, columns = type(given).__name__, as_mixed(given), term_columns(data)
+    if data.group is None and (data.Z is not None or not spec.reml):
         raise DataError(f"{name} and group go together: give both, or neither")
     if data.Z is not None:
         is_dict = isinstance(data.group, Mapping)
         if is_dict != isinstance(data.Z, Mapping) or (is_dict and set(data.Z) - set(data.group)):
             raise DataError("group and Z must both be arrays, or dicts with the same keys")
-    if isinstance(spec, RandomIntercept) and not is_lone_intercept(data):
+    keys, count = [key for key, _, _ in columns], len(spec.smooths)
+    if not {*dict(spec.on), *spec.smooths} <= set(keys):
+        raise DataError(f"on and smooths must name keys of group, which are {keys}")
+    if any(key not in spec.smooths or Z is None for key, _, Z in columns[len(keys) - count :]):
+        raise DataError("the smooths must be the last terms, and each needs its Z")
+    if isinstance(given, RandomIntercept) and not is_lone_intercept(spec, data):
         raise DataError("RandomIntercept takes one group and no Z; for more, use Mixed")
     for _, _, Z in term_columns(data):
         if Z is not None and (Z.ndim != 2 or not Z.shape[1]):

@@ -36,6 +36,7 @@ from jaxmle.results.resampling import (
     unmodelled_dispersion,
     with_domains,
 )
+from jaxmle.results.smooths import curve_of, smooth_table
 from jaxmle.results.summary import correlation_of, summarise_regression
 from jaxmle.results.term_tests import anova, require_testable
 from jaxmle.studies.axes import axes
@@ -68,6 +69,11 @@ class Regression:
     def _hold(self, fitted: Fitted) -> None:
         self._fitted, self.model, self.data = fitted, snapshot(fitted.model.spec), fitted.data
         self.fit, self.problems = fitted.fit, fitted.problems
+
+    @property
+    def _curve(self) -> Fitted:
+        """What predictions come from: the fit, with any smooth held as fitted."""
+        return curve_of(self._fitted)
 
     def _stored(self) -> dict[str, Any]:
         return self._fitted.as_state()
@@ -139,8 +145,13 @@ class Regression:
     def goodness(self) -> Goodness:
         """Deviance, Pearson's chi-square, degrees of freedom, AIC and BIC."""
         self._fitted.model.require_likelihood("goodness, with its AIC and BIC,")
-        aic, bic = self._fitted.information_criteria()
-        return goodness(self._fitted.model.spec, self.data, self.fit)._replace(aic=aic, bic=bic)
+        curve = self._curve
+        aic, bic = curve.information_criteria()
+        return goodness(curve.model.spec, curve.data, curve.fit)._replace(aic=aic, bic=bic)
+
+    def smooths(self) -> pd.DataFrame:
+        """Each smooth's effective degrees of freedom as `edf`, and Wald's test that it is flat."""
+        return smooth_table(self._fitted)
 
     def test(self, hypothesis: str | Sequence[str]) -> Tests:
         """The three tests of equations such as "a = b, c = 1", or of a whole term by its name.
@@ -215,7 +226,7 @@ class Regression:
         averaged: within each group of `by`, and over all random effects.
         """
         table, notes = means.means(
-            self._fitted, Asked.of(self._fitted, factor, by, at), average, level
+            self._curve, Asked.of(self._curve, factor, by, at), average, level
         )
         warn(*notes)
         return table
@@ -241,9 +252,9 @@ class Regression:
         """
         comparison, asked = (
             Comparison.of(kind, adjust, level),
-            Asked.of(self._fitted, factor, by, at),
+            Asked.of(self._curve, factor, by, at),
         )
-        table, notes = contrasts(self._fitted, asked, average, comparison)
+        table, notes = contrasts(self._curve, asked, average, comparison)
         warn(*notes)
         return table
 
@@ -272,7 +283,7 @@ class Regression:
         frame has the group's column, and otherwise "typical".
         """
         table, estimable = prediction_table(
-            self._fitted, frame, kind, interval, level, times, q, group
+            self._curve, frame, kind, interval, level, times, q, group
         )
         if not estimable:
             warn(NOT_ESTIMABLE)
@@ -287,29 +298,29 @@ class Regression:
         `kind`, says whether a row is a "slope" or a "difference". With random terms the
         response is the average over all groups.
         """
-        table = margins(self._fitted, by, level)
+        table = margins(self._curve, by, level)
         if self.converged and table["estimate"].isna().any():
             warn(NOT_ESTIMABLE)
         return table
 
     def residuals(self, kind: str = "deviance") -> Any:
         """The "deviance", "pearson", "response" or "quantile" residual of one copy of each row."""
-        index = self._fitted.view.index if kind == "response" else self._fitted.prepared.index
-        return by_row(self._fitted, residuals(self._fitted, kind), index)
+        index = self._curve.view.index if kind == "response" else self._curve.prepared.index
+        return by_row(self._curve, residuals(self._curve, kind), index)
 
     def random_effects(self) -> pd.DataFrame:
         """Each effect's mode as `estimate`, and its `stderr` given the parameters.
 
         The index is the group; or, unless there is only a random intercept, the term and the group.
         """
-        return random_effects(self._fitted)
+        return random_effects(self._curve)
 
     def influence(self) -> pd.DataFrame:
         """Each row's `leverage`, and its Cook's distance in the coefficients as `cooks`.
 
         With clusters, `cluster_cooks` is the distance for leaving out the row's whole cluster.
         """
-        return pd.DataFrame(influence(self._fitted), self._fitted.prepared.index)
+        return pd.DataFrame(influence(self._fitted), self._curve.prepared.index)
 
     def plot(
         self,
@@ -333,7 +344,7 @@ class Regression:
         "residuals" sets the quantile residuals against the normal distribution's quantiles.
         "effects" shows the random effects, with a panel for each.
         """
-        fitted = self._fitted
+        fitted = self._curve
         has_variables = len(fitted.prepared.design.table.columns) > 0
         if kind is None:
             kind = (
@@ -394,6 +405,11 @@ class Regression:
 
     def bootstrap(self, key: Any, *, replications: int, **options: Any) -> Study:
         """`jaxmle.bootstrap` of this fit, with its own options and the parameters' names."""
+        if self._curve is not self._fitted and options.pop("kind", "parametric") != "cases":
+            study = self.simulate(key, replications=replications, **options)
+            return dataclasses.replace(study, is_named=True)
+        if self._curve is not self._fitted:
+            raise ValueError('a smooth is shared by all the rows, so use kind="parametric"')
         options = repeatable_options(self._fitted) | options
         if is_text(options.get("hypothesis")):
             options["hypothesis"] = self._fitted.naming.hypothesis(options["hypothesis"])

@@ -1,6 +1,7 @@
 """A quantity's mean over all groups, by the trapezoidal rule in the row's random effect.
 
-An even grid copes with a steep link far better than Gauss-Hermite nodes do.
+An even grid copes with a steep link far better than Gauss-Hermite nodes do. With effects in several
+predictors it would have too many points, so those get a product of Gauss-Hermite rules.
 """
 
 from collections.abc import Callable
@@ -11,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import hermite_e
 
 from jaxmle.inference.rowwise import Quantity
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments
-from jaxmle.mixed.covariances import natural_factor, term_places
-from jaxmle.mixed.integrated import with_intercept
+from jaxmle.mixed.covariances import natural_factor, pairs_of, singular_cholesky, term_places
+from jaxmle.mixed.shifts import with_shifts
 from jaxmle.numerics import tolerances
-from jaxmle.numerics.linalg import matmul
+from jaxmle.numerics.linalg import apply, gram, matmul
 from jaxmle.spec.data import Data
 
 COARSEST = 25
@@ -46,6 +48,18 @@ class Averaged:
 
     def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
         at = jax.jit(_along_effect(self.quantity, model, row, arguments))
+        if len(model.shifted) > 1:
+            nodes, weights = _product_rule(len(model.shifted))
+            zero = jnp.zeros(at.eval_shape(nodes[0]).shape, row.y.dtype)
+
+            def add_nodes(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+                return total + jnp.tensordot(
+                    part[1], jax.vmap(at)(part[0]), 1, precision="highest"
+                ), None
+
+            count = round(len(nodes) ** (1 / len(model.shifted)))
+            parts = nodes.reshape(-1, count, nodes.shape[1]), weights.reshape(-1, count)
+            return jax.lax.scan(add_nodes, zero, parts)[0]
         points, densities, ends_a_grid = map(jnp.asarray, (POINTS, DENSITIES, ENDS_A_GRID))
 
         def add_point(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -71,31 +85,44 @@ class LogAveraged:
     quantity: Quantity
 
     def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
-        logs = jax.vmap(_along_effect(self.quantity, model, row, arguments))(POINTS)
-        mean = jax.nn.logsumexp(logs.ravel(), b=DENSITIES / DENSITIES.sum())
+        count = len(model.shifted)
+        points, weights = (
+            _product_rule(count) if count > 1 else map(jnp.asarray, (POINTS, DENSITIES))
+        )
+        logs = jax.vmap(_along_effect(self.quantity, model, row, arguments))(points)
+        mean = jax.nn.logsumexp(logs.ravel(), b=weights / weights.sum())
         return jnp.where(jnp.all(logs == 0), 0.0, mean)
+
+
+def _product_rule(count: int) -> tuple[Array, Array]:
+    """Nodes and weights for as many independent standard normal variables."""
+    roots, weights = hermite_e.hermegauss({2: 40, 3: 16, 4: 9}.get(count, 5))
+    places = np.indices([len(roots)] * count).reshape(count, -1).T
+    return jnp.asarray(roots[places]), jnp.asarray((weights / weights.sum())[places].prod(axis=1))
 
 
 def _along_effect(
     quantity: Quantity, model: Model, row: Data, arguments: Arguments
 ) -> Callable[[Array], Array]:
-    """The quantity as a function of the row's effect, in sds."""
-    spread = _spread(model, row, arguments)
+    """The quantity as a function of the row's standardised shifts."""
+    factor = _spread(model, row, arguments)
 
     def at(point: Array) -> Array:
-        moved, shifted = with_intercept(model, row, arguments, spread * point)
+        moved, shifted = with_shifts(model, row, arguments, list(apply(factor, jnp.ravel(point))))
         return quantity(model, moved, *shifted)
 
     return at
 
 
 def _spread(model: Model, row: Data, arguments: Arguments) -> Array:
-    """The sd of the row's z'b over all groups."""
-    places, variance = term_places(model), jnp.zeros(())
+    """A Cholesky factor of the covariance of the row's shifts over all groups."""
+    places, parts = term_places(model), []
     entries = jnp.stack(arguments[len(arguments) - (places[-1].stop - places[0].start) :])
     for term, place in zip(model.random, places, strict=True):
-        own = entries[place.start - places[0].start : place.stop - places[0].start]
         z = row.Z.get(term.key) if isinstance(row.Z, dict) else row.Z
-        factor = natural_factor(own, term.size)
-        variance += jnp.sum((factor if z is None else matmul(z, factor)) ** 2)
-    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0 * variance)
+        reaches = jnp.asarray(np.equal.outer(model.shifted, term.targets), entries.dtype)
+        factor = natural_factor(
+            entries[place.start - places[0].start :][: len(pairs_of(term.size))], term.size
+        )
+        parts.append(matmul(reaches if z is None else reaches * z.reshape(1, -1), factor))
+    return singular_cholesky([list(line) for line in gram(jnp.hstack(parts))], 0.0)

@@ -18,6 +18,7 @@ from jaxmle.mixed.quadrature import with_nodes
 from jaxmle.numerics.distributions import f_tail, likelihood_ratio_tail
 from jaxmle.results.defaults import with_reml
 from jaxmle.results.fitted import Fitted
+from jaxmle.results.smooths import curve_of
 from jaxmle.spec.domains import Increasing
 from jaxmle.tracing.modes import precision
 
@@ -50,8 +51,9 @@ def compare(fits: Sequence[Fitted]) -> tuple[pd.DataFrame, list[str]]:
                 troubles.append(f"fit {i} is not tested against fit {i - 1}: {found}.")
             else:
                 test = found
-        count = fit.effective_rank.item() + fitted.model.combination.has_variance
-        rows.append([fitted.loglik_of_rows, count, *fitted.information_criteria(), *test])
+        curve = curve_of(fitted)
+        count = curve.fit.effective_rank.item() + fitted.model.combination.has_variance
+        rows.append([curve.loglik_of_rows, count, *curve.information_criteria(), *test])
     return pd.DataFrame(rows, labels, ["loglik", "df", "aic", "bic", "statistic", "p"]), troubles
 
 
@@ -186,7 +188,7 @@ def _embeddings(small: Fitted, big: Fitted, point: np.ndarray) -> Iterator[tuple
         return
     first = big.model.family.parameters[0]
     renamed = {small.model.family.parameters[0]: first}
-    if small.prepared.formula.group and big.prepared.random:
+    if small.prepared.formula.group and big.prepared.random is not None:
         renamed["sd"] = f"sd(Intercept | {small.prepared.formula.group})"
     known = {
         renamed.get(block.name, block.name): (block, value)

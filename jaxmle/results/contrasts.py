@@ -129,7 +129,10 @@ def _means_on_link(fitted: Fitted, grid: ReferenceGrid, eta: Derived) -> tuple[D
     if model.family.outcome.has_classes or len(eta.values) > 1 or not has_mean:
         return eta, ratio
     rows = grid.rows._replace(estimable=np.ones(len(grid.cells), bool))
-    found, first = (Predictor(fitted, rows).derived(q) for q in (per_row.response, Parameter(0)))
+    found, first = (
+        Predictor(fitted, rows).derived(q)
+        for q in (per_row.response, Parameter.of(model, model.family.parameters[0]))
+    )
     logs, others = found.logs(), slice(model.predictors.blocks[0].size, None)
     for scale, expected in [(found, first), (logs, first.logs()), (logs, eta)]:
         slopes = scale.slopes[..., others]

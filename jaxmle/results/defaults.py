@@ -54,7 +54,11 @@ def _leaves_open(model: AnyModel) -> bool:
 def with_reml(prepared: Prepared, reml: bool) -> Prepared:
     """The same regression by REML, or by maximum likelihood."""
     model = family = innermost(prepared.model)
-    if reml or prepared.groupings:
-        labels = () if prepared.random is None else prepared.random.labels()
-        model = Mixed(family, reml, _labels=labels)
+    if reml or prepared.data.group is not None:
+        given = prepared.model
+        model = (
+            dataclasses.replace(given, reml=reml)
+            if isinstance(given, Mixed)
+            else Mixed(family, reml)
+        )
     return dataclasses.replace(prepared, model=model)

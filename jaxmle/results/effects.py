@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxmle.fitting.failures.messages import warn
 from jaxmle.formula.columns import as_frame, column_names, require_columns, take_columns
 from jaxmle.formula.random_terms import labels_in
 from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.rows import Rows
 from jaxmle.mixed.laplace import Laplace
+from jaxmle.mixed.shifts import ByPredictor
 from jaxmle.numerics import sizes
 from jaxmle.results.fitted import Fitted
 from jaxmle.spec.data import Data, DataError, term_columns
@@ -25,21 +27,26 @@ GROUPS = ("known", "typical", "average")
 
 
 class Shifts(NamedTuple):
-    """Modes of z'b, their slopes in the parameters, and their variances given the parameters."""
+    """Modes of z'b, their slopes in the parameters, and their covariances given the parameters.
 
-    modes: Any
-    slopes: Any
-    variances: Any
+    The shifted predictors are on the first axis, or on the first two, and then come the rows.
+    """
+
+    modes: np.ndarray
+    slopes: np.ndarray
+    covariances: np.ndarray
 
 
 @compiled(Tier.INTERACTIVE)
-def _conditional(model: Model, data: Data, flat: Array, numbers: Any, designs: Any) -> Shifts:
+def _conditional(
+    model: Model, data: Data, flat: Array, numbers: list[Array], designs: list[Array]
+) -> tuple[Array, Array, Array]:
     def modes(flat: Array) -> tuple[Array, tuple[Array, Array]]:
         found = Laplace(model, Rows(data)).conditional(flat, numbers, designs)
         return found[0], found
 
     slopes, (mode, variance) = jax.jacfwd(modes, has_aux=True)(flat)
-    return Shifts(mode, slopes, variance)
+    return mode, slopes, variance
 
 
 def _shifts(fitted: Fitted, numbers: Sequence[np.ndarray], designs: Sequence[Any]) -> Shifts:
@@ -50,8 +57,10 @@ def _shifts(fitted: Fitted, numbers: Sequence[np.ndarray], designs: Sequence[Any
     designs = [np.ones((len(rows), 1)) if Z is None else Z[rows] for Z in designs]
     with precision():
         found = to_host(_conditional(fitted.model, fitted.data, fitted.flat, numbers, designs))
-    modes, slopes, variances = (values[:count] for values in found)
-    return Shifts(np.where(is_missing, np.nan, modes), slopes, variances)
+    modes, slopes, covariances = found[0][:, :count], found[1][:, :count], found[2][..., :count]
+    if fitted.fit.converged and np.isnan(modes[:, ~is_missing]).all() and not is_missing.all():
+        warn("the search for the mode of the random effects failed, so these results are NaN.")
+    return Shifts(np.where(is_missing, np.nan, modes), slopes, covariances)
 
 
 def random_effects(fitted: Fitted) -> pd.DataFrame:
@@ -71,7 +80,7 @@ def random_effects(fitted: Fitted) -> pd.DataFrame:
             for i, t in enumerate(terms)
         ],
     )
-    table = {"estimate": found.modes, "stderr": found.variances**0.5}
+    table = {"estimate": found.modes.sum(axis=0), "stderr": np.trace(found.covariances) ** 0.5}
     if prepared.random is None:
         return pd.DataFrame(table, prepared.groups)
     labels = prepared.random.labels()
@@ -107,7 +116,7 @@ def fitted_shifts(fitted: Fitted, data: Data) -> Shifts:
 
 
 @compiled(Tier.INTERACTIVE)
-def _drawn(model: Model, data: Data, flat: Array, seed: Array) -> Array:
+def _drawn(model: Model, data: Data, flat: Array, seed: Array) -> ByPredictor:
     return likelihood_of(model, Rows(data)).conditional_draw(jax.random.key(seed), flat)
 
 

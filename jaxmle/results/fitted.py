@@ -98,18 +98,28 @@ class Fitted:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """The inverse of `as_state`. Nothing is fitted again."""
-        fitted = object.__new__(cls)
-        fitted.prepared = stored.from_state(state["prepared"])
-        _, fitted.whole, naming, fitted.options = resolved(fitted.prepared, state["options"])
-        fitted.naming = dataclasses.replace(naming, estimated=state["estimated"])
-        with precision():
-            fitted._plan(fitted._kept_data())
+        fitted = cls.unfitted(
+            stored.from_state(state["prepared"]), state["options"], state["estimated"]
+        )
         if state["nodes"] is not None:
             model = with_nodes(fitted.model, state["nodes"])
             fitted.plan = dataclasses.replace(fitted.plan, model=model)
         fitted.fit, fitted._factors = state["fit"], state["factors"]
         fitted.problems, parts = state["problems"], state.get("satterthwaite")
         fitted.degrees = Satterthwaite(*parts) if parts else Fixed(fitted.fit.df)
+        return fitted
+
+    @classmethod
+    def unfitted(
+        cls, prepared: Prepared, options: Mapping[str, Any], estimated: np.ndarray
+    ) -> Self:
+        """All but the estimate, which the caller supplies."""
+        fitted = object.__new__(cls)
+        fitted.prepared = prepared
+        _, fitted.whole, naming, fitted.options = resolved(prepared, options)
+        fitted.naming = dataclasses.replace(naming, estimated=estimated)
+        with precision():
+            fitted._plan(fitted._kept_data())
         return fitted
 
     def _plan(self, data: Data) -> None:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from jaxmle.formula.columns import as_floats
 from jaxmle.formula.parsing import names_in
-from jaxmle.formula.random_terms import as_Z
 from jaxmle.formula.right_sides import Matrices
 from jaxmle.likelihood import per_row
 from jaxmle.results.derived import Derived, Population, averaged
@@ -68,7 +67,7 @@ def with_values(
     table = prepared.design.table.iloc[places].reset_index(drop=True).assign(**values)
     if values.keys() & set(prepared.design.table):
         matrices = prepared.design.for_new_rows(table)
-        Z = prepared.random and as_Z(prepared.random.design.for_new_rows(table))
+        Z = prepared.random and prepared.random.for_new_rows(table)
         data = data.replace(X=fitted.kept(matrices), Z=Z)
     moved = {role: name for role, name in own_columns(fitted, kind).items() if name in values}
     data = data.replace(**{role: as_floats(table[name]) for role, name in moved.items()})

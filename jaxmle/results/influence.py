@@ -77,7 +77,7 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     model, data, predictors = fitted.model, fitted.data, fitted.model.predictors
     model.require_likelihood("influence")
     if model.random:
-        raise ValueError("rows that share random effects have no separate influence")
+        raise ValueError("rows that share random effects or a smooth have no separate influence")
     (in_predictor, has_scale), count = _as_in_r(model, data), len(data.y)
     blocks = predictors.blocks[: 1 if in_predictor else None]
     sizes = [math.prod(block.shape) for block in blocks] or [predictors.size]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmle.formula.random_terms import as_Z
 from jaxmle.formula.right_sides import Matrices, RightSides
 from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood import per_row
@@ -82,7 +81,7 @@ def _rate_in(fitted: Fitted, name: str) -> Rate:
     roles = [role for role, column in own_columns(fitted).items() if column == name]
     columns: dict[str, Any] = dict.fromkeys(roles, np.ones(len(x)))
     if random is not None and random.design.parts:  # it may change the spread of the effects
-        columns["Z"] = as_Z(slopes(random.design))
+        columns["Z"] = random.as_Z(slopes(random.design))
     return Rate(slopes(design), columns)
 
 
@@ -127,6 +126,8 @@ def margins(fitted: Fitted, by: str, level: float) -> pd.DataFrame:
     """The Wald table of the effects with their `kind`, for each class if there are classes."""
     if by not in ("variable", "column"):
         raise ValueError(f'by must be "variable" or "column", not {by!r}')
+    if by == "column" and fitted.prepared.formula.smooths:
+        raise ValueError('the columns of a smooth mean nothing alone; use by="variable"')
     rows: dict[str, Any] = {}
     effects = _variable_effects if by == "variable" else _column_effects
     for name, kind, change, population in effects(fitted):

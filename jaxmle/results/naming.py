@@ -28,6 +28,8 @@ class Term(NamedTuple):
     factors: frozenset[str]
     places: list[int]
     all_places: list[int]
+    curves: tuple[str, ...] = ()
+    """For a smooth, the names of its curves. Its places are then only those of their lines."""
 
     def contains(self, other: "Term") -> bool:
         """Whether this is an interaction of which the other is a part."""
@@ -114,9 +116,10 @@ class Naming:
                 name = self._prefix(block) + (str(term) if factors else "Intercept")
                 if self.names[places[0]].endswith(f'Q("{term}")'):
                     name = self.names[places[0]]
-                terms[name] = Term(
-                    block.name, factors, [i for i in places if self.estimated[i]] or places, places
-                )
+                splines = self.prepared.design.parts[block.name].splines
+                curves = tuple(self._prefix(block) + s.name for s in splines if {s.term} == factors)
+                kept = [i for i in places if self.estimated[i]]
+                terms[name] = Term(block.name, factors, kept or places, places, curves)
         return terms
 
     def series(self, values: Any) -> pd.Series:
@@ -143,7 +146,11 @@ class Naming:
 
     def hypothesis(self, text: str | Sequence[str]) -> Constraint:
         """Equations in the names, or whole terms, as a constraint on the estimated parameters."""
-        terms = {name: term.places for name, term in self.terms.items()}
+        written = text if isinstance(text, str) else ",".join(text)
+        for name in (name for name, term in self.terms.items() if term.curves):
+            if re.search(rf"(^|[,=+*-])\s*{re.escape(name)}(?!\[)", written):
+                raise ValueError(f"{name} is a smooth and not a coefficient; anova() tests it")
+        terms = {name: term.places for name, term in self.terms.items() if not term.curves}
         return self.restricted(*read_equations(text, self.names, terms))
 
     def partial_test(self, text: Any, constraint: Constraint) -> str | None:

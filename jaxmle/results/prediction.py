@@ -39,9 +39,7 @@ def prediction_table(
         raise ValueError(f'interval must be True, "confidence" or "prediction", not {interval!r}')
     if (is_new := interval == "prediction") and kind != "response":
         raise ValueError(f'interval="prediction" is for the response, not for kind={kind!r}')
-    parameters = [
-        b.name for b in fitted.model.predictors.blocks if b.name in fitted.model.family.parameters
-    ]
+    parameters = list(fitted.model.family.parameters) if fitted.model.predictors.blocks else []
     at, columns = places_asked(kind, times, q, parameters), needed_columns(fitted.model, kind)
     effects = group_kind(fitted, frame, group)
     if is_new:

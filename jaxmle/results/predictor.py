@@ -13,6 +13,7 @@ from jaxmle.fitting.result import flatten, interval_centres
 from jaxmle.inference.rowwise import Quantity, Rowwise, row_values
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.model import Model
+from jaxmle.likelihood.predictors import offset_column
 from jaxmle.numerics.distributions import critical_value
 from jaxmle.numerics.roots import bisect
 from jaxmle.results.averaging import Averaged, LogAveraged
@@ -21,6 +22,7 @@ from jaxmle.results.fitted import Fitted
 from jaxmle.results.rows import KINDS, NewRows
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.domains import Domain, Positive, Real
+from jaxmle.spec.scales import Linked
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,18 @@ class Quantile:
 
 @dataclass(frozen=True)
 class Parameter:
-    """The parameter of one block, on its own scale."""
+    """One of the family's parameters, on its own scale."""
 
-    place: int
+    name: str
+    domain: Domain
 
-    def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
-        block, argument = model.predictors.blocks[self.place], arguments[self.place]
-        return block.domain.value(argument) if block.columns else argument
+    @classmethod
+    def of(cls, model: Model, name: str) -> "Parameter":
+        return cls(name, model.family.source.parameters[name])
+
+    def __call__(self, model: Model, row: Data, *arguments: Array) -> Array:
+        value = model.values(row, *arguments)[self.name]
+        return self.domain.value(value.eta) if isinstance(value, Linked) else value
 
 
 def predict(fitted: Fitted, rows: NewRows, kind: str, at: Any, level: float | None) -> Band:
@@ -86,7 +93,17 @@ class Predictor:
     def values(self, quantity: Quantity, y: Any = 0.0, arguments: Any = None) -> Rowwise:
         """A quantity of each row with this y, and its slopes in the row's arguments."""
         data = self.rows.data.replace(y=self.rows.data.y + y)
-        return row_values(quantity, self.model, data, arguments or self.arguments, True)[0]
+        given = quantity, self.model, data, arguments or self.arguments, True
+        found, still = row_values(*given)[0], jax.tree.map(np.zeros_like, self.arguments)
+        for name in self._latent if self.rows.known else ():  # whose slopes follow the others
+            column = "offset" if name == self.model.family.parameters[0] else offset_column(name)
+            moved = row_values(*given, ({column: np.ones(len(data.y))}, still))[1]
+            found.slopes.append(moved.values[:, None])
+        return found
+
+    @property
+    def _latent(self) -> list[str]:
+        return [name for name in self.model.shifted if self.model.predictors.place_of(name) is None]
 
     def _over_groups(self, quantity: Quantity) -> Quantity:
         return Averaged(quantity) if self.rows.is_averaged else quantity
@@ -96,6 +113,7 @@ class Predictor:
         return LogAveraged(quantity) if self.rows.is_averaged else quantity
 
     def _slopes(self, found: Rowwise) -> np.ndarray:
+        found = found._replace(slopes=found.slopes[: len(self.arguments)])
         return found.chained(self.model.predictors.by_design(self.rows.data.X))
 
     def derived(self, quantity: Quantity, y: Any = 0.0) -> Derived:
@@ -108,11 +126,13 @@ class Predictor:
         slopes, known = self._slopes(found), self.rows.known
         if known is None:
             return self.fitted.errors(slopes)
-        pull = (
-            found.slopes[0].sum(axis=1) if self.model.predictors.domain else np.nan * found.values
-        )
-        errors = self.fitted.errors(slopes + pull[:, :, None] * known.slopes)
-        return np.sqrt(errors**2 + pull**2 * known.variances)
+        names = [block.name for block in self.model.predictors.blocks] + self._latent
+        given = dict(zip(names, found.slopes, strict=False))
+        pulls = [
+            given[n].sum(axis=1) if n in given else 0 * found.values for n in self.model.shifted
+        ]
+        errors = self.fitted.errors(slopes + np.einsum("pen,pnk->enk", pulls, known.slopes))
+        return np.sqrt(errors**2 + np.einsum("pen,pqn,qen->en", pulls, known.covariances, pulls))
 
     def _multiples(self, found: Rowwise) -> Any:
         return critical_value(cast(float, self.level), self.fitted.df(self._slopes(found)))
@@ -161,11 +181,11 @@ class Predictor:
     def parameter(self, name: str) -> Band:
         """One of the family's parameters."""
         fit, predictors = self.fitted.fit, self.model.predictors
-        number = [block.name for block in predictors.blocks].index(name)
+        parameter, number = Parameter.of(self.model, name), predictors.place_of(name)
+        found = self.values(self._over_groups(parameter))
+        if number is None or predictors.blocks[number].columns or self.level is None:
+            return self._band(found, parameter.domain)
         block, place = predictors.blocks[number], predictors.places()[number]
-        found = self.values(self._over_groups(Parameter(number)))
-        if block.columns or self.level is None:
-            return self._band(found, block.domain)
         # A constant has the limits that the table gives it.
         centres, spreads = (part[place, None] + 0 * found.values for part in interval_centres(fit))
         limits = block.domain.limits(centres, self._multiples(found) * spreads)

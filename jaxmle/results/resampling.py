@@ -3,7 +3,7 @@
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,12 +11,15 @@ import numpy as np
 from jaxmle.fitting.covariances.choice import covariance_named
 from jaxmle.fitting.hypotheses import is_text
 from jaxmle.formula.columns import as_floats, as_frame, column_names, require_columns, take_columns
-from jaxmle.formula.prepare import as_people, read_role
+from jaxmle.formula.prepare import as_people, read_role, with_smooths
 from jaxmle.formula.random_terms import labels_in
+from jaxmle.mixed.covariances import marks_smooths
+from jaxmle.mixed.terms import Mixed
 from jaxmle.results.diagnostics import informative_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Naming
 from jaxmle.results.rows import new_rows
+from jaxmle.results.smooths import curve_of
 from jaxmle.spec.data import LABELS, Data, row_count, term_columns
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
@@ -84,6 +87,7 @@ def named_study(
 ) -> Study:
     """Draw from the fitted model, and fit each data set. A method may be another `Fitted`."""
     require_direct("simulate")
+    smoothed, fitted = fitted, curve_of(fitted)
     model, flat, names = fitted.model, fitted.flat.copy(), fitted.naming.kept_names
     if not fitted.fit.converged:
         raise ValueError("simulate needs a fit that converged")
@@ -91,7 +95,7 @@ def named_study(
         raise ValueError(f"{NO_SAMPLING_DESIGN}; write a generator for jaxmle.simulate")
     for name, value in (truth or {}).items():
         flat[_place(fitted.naming, name)] = value
-    own, design = repeatable_options(fitted), _design(fitted, frame, censor)
+    own, design = repeatable_options(smoothed), _design(fitted, frame, censor)
     if methods is None:
         methods = {
             "mle"
@@ -109,6 +113,9 @@ def named_study(
     if isinstance(methods, Mapping):
         methods = {name: as_method(method) for name, method in methods.items()}
     named = read_methods(methods)
+    if smoothed is not fitted:  # the curve is drawn from, but its smoothness is found afresh
+        usual = as_method(smoothed)
+        named = {name: _with_smooths(name, method, usual) for name, method in named.items()}
     written = hypothesis
     if is_text(hypothesis):
         try:
@@ -128,7 +135,15 @@ def named_study(
             key, params, source, arrays, named, replications, running, hypothesis, estimands,
             names, testing, written,
         )  # fmt: skip
-    return with_domains(study, fitted)
+    return with_domains(study, smoothed)
+
+
+def _with_smooths(name: str, method: Fitting | Estimator, usual: Fitting) -> Fitting | Estimator:
+    if isinstance(method, Estimator) or method.design is not None:
+        return method
+    if method.model is not None:
+        raise ValueError(f"beside a smooth, give the method {name!r} as a result of regress")
+    return dataclasses.replace(usual, options=usual.options | method.options)
 
 
 def with_domains(study: Study, fitted: Fitted) -> Study:
@@ -182,11 +197,11 @@ def _design(fitted: Fitted, frame: Any, censor: str | None) -> Data:
             "a new frame needs its censoring: name the column of each row's last time as censor="
         )
     by_organ = "subject" in prepared.roles
-    roles = [role for role in roles if role != "group" or prepared.random is None]
+    roles = [role for role in roles if role != "group" or not isinstance(fitted.data.group, dict)]
     rows = new_rows(fitted, frame, roles if by_organ else [*roles, "trials"])
     if not rows.estimable.all():
         raise ValueError("the frame has a combination of covariates of which the fit says nothing")
-    design = rows.data
+    design = rows.data if prepared.random else rows.data.replace(Z=None)
     if prepared.random is not None:
         require_columns(prepared.formula.grouping_columns, column_names(frame := as_frame(frame)))
         table = take_columns(frame, prepared.formula.grouping_columns)
@@ -198,6 +213,9 @@ def _design(fitted: Fitted, frame: Any, censor: str | None) -> Data:
         design = design.replace(
             group=jax.tree.map(lambda own: np.where(is_missing, np.nan, own), group)
         )
+    if marks_smooths(fitted.model).any():
+        whole = prepared.design.with_curves().for_new_rows(frame)
+        design = with_smooths(cast(Mixed, prepared.model), prepared.design, design, whole)
     design = as_people(prepared, frame, design) if by_organ else design
     if censor is None:
         return design.replace(y=None)

@@ -16,8 +16,8 @@ from jaxmle.formula.columns import (
 )
 from jaxmle.formula.evaluation import evaluate_factor
 from jaxmle.formula.prepare import Prepared, data_of, read_role
-from jaxmle.formula.random_terms import as_Z
 from jaxmle.likelihood.model import Model
+from jaxmle.mixed.shifts import with_offsets
 from jaxmle.results.effects import Shifts, fitted_shifts, known_shifts
 from jaxmle.results.fitted import Fitted
 from jaxmle.spec.data import Data
@@ -65,7 +65,7 @@ def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None
     data = data_of(np.zeros(len(index)), None, columns).replace(X=fitted.kept(matrices))
     known, Z = None, view.data.Z
     if frame is not None and prepared.random is not None:
-        Z = as_Z(prepared.random.design.for_new_rows(frame))
+        Z = prepared.random.for_new_rows(frame)
     data = data.replace(Z=Z)
     if group == "known":
         known = (
@@ -89,10 +89,8 @@ def _summed_counts(prepared: Prepared, frame: Any) -> np.ndarray:
 
 
 def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
-    """The rows with these intercepts in their offset."""
-    shape = model.predictors.blocks[0].shape if model.predictors.domain is not None else ()
-    modes = np.broadcast_to(modes, (*shape, len(modes))).T
-    return data.replace(offset=modes if data.offset is None else data.offset + modes)
+    """The rows with these shifts in their offsets."""
+    return with_offsets(model, data, dict(zip(model.shifted, modes, strict=True)))
 
 
 def needed_columns(model: Model, kind: str = "response") -> list[str]:

@@ -12,6 +12,7 @@ from jaxmle.formula.parsing import Formula
 from jaxmle.formula.prepare import Prepared
 from jaxmle.formula.random_terms import RandomSides
 from jaxmle.formula.right_sides import RightSide, RightSides
+from jaxmle.formula.splines import Spline
 
 
 def _plain_factors(factors: Iterable[Any]) -> list[tuple[str, str]]:
@@ -35,7 +36,11 @@ def _plain_sides(design: RightSides) -> dict[str, Any]:
     modules = {k: v.__name__ for k, v in context.items() if isinstance(v, types.ModuleType)}
     return {
         "parts": {
-            name: {**vars(part), "formula": _plain_terms(part.formula)}
+            name: vars(part)
+            | {
+                "formula": _plain_terms(part.formula),
+                "splines": [s._asdict() for s in part.splines],
+            }
             for name, part in design.parts.items()
         },
         "values": {name: value for name, value in context.items() if name not in modules},
@@ -46,7 +51,13 @@ def _plain_sides(design: RightSides) -> dict[str, Any]:
 
 def _sides(plain: dict[str, Any]) -> RightSides:
     parts = {
-        name: RightSide(**part | {"formula": _terms(part["formula"])})
+        name: RightSide(
+            **part
+            | {
+                "formula": _terms(part["formula"]),
+                "splines": tuple(Spline(**s) for s in part.get("splines", ())),
+            }
+        )
         for name, part in plain["parts"].items()
     }
     return RightSides(parts, restored_context(plain["values"], plain["modules"]), plain["table"])
@@ -65,7 +76,7 @@ def as_state(prepared: Any) -> dict[str, Any]:
         },
         "design": _plain_sides(prepared.design),
         "organs": prepared.organs and prepared.organs._asdict(),
-        "random": random and {"design": _plain_sides(random.design), "groups": random.groups},
+        "random": random and vars(random) | {"design": _plain_sides(random.design)},
     }
 
 
@@ -81,7 +92,7 @@ def from_state(state: dict[str, Any]) -> Prepared:
         "formula": Formula(**formula | sides),
         "design": _sides(state["design"]),
         "organs": state["organs"] and Organs(**state["organs"]),
-        "random": random and RandomSides(_sides(random["design"]), random["groups"]),
+        "random": random and RandomSides(**random | {"design": _sides(random["design"])}),
     }
     return Prepared(**state | rebuilt)
 

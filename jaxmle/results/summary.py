@@ -21,6 +21,7 @@ from jaxmle.mixed.quadrature import Quadrature
 from jaxmle.numerics.loop import Status
 from jaxmle.results.diagnostics import informative_goodness, overdispersion
 from jaxmle.results.fitted import Fitted
+from jaxmle.results.smooths import curve_of, smooth_test, splines_of
 from jaxmle.results.tables import coefficients, ratio_name
 from jaxmle.results.term_tests import test_terms
 from jaxmle.spec.data import term_columns
@@ -39,6 +40,7 @@ _STYLES = {
 
 
 FEW_DF = 60
+NEARLY_FULL = 0.9
 FEW_BINARY_ROWS = 10
 """With fewer to a group, Laplace's approximation is noticeably biased (Joe 2008)."""
 
@@ -55,7 +57,7 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
         f"Modelled: {_scale(plan.model)}{prepared.modelled}"
         + (f" (of the {part})" if part and not _scale(plan.model) else ""),
         _rows(fitted),
-        *_groups(fitted),
+        *_groups(curve := curve_of(fitted)),
         *_cut_points(fitted),
         *(f"Problem: {problem}" for problem in fitted.problems),
     ]
@@ -64,7 +66,7 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     elif not fit.converged:
         above.append("The figures below are the last iterate, not estimates.")
 
-    aic, bic = fitted.information_criteria()
+    aic, bic = curve.information_criteria()
     name = "Restricted log-likelihood" if plan.model.is_restricted else "Log-likelihood"
     below = [f"{name} {fit.loglik:.6f}, AIC {aic:.2f}, BIC {bic:.2f}"]
     if not plan.model.has_likelihood:
@@ -73,6 +75,8 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
             above.insert(3, f"GEE: exchangeable working correlation {correlation_of(fitted):.4f}")
     elif not plan.covariance.has_likelihood:
         below = [f"Pseudo-log-likelihood {fit.loglik:.6f}; sampling weights give no AIC or BIC"]
+    elif curve is not fitted:
+        below[0] += f", of the fitted curve on {curve.fit.effective_rank:.2f} effective parameters"
     elif fit.effective_rank != fit.rank:
         below[0] += f", on {fit.effective_rank:.2f} effective parameters"
     if np.isfinite(aic) and fitted.loglik_of_rows != fit.loglik:
@@ -99,16 +103,19 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
     ignored = ", which ignore the clusters" if ignores_clusters else ""
     intervals = f"; {100 * level:g}% {kind.capitalize()} intervals{ignored}"
     below.append(_covariance(fitted) + ("" if isinstance(plan.penalty, Lasso) else intervals))
-    table = coefficients(fitted, level, kind)
-    return Page(
-        above,
-        _text_rows(
-            table,
-            [name.removesuffix("_ratio") for name in table if name.endswith("_ratio")],
-            "z" if fit.df is None else "t",
-        ),
-        below,
-    )
+    table, splines = coefficients(fitted, level, kind), splines_of(fitted)
+    table = table.drop([name for key in splines for name in (f"{key}[line]", f"sd({key})")])
+    ratios = [name.removesuffix("_ratio") for name in table if name.endswith("_ratio")]
+    rows = _text_rows(table, ratios, "z" if fit.df is None else "t")
+    for key, (_, spline) in splines.items():
+        test = smooth_test(fitted, [key])
+        rows.append(
+            [key, f"{test.edf:.2f} df", "", "", f"{test.p:.2g}", *[""] * (len(rows[0]) - 5)]
+        )
+        below += [f"Note: {spline.note}."] if spline.note else []
+        if test.edf > NEARLY_FULL * len(spline.curved) + 1 and not spline.note:
+            below.append(f"Note: {key} uses nearly all its df, so try a larger k.")
+    return Page(above, rows, below)
 
 
 def correlation_of(fitted: Fitted) -> float:
@@ -192,6 +199,7 @@ def _groups(fitted: Fitted) -> list[str]:
     else:
         method = "REML" if model.is_restricted else "Laplace's approximation"
         is_exact = model.family.has_scale and not (model.is_restricted or model.family.has_event)
+        is_exact = is_exact and model.shifts_first_only and not model.predictors.has_latent
         is_exact = is_exact and passes(model, data, usable_rows(model, data), is_normal)
         lines = [
             f"Random effects: {groups}, by {method}" + (", which is exact here" if is_exact else "")
@@ -213,7 +221,9 @@ def _singular(fitted: Fitted) -> str | None:
     """The words for the random terms whose covariance is on its boundary."""
     model, errors = fitted.model, flatten(fitted.fit.stderr)
     placed = zip(model.random, term_places(model), strict=True)
-    names = [term.name for term, place in placed if np.isnan(errors[place]).any()]
+    names = [
+        term.name for term, place in placed if np.isnan(errors[place]).any() and not term.is_smooth
+    ]
     if not names:
         return None
     return (
@@ -226,6 +236,7 @@ def _against_null(fitted: Fitted) -> list[str]:
     model, terms = fitted.model, fitted.naming.terms
     if (
         not fitted.is_testable
+        or any(term.curves for term in terms.values())
         or model.predictors.domain is None
         or not ("Intercept" in terms or is_absorbed(model.spec))
     ):

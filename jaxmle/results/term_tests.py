@@ -17,6 +17,7 @@ from jaxmle.numerics.distributions import (
 )
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Term
+from jaxmle.results.smooths import smooth_test
 
 
 def require_testable(fitted: Fitted) -> None:
@@ -117,6 +118,9 @@ def anova(fitted: Fitted) -> tuple[pd.DataFrame, list[str]]:
     effects = {name: term for name, term in terms.items() if term.factors}
     with progress_bar(len(effects), None, "terms") as bar:
         for name, term in effects.items():
+            if term.curves:
+                rows[name] = TermTest(*smooth_test(fitted, list(term.curves))[1:])
+                continue
             rows[name], own = test_terms(
                 fitted, [term], [t for t in terms.values() if t.contains(term)]
             )

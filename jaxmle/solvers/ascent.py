@@ -1,5 +1,6 @@
 """The driver of every maximiser: safeguard the steps, and decide when to stop."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -68,7 +69,7 @@ class Maximiser(Method):
         if start is None:
             start = problem.default_start()
         if problem.model.is_integral:
-            return problem.settled(_also_from_inside(problem, self, start, budget))
+            return problem.settled(_with_further_attempts(problem, self, start, budget))
         if self.takes_newton_steps or not problem.model.categories:
             return self._confirmed(problem, ascend(problem, self, start, budget))
         # Short steps creep towards infinity too slowly to be caught, so let Newton look first.
@@ -195,6 +196,7 @@ def ascend(
             (stalled, Status.MAX_STEPS),
         )
         step, memory = method.propose(objective, point, state.memory, accepted)
+        step = objective.limited(point, step)
         # Where there is almost no curvature, halving would take too long to come back.
         reach = 10 * (1 + jnp.max(jnp.abs(point.x))) / jnp.max(jnp.abs(step))
         length = jnp.where(accepted, 1.0, jnp.minimum(method.shorten(state.length), reach))
@@ -273,31 +275,50 @@ def _finished(
     return Solution(x, status, state.steps, path, point)
 
 
-def _also_from_inside(
+class _Attempts(NamedTuple):
+    """The loop over climbs. The next one holds some parameters at its `start` if it `is_held`."""
+
+    number: Array
+    goes_on: Array
+    is_held: Array
+    start: Array
+    best: Solution
+
+
+def _with_further_attempts(
     problem: Problem, method: Maximiser, start: Array, budget: Budget
 ) -> Solution:
-    """Climb, and if a random term's sd ends at 0, climb again from a large one. The higher wins.
+    """Climb a likelihood with random terms, and climb again where the first end is in doubt.
 
-    With few groups the likelihood can have one maximum on that bound and a higher one inside. Both
-    attempts are iterations of one loop, so the program holds the likelihood once.
+    With few groups there can be one maximum at an sd of 0 and a higher one inside, so such an sd
+    starts again from a large value. After a failure, the sds that can lead a climb astray are held
+    small until the rest have settled. The attempts are iterations of one loop, so the program holds
+    the likelihood once.
     """
     likelihood = problem.likelihood
-    if not (is_sd := likelihood.may_stop_at_zero()).any():
+    is_sd, is_risky = likelihood.may_stop_at_zero(), likelihood.may_lead_astray()
+    if not (is_sd | is_risky).any():
         return ascend(problem, method, start, budget)
 
-    def attempt(
-        carry: tuple[Array, Array, Array, Solution],
-    ) -> tuple[Array, Array, Array, Solution]:
-        _, is_first, start, best = carry
-        found = ascend(problem, method, start, budget)
+    def attempt(state: _Attempts) -> _Attempts:
+        held, is_first = problem, state.number == 0
+        if is_risky.any():
+            fixed = is_risky & state.is_held
+            held = replace(problem, fixed=fixed if problem.fixed is None else fixed | problem.fixed)
+        found, best = ascend(held, method, state.start, budget), state.best
         assert found.point is not None and best.point is not None
-        is_higher = is_usable(found.status) & (found.point.value > best.point.value + 1e-6)
-        at_zero = problem.on_bound(found.x) & is_sd
+        usable, at_zero = is_usable(found.status), problem.on_bound(found.x) & is_sd
+        is_higher = ~is_usable(best.status) | (found.point.value > best.point.value + 1e-6)
+        best = select(is_first | (usable & is_higher & ~state.is_held), found, best)
         inside = jnp.where(at_zero, likelihood.second_start(problem.lift(found.x)), found.x)
-        again = is_first & is_usable(found.status) & jnp.any(at_zero)
-        return varying((again, jnp.array(False), inside, select(is_first | is_higher, found, best)))
+        goes_on, is_held = is_first & usable & jnp.any(at_zero), state.is_held
+        if is_risky.any():
+            is_held = is_first & ~usable
+            goes_on |= is_held | (state.is_held & usable)
+            inside = jnp.where(is_held, jnp.where(is_risky, start / 4, start), inside)
+        return varying(_Attempts(state.number + 1, goes_on, is_held, inside, best))
 
     path = jnp.zeros((budget.max_steps + 1, len(start)), start.dtype) if budget.history else None
     blank = Solution(start, code(0), code(0), path, problem.blank_point(start))
-    carry = varying((jnp.array(True), jnp.array(True), start, blank))
-    return jax.lax.while_loop(lambda carry: carry[0], attempt, carry)[3]
+    first = varying(_Attempts(code(0), jnp.array(True), jnp.array(False), start, blank))
+    return jax.lax.while_loop(lambda state: state.goes_on, attempt, first).best

@@ -100,6 +100,10 @@ class Objective:
         """How finely the function can tell x apart."""
         return 2 * epsilon(x) * x
 
+    def limited(self, point: Point, step: Array) -> Array:
+        """As much of a step as is safe to try."""
+        return step
+
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         return x if self.bounds is None else jnp.clip(x, *self.bounds[:2])

@@ -21,6 +21,9 @@ from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.solution import Solution
 from jaxmle.spec.data import Data
 
+MOST_GROWTH = 0.3
+"""The share by which a parameter that may lead a climb astray may grow in a step."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem(Objective):
@@ -95,6 +98,19 @@ class Problem(Objective):
             jnp.any(jnp.diff(ahead[place]) <= 0) for place in self.model.predictors.cut_points()
         ]
         return functools.reduce(jnp.logical_or, crossing) if crossing else False
+
+    def limited(self, point: Point, step: Array) -> Array:
+        if not (grows_slowly := self.likelihood.may_lead_astray()).any():
+            return step
+        allowed = jnp.maximum(MOST_GROWTH * jnp.abs(point.x), jnp.sqrt(point.variance) / 4)
+        growth = jnp.abs(point.x + step) - jnp.abs(point.x)
+        is_limited = (
+            grows_slowly
+            & (growth > allowed)
+            & (point.variance > 0)
+            & (self.clip(point.x + step) == point.x + step)
+        )
+        return step * jnp.min(jnp.where(is_limited, allowed / growth, 1.0))
 
     def lift(self, x: Array) -> Array:
         """w from x."""

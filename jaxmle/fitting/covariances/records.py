@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from jax import Array
 
 from jaxmle.fitting.covariances.degrees import DegreesOfFreedom
@@ -84,7 +85,7 @@ class Estimates(NamedTuple):
     loglik: Array
     df: DegreesOfFreedom
     statistics: TestStatistics | None
-    factors: tuple[Array, Array] | None
+    factors: tuple[Array | np.ndarray, Array | np.ndarray] | None
     correction: Correction | None
     effective_rank: Array | None
 

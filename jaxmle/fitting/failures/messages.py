@@ -16,11 +16,17 @@ from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.fitting.result import Fit
 from jaxmle.likelihood.checks import counted_rows
 from jaxmle.likelihood.model import Model
+from jaxmle.mixed.covariances import marks_smooths
 from jaxmle.numerics.loop import Status
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.mm import Minoriser
 from jaxmle.spec.data import Data
 from jaxmle.spec.domains import Positive
+
+NO_MODE = (
+    "the search for the mode of the random effects failed, so there is no Laplace approximation",
+    "give a start nearer the data, or simplify the random terms",
+)
 
 
 class FitWarning(UserWarning):
@@ -141,7 +147,7 @@ def _cause(plan: Plan, inputs: Inputs, outcome: Outcome, labels: Labels) -> tupl
             f"check that the surrogate lies below the log-likelihood and touches it{weights}",
         )
     if status == Status.NOT_FINITE:
-        return not_finite(model, data, params, labels)
+        return not_finite(model, data, params, labels) or (NO_MODE if model.random else None)
     if status == Status.UNBOUNDED and (running := _running_off(model, data, outcome)).any():
         goes, its = ("goes", "its") if running.sum() == 1 else ("go", "their")
         cause = f"the likelihood keeps rising as {named(running)} {goes} to infinity or to an edge"
@@ -207,7 +213,8 @@ def _running_off(model: Model, data: Data, outcome: Outcome) -> np.ndarray:
 
 def missing_errors(plan: Plan, outcome: Outcome) -> str | None:
     """The words for an estimate that should have standard errors and lacks some."""
-    missing, model = np.isnan(outcome.estimates.cov.diagonal()), plan.model
+    model = plan.model
+    missing = np.isnan(outcome.estimates.cov.diagonal())[~marks_smooths(model)]
     if outcome.status != Status.CONVERGED or not (plan.has_covariance and missing.any()):
         return None
     which = "" if missing.all() else " for some parameters"
