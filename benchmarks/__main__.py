@@ -17,6 +17,7 @@ NAMES = [
     "many",
     "groups",
     "mixed",
+    "curves",
     "lasso",
     "steps",
     "files",

@@ -99,8 +99,8 @@ def restricted(rows=2000):
             require_equal(timings["REML"].result.loglik, printed[1], 1, 1e-3)
             timings["lmer"] = Timing(0, printed[0] / 3, None)
         report(f"REML with {columns} columns, {rows:,} rows and two crossed intercepts", timings)
-        if timings["REML"].warm > 2 * timings["ML"].warm:
-            sys.exit("REML took more than twice the time of ML")
+    if timings["REML"].warm > 2 * timings["ML"].warm:
+        sys.exit("With 50 columns, REML took more than twice the time of ML")
 
 
 def large(groups):

@@ -43,6 +43,25 @@ if (arguments[1] == "vglm") {
     grouseticks = glmmTMB(TICKS ~ YEAR + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION), grouseticks, poisson),
     InstEval = lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), InstEval, REML = FALSE)
   ))
+} else if (arguments[1] == "zeros") {
+  suppressMessages({library(lme4); library(glmmTMB)})
+  part <- ~ cHEIGHT + (1 | LOCATION)
+  fit_one <- function(y) logLik(glmmTMB(update(part, TICKS ~ .), grouseticks, poisson, ziformula = part))
+} else if (arguments[1] == "nlme") {
+  library(nlme)
+  fit_one <- function(y) {
+    people <- Theoph
+    people$conc <- y
+    fit <- try(nlme(conc ~ SSfol(Dose, Time, lKe, lKa, lCl), people, fixed = lCl + lKa + lKe ~ 1,
+                    random = pdDiag(lCl + lKa ~ 1), start = design[, 1]), silent = TRUE)
+    if (inherits(fit, "try-error")) rep(NaN, 3) else fixef(fit)
+  }
+} else if (arguments[1] == "gam") {
+  suppressMessages(library(mgcv))
+  rows <- setNames(data.frame(design), c("a", "b", "c"))
+  fit_one <- function(y) {
+    fitted(gam(y ~ s(a, bs = "ps") + s(b, bs = "ps") + s(c, bs = "ps"), data = rows, method = "REML"))[1:100]
+  }
 } else if (arguments[1] == "reml") {
   suppressMessages(library(lme4))
   g <- factor(design[, 1])

@@ -5,6 +5,8 @@ A case is held to a direct fit of its twin, in which the laws have taken the fea
 - weights are repeated rows;
 - an offset that is a multiple of a column only moves that column's coefficient;
 - a user's copy of a built-in family gives its numbers, and a wrapper that changes nothing does too;
+- effects on a parameter that adds to the first, or a smooth whose columns mark groups, are a random
+  intercept;
 - a batch, a group of `by=` and a replication are each their data alone;
 - a gradient is a finite difference.
 
@@ -28,7 +30,7 @@ FEATURES = {
     "route": ["direct", "by", "batch", "study", "grad"],
     "family": ["counts", "ordinal", "weibull"],
     "wrapper": [None, "zero-inflated", "user's", "truncated"],
-    "random": [None, "intercept", "slope"],
+    "random": [None, "intercept", "slope", "elsewhere", "smooth"],
     "weights": [False, True],
     "offset": [False, True],
     "clusters": [False, True],
@@ -40,8 +42,11 @@ REFUSED = {
         ("family", "weibull"),
         ("wrapper", "zero-inflated"),
     ): "ZeroInflated does not use event|y must be a positive time",
-    (("random", "intercept"), ("penalty", "lasso")): "lasso cannot go with random effects",
-    (("random", "slope"), ("penalty", "lasso")): "lasso cannot go with random effects",
+    **{
+        (("random", term), ("penalty", "lasso")): "lasso cannot go with random effects"
+        for term in FEATURES["random"][1:]
+    },
+    (("random", "smooth"), ("clusters", True)): "sandwich cannot go with",
     (("clusters", True), ("penalty", "lasso")): "lasso .* cannot go with a constraint, with cov",
     (("constraint", True), ("penalty", "lasso")): "lasso .* cannot go with a constraint",
 }
@@ -61,7 +66,7 @@ def pairs_in(case):
 def compile_cost(case):
     """Roughly, since the costs of the features multiply."""
     factors = {"grad": 2, "study": 1.5, "batch": 1.3, "ordinal": 1.6, "weibull": 1.3}
-    factors |= {"truncated": 2, "zero-inflated": 1.5, "intercept": 3, "slope": 3}
+    factors |= {"truncated": 2, "zero-inflated": 1.5} | dict.fromkeys(FEATURES["random"][1:], 3)
     return np.prod([factors.get(value, 1) for value in case.values()])
 
 
@@ -103,7 +108,14 @@ class Setting:
             if (case["family"], case["wrapper"]) == ("counts", "zero-inflated"):
                 constants = [0.1, 0.5, 0.4, 0.2]  # with more, a group's integrand has two modes
         elif case["random"]:
-            family, twin = (jm.RandomIntercept(own, 3) for own in (family, twin))
+            family = {
+                "intercept": jm.RandomIntercept(family, 3),
+                "elsewhere": jm.Mixed(
+                    users.Shifted(family), on={"group": "shift"}, latent=["shift"]
+                ),
+                "smooth": jm.Mixed(family, smooths=["group"]),
+            }[case["random"]]
+            twin = jm.RandomIntercept(twin, 3 if case["random"] == "intercept" else 1)
             constants = [*constants, 0.7]
         self.model, self.twin = family, twin
         self.frame = pd.DataFrame({"x": rng.normal(size=ROWS), "z": rng.normal(size=ROWS)})
@@ -116,14 +128,18 @@ class Setting:
             X,
             event=np.zeros(ROWS) if is_timed else None,
             group=group if case["random"] else None,
-            Z=design(self.frame.z) if case["random"] == "slope" else None,
+            Z={"slope": design(self.frame.z), "smooth": np.eye(20)[group]}.get(case["random"]),
             cluster=group if case["clusters"] else None,
             offset=SLOPE_OF_OFFSET * X[:, -2] if case["offset"] else None,
         )
         self.weights = rng.integers(1, 3, ROWS).astype(float) if case["weights"] else None
 
     def data(self, key):
-        return jm.sample(key, self.twin, self.truth, self.design).replace(weights=self.weights)
+        drawn = jm.sample(key, self.twin, self.truth, self.for_twin(self.design))
+        return drawn.replace(weights=self.weights, Z=self.design.Z)
+
+    def for_twin(self, data):
+        return data.replace(Z=None) if self.case["random"] == "smooth" else data
 
     def options(self):
         case, last = self.case, np.eye(len(self.truth))[self.slope + 1]
@@ -145,7 +161,7 @@ class Setting:
     def expected(self, data):
         """The twin's estimates and standard errors."""
         copies = np.ones(len(data.y), int) if data.weights is None else data.weights.astype(int)
-        plain = data.replace(weights=None, offset=None)
+        plain = self.for_twin(data).replace(weights=None, offset=None)
         plain = jax.tree.map(lambda column: np.repeat(column, copies, axis=0), plain)
         fit = jm.fit(self.twin, plain, **self.options())
         assert fit.converged
@@ -179,11 +195,18 @@ def by(setting):
     }
     frame = pd.concat(frames, names=["site"]).reset_index()
     roles = {role: role for role in ("weights", "offset", "event", "cluster") if role in frame}
-    terms = {None: "", "intercept": " + (1 | group)", "slope": " + (z | group)"}
-    formula = "y ~ x + z" + terms[setting.case["random"]]
-    result = jm.regress(formula, frame, setting.model, by="site", **roles, **setting.options())
-    found = np.stack([result.params, result.stderr], axis=1)
-    agree(found, [setting.expected(data) for data in sets])
+    term, model, options = setting.case["random"], setting.model, roles | setting.options()
+    terms = {"intercept": "z + (1 | group)", "slope": "z + (z | group)", "smooth": "s(z)"}
+    formula = "y ~ x + " + terms.get(term, "z")
+    if term in ("elsewhere", "smooth"):
+        model = model.family
+        options["formulas"] = {"shift": "0 + (1 | group)"} if term == "elsewhere" else None
+    result = jm.regress(formula, frame, model, by="site", **options)
+    expected = [setting.expected(data) for data in sets]
+    if term == "smooth":
+        alone = [jm.regress(formula, rows, model, **options) for rows in frames.values()]
+        expected = [[each.params, each.stderr] for each in alone]
+    agree(np.stack([result.params, result.stderr], axis=1), expected)
 
 
 def study(setting):

@@ -158,3 +158,29 @@ class Heavy(jm.Family):
 
     def sample(self, key, mu, sigma):
         return mu + sigma * jax.random.t(key, 4)
+
+
+class Shifted(jm.Wrapper):
+    """The family with a further parameter, which adds to its linear predictor."""
+
+    adds = {"shift": jm.Real()}
+
+    def _shifted(self, shift, values):
+        first, domain = next(iter(self.parameters.items()))
+        is_logged = isinstance(domain, jm.Positive)
+        return values | {
+            first: values[first] * jnp.exp(shift) if is_logged else values[first] + shift
+        }
+
+    @property
+    def support(self):
+        return self.family.support
+
+    def log_prob(self, y, shift, **values):
+        return self.family.call("log_prob", y, **self._shifted(shift, values))
+
+    def log_survival(self, y, shift, **values):
+        return self.family.call("log_survival", y, **self._shifted(shift, values))
+
+    def sample(self, key, shift, **values):
+        return self.family.call("sample", key, **self._shifted(shift, values))

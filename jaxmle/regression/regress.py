@@ -68,7 +68,8 @@ def regress(
     `subject` pairs rows that hold one organ each, for `Donner`. Rows with a missing value are
     dropped, and so is a column that depends on earlier ones.
 
-    Random terms are written as in lme4, such as `(1 + x | g)`, and act on the first parameter.
+    Any of the formulas may have random terms as in lme4, such as `(1 + x | g)`, and smooths, such
+    as `s(x)`.
 
     The default errors are R's. A normal family gets those of `lm`, or with random terms REML with
     Satterthwaite's degrees of freedom; `reml=False` gives maximum likelihood with z. A gamma gets
