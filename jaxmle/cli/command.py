@@ -9,17 +9,21 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from jaxmle.cli.files import read_bytes
 from jaxmle.cli.options import METHOD_NAMES, ROLES, chosen_model, further_formulas, make_parser
 from jaxmle.fitting.penalty import Firth
+from jaxmle.formula.prepare import Prepared
 from jaxmle.inference.goodness import Goodness
 from jaxmle.numerics.loop import Status
 from jaxmle.spec.family import innermost
 from jaxmle.spec.members import setting
 from jaxmle.studies.batches import Running
 from jaxmle.tracing.disk_cache import cache_programs, delete_unreadable
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 NO_ESTIMATE, MISTAKE = 1, 2
 JSON_VERSION = 1
@@ -76,7 +80,9 @@ def _keep_programs() -> Path | None:
         return None
 
 
-def _prepared(content: bytes, options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+def _prepared(
+    content: bytes, options: argparse.Namespace
+) -> tuple[Prepared, dict[str, Firth | str | None]]:
     """The regression, and the options of its fit."""
     from jaxmle.cli.reading import read_frame
     from jaxmle.formula.prepare import Request, prepare
@@ -178,7 +184,7 @@ def _described(prepared: Any, options: argparse.Namespace, problems: list[str]) 
     }
 
 
-def _parameters(table: Any) -> dict[str, Any]:
+def _parameters(table: "pd.DataFrame") -> dict[str, dict[str, float | None]]:
     return {name: _finite(row) for name, row in table.to_dict("index").items()}
 
 

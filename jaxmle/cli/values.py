@@ -6,7 +6,7 @@ import functools
 import re
 import unicodedata
 from collections.abc import Container, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -90,7 +90,7 @@ class _Column:
             self.texts[:100].str.fullmatch(_NUMBER[mark]).all() and self.are_numbers(mark).all()
         )
 
-    def place(self, among: Any) -> str:
+    def place(self, among: np.ndarray | pd.Series) -> str:
         """The first of the marked texts, and where it is."""
         row = self.texts.index[np.argmax(among)]
         place = f"{self.texts[row][:60]!r} in row {row}"

@@ -99,7 +99,7 @@ def _rows(sheet: Any, width: int | None = None, mark: str = "") -> Iterator[Row]
             )
 
 
-def _filled(sheet: Any, header: Header, merges: Merges, valueless: Cells) -> Iterator[Row]:
+def _filled(sheet: object, header: Header, merges: Merges, valueless: Cells) -> Iterator[Row]:
     """The rows under the header, with a merged cell's value in each row that it spans."""
     spanning: dict[int, tuple[int, str]] = {}
     for number, cells in _rows(sheet, len(header.names), TYPED):

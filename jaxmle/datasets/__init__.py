@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 __all__ = ["chlorine", "cornfield", "iran_blindness", "otitis"]
 
 
-def _frame(*arguments: Any, **options: Any) -> "pd.DataFrame":
+def _frame(*arguments: object, **options: Any) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(*arguments, **options)

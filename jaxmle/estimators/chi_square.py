@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.estimators.closed_form import ClosedForm, solve_normal
 from jaxmle.estimators.groups import grouped_requirements, is_binomial
@@ -60,7 +60,7 @@ class MinChiSquare(Method):
         start = problem.default_start() if start is None else start
         return ascend(_with_pearson(problem), NEWTON, start, budget)
 
-    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: ArrayLike) -> Array:
         return NEWTON.implicit_estimate(_with_pearson(problem), x, cycle_length)
 
 

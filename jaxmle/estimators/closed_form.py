@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
@@ -39,7 +40,7 @@ class ClosedForm(Method):
         status = first_status((jnp.all(jnp.isfinite(x)), Status.CONVERGED), default=Status.SINGULAR)
         return Solution(x, status, code(0), x[None] if budget.history else None)
 
-    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: ArrayLike) -> Array:
         return self.formula(problem)
 
 

@@ -1,11 +1,12 @@
 """Wang's (2011, ch. 7) Methods 1 and 2, which choose a pair of groups afresh at every step."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.estimators.groups import Group, Groups, Line
 from jaxmle.estimators.pairs import Paired, as_solution, starting_line
@@ -99,7 +100,7 @@ class _Switching(Paired):
         )
         return as_solution(problem, groups, line, state, path, jnp.where(cycled, state.lap, 1))
 
-    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: ArrayLike) -> Array:
         """The estimate is a fixed point of as many steps as its cycle is long."""
         groups = Groups.of(problem.model, problem.data)
 

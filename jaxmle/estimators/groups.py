@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.families.binomial import Binomial
 from jaxmle.likelihood import categories
@@ -21,7 +22,7 @@ from jaxmle.numerics.vectorised import log, sigmoid
 from jaxmle.spec.data import Data, DataError, row_weights
 from jaxmle.spec.links import Link
 from jaxmle.tracing.batching import varying
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, PyTree, array_module
 
 CRITERIA = ("counts", "I", "II", "III", "IV", "deviance", "pearson")
 MOST_GROUPS = 2000
@@ -74,7 +75,7 @@ def pair_requirements(data: Data) -> Iterator[Requirement]:
     yield from line_requirements(data)
 
 
-def _constant_columns(data: Data) -> Any:
+def _constant_columns(data: Data) -> Numbers:
     xp = array_module(data)
     counted = xp.ones(len(data.y), bool) if data.weights is None else data.weights > 0
     first = data.X[xp.argmax(counted)]
@@ -143,7 +144,7 @@ class Groups:
     swapped: Array
 
     @classmethod
-    def of(cls, model: Any, data: Data) -> "Groups":
+    def of(cls, model: Model, data: Data) -> "Groups":
         """Read data that meet `line_requirements`."""
         swapped = ~_constant_columns(data)[0]
         ones, z = jnp.where(swapped, data.X[:, ::-1], data.X).T
@@ -163,7 +164,7 @@ class Groups:
         """Other rows, with the same model and centre."""
         return dataclasses.replace(self, rows=rows)
 
-    def take(self, index: Any) -> "Groups":
+    def take(self, index: ArrayLike) -> "Groups":
         """Every column at this index."""
         return self.replace(jax.tree.map(lambda column: column[index], self.rows))
 
@@ -217,7 +218,7 @@ class Groups:
         rest = jnp.maximum(jnp.exp(log_q), 4 * epsilon(log_q))
         return self.link.inverse(self.shares / (self.shares + rest))
 
-    def through(self, eta: Array, first: Any, second: Any) -> Line:
+    def through(self, eta: Array, first: ArrayLike, second: ArrayLike) -> Line:
         """The lines through two groups' predictors. NaN where a pair has to be skipped."""
         eta = eta - self.rows.offset
         # A skipped group's huge value marks its pairs, and does not spread as a NaN would.
@@ -226,10 +227,10 @@ class Groups:
         rise = jnp.where((left == SKIPPED) | (right == SKIPPED), jnp.nan, right - left)
         return join(self.take(first).rows, self.take(second).rows, left, rise)
 
-    def total(self, term: Callable[[Group], Any]) -> Any:
+    def total(self, term: Callable[[Group], Any]) -> PyTree:
         """The weighted sum of a term over the groups. One group at a time keeps memory at N^2."""
 
-        def add(sums: Any, group: Group) -> tuple[Any, None]:
+        def add(sums: PyTree, group: Group) -> tuple[Any, None]:
             def weighted(total: Array, value: Array) -> Array:
                 return total + group.weight * jnp.where(group.weight > 0, value, 0.0)
 

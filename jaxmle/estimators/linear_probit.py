@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmle.estimators.closed_form import ClosedForm, solve_normal
 from jaxmle.estimators.groups import (
@@ -30,11 +31,11 @@ from jaxmle.spec.links import LINKS
 class ProbitLines(NamedTuple):
     """A(t) is taken as g0 + g1 |t|, and B(t) as d0 + d1 t above zero and d0 + d2 t below."""
 
-    g0: Any
-    g1: Any
-    d0: Any
-    d1: Any
-    d2: Any
+    g0: Array
+    g1: Array
+    d0: Array
+    d1: Array
+    d2: Array
 
     def at(self, t: Array) -> tuple[Array, Array]:
         """The stand-ins for A and B."""
@@ -119,7 +120,7 @@ class LinearProbit(ClosedForm):
         exact = groups.through(groups.observed(), *groups.pairs)
         return jax.lax.map(of_pair, exact, batch_size=2**17 // len(X))
 
-    def _chords(self, dtype: Any) -> ProbitLines:
+    def _chords(self, dtype: DTypeLike) -> ProbitLines:
         right, left = self.knots
         a, b = curves(jnp.array([0.0, right, left], dtype))
         return ProbitLines(

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.estimators.groups import Groups, Line, is_binomial, pair_requirements, require_criterion
 from jaxmle.likelihood.checks import Requirement
@@ -18,6 +19,7 @@ from jaxmle.solvers.problem import Problem
 from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select
+from jaxmle.tracing.modes import PyTree
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,9 @@ def as_solution(
     problem: Problem,
     groups: Groups,
     line: Line,
-    state: Any,
+    state: PyTree,
     path: Line | None,
-    cycle_length: Any = None,
+    cycle_length: Array | None = None,
 ) -> Solution:
     """Restate lines in the problem's coordinates."""
     rows = None if path is None else jax.vmap(problem.locate)(groups.params(path))
@@ -109,6 +111,6 @@ class PGSC(Paired):
         line = select(state.status == int(Status.SINGULAR), limit, state.line)
         return as_solution(problem, groups, line, state, path)
 
-    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: ArrayLike) -> Array:
         groups = Groups.of(problem.model, problem.data)
         return problem.locate(groups.params(self.limit(groups)[0]))

@@ -33,7 +33,7 @@ class Hurdle(jm.Wrapper):
         super().__init__(family)
         Truncated(family, 0)  # which says what the family lacks
 
-    def _positive(self, member: str, /, *leading: Array, **others: Array) -> Any:
+    def _positive(self, member: str, /, *leading: Array, **others: Array) -> Array:
         return Truncated(self.family, 0).call(member, *leading, **others)
 
     def log_prob(self, y: Array, log_zero: Array, log1m_zero: Array, **others: Array) -> Array:

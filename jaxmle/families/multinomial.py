@@ -42,7 +42,7 @@ class Multinomial(Classes):
         shares = self.shares(y, weights)
         return {"log_odds": jnp.log(shares[1:] / shares[0])}
 
-    def surrogate(self, y: Array, current: dict[str, Any], log_odds: Array) -> Array:
+    def surrogate(self, y: Array, current: dict[str, Array], log_odds: Array) -> Array:
         """GSC's log t_y - U sum(t) + c, with odds t and U the current probability of class 0."""
         log_u = self.log_probs(current["log_odds"])[0]
         bound = log_u - jnp.expm1(log_u) - jnp.sum(jnp.exp(log_u + log_odds))

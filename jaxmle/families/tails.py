@@ -59,7 +59,7 @@ def usual_y(family: jm.Family) -> float:
     return 1.0 if is_count(family) else 0.5
 
 
-def conditions(family: jm.Family, y: Any, columns: dict[str, Any]) -> dict[str, Any]:
+def conditions(family: jm.Family, y: object, columns: dict[str, Any]) -> dict[str, Array]:
     """What the family requires of y, and that y is in any support that it has."""
     found = dict(family.call("requires", y, **columns)) if family.offers("requires") else {}
     if family.support is not None and getattr(family, "outcome", None) != "successes":
@@ -68,7 +68,7 @@ def conditions(family: jm.Family, y: Any, columns: dict[str, Any]) -> dict[str, 
     return found
 
 
-def excused(found: dict[str, Any], is_excused: Any) -> dict[str, Any]:
+def excused(found: dict[str, Array], is_excused: Any) -> dict[str, Array]:
     """Conditions, of which those on y need not hold in the rows that are marked."""
     return {
         words: holds | is_excused if words.startswith("y ") and np.ndim(holds) else holds

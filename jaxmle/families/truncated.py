@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 import jaxmle as jm
 from jaxmle.families.censored import open_ends
@@ -90,7 +91,7 @@ class Truncated(jm.Wrapper):
     def writes(self, member: str) -> bool:
         return super().writes(member) and (member != "hazard_slope" or self._is_open_above)
 
-    def _bounds(self, values: dict[str, Any]) -> list[Any]:
+    def _bounds(self, values: dict[str, Any]) -> list[float]:
         return [values[own] if isinstance(own, str) else own for own in (self.lower, self.upper)]
 
     def _ends(self, values: dict[str, Array]) -> list[Array]:
@@ -177,7 +178,7 @@ class Truncated(jm.Wrapper):
         return jnp.sum(p * function(y)) * jnp.where(is_exact, 1.0, jnp.nan)
 
     def _quantile(
-        self, shares: Any, values: dict[str, Array], is_needed: Array | bool = True
+        self, shares: tuple[Array, ...], values: dict[str, Array], is_needed: Array | bool = True
     ) -> Array:
         """The y with these log-probabilities up to it and beyond it."""
         below, above = self._end_tails(values)
@@ -232,5 +233,5 @@ class Truncated(jm.Wrapper):
         }
 
 
-def _dtype(values: dict[str, Array]) -> Any:
+def _dtype(values: dict[str, Array]) -> DTypeLike:
     return jnp.result_type(*jax.tree.leaves(values))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from jaxmle.solvers.charted import Charted, free_of_bounds
 from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.problem import Problem
 from jaxmle.tracing.batching import select
+from jaxmle.tracing.modes import PyTree
 
 
 class Coordinates(NamedTuple):
@@ -44,9 +45,9 @@ class Coordinates(NamedTuple):
     from_params: Array
     dependent: Array
     hypothesis: Affine | None = None
-    shift: Any = None
-    unshift: Any = None
-    whitener: Any = None
+    shift: Array | None = None
+    unshift: Array | None = None
+    whitener: Array | None = None
 
 
 def coordinates(plan: Plan, inputs: Inputs) -> Coordinates:
@@ -85,7 +86,7 @@ def _whitened(model: Model, inputs: Inputs) -> Coordinates:
         for i, X in enumerate(predictors.by_design(data.X))
     ]
 
-    def like_X(parts: Iterable[Array]) -> Any:
+    def like_X(parts: Iterable[Array]) -> PyTree:
         named = {block.name: part for block, part in zip(predictors.designs, parts, strict=True)}
         return named if isinstance(data.X, dict) else named.popitem()[1]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.mixed.quadrature import with_enough_nodes
 from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.ascent import Maximiser
-from jaxmle.tracing.modes import Packed, array_module, to_host
+from jaxmle.tracing.modes import Numbers, Packed, PyTree, array_module, to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import Compiled
 
@@ -203,7 +203,7 @@ def _joined(outcome: Outcome, further: Outcome) -> Outcome:
     return further._replace(steps=outcome.steps + further.steps, history=history)
 
 
-def _first(history: Any, count: Any) -> Any:
+def _first(history: tuple[Numbers, ...] | None, count: object) -> PyTree:
     return jax.tree.map(lambda rows: rows[:count].copy(), history)
 
 

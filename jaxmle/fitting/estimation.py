@@ -32,7 +32,7 @@ from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.solvers.subsample import is_worth_a_subsample, start_from_subsample
 from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select, where_needed
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, array_module
 
 
 class Diagnostics(NamedTuple):
@@ -63,11 +63,11 @@ class Outcome(NamedTuple):
     rank: Array
     diagnostics: Diagnostics
     history: tuple[Array, Array] | None
-    cycle_length: Any
+    cycle_length: Numbers
     maxima: Array | None
 
 
-def has_supremum(outcome: Outcome) -> Any:
+def has_supremum(outcome: Outcome) -> Numbers | bool:
     """Whether the log-likelihood is at its supremum, which no finite estimate need reach."""
     has_settled = array_module(outcome).sum(outcome.diagnostics.decrements) < 1e-4
     return is_usable(outcome.status) | ((outcome.status == int(Status.UNBOUNDED)) & has_settled)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.fitting.covariances.choice import resolve_kind
 from jaxmle.fitting.resolve import resolve, with_stand_in
@@ -20,12 +21,12 @@ from jaxmle.numerics.logs import is_log_zero
 from jaxmle.spec.data import Data
 from jaxmle.spec.family import Family
 from jaxmle.spec.free_form import AnyModel
-from jaxmle.tracing.modes import deliver, is_direct, precision
+from jaxmle.tracing.modes import Numbers, PyTree, deliver, is_direct, precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
 
-def loglik(model: AnyModel, params: Any, data: Data) -> Any:
+def loglik(model: AnyModel, params: PyTree, data: Data) -> ArrayLike:
     """The log-likelihood, constants included. It is -inf outside the model's bounds.
 
     >>> import jaxmle as jm
@@ -35,17 +36,17 @@ def loglik(model: AnyModel, params: Any, data: Data) -> Any:
     return evaluate(_loglik, model, params, data)
 
 
-def score(model: AnyModel, params: Any, data: Data) -> Any:
+def score(model: AnyModel, params: PyTree, data: Data) -> PyTree:
     """The gradient of the log-likelihood, shaped like `params`."""
     return evaluate(_score, model, params, data)
 
 
-def hessian(model: AnyModel, params: Any, data: Data) -> Any:
+def hessian(model: AnyModel, params: PyTree, data: Data) -> Numbers:
     """The matrix of second derivatives of the log-likelihood, in flattened order."""
     return -information(model, params, data, "observed")
 
 
-def information(model: AnyModel, params: Any, data: Data, kind: Kind | None = None) -> Any:
+def information(model: AnyModel, params: PyTree, data: Data, kind: Kind | None = None) -> Numbers:
     """The "expected" or "observed" information, in flattened order.
 
     The default is the expected information where the model has it. For the models of counts
@@ -59,8 +60,8 @@ def information(model: AnyModel, params: Any, data: Data, kind: Kind | None = No
 
 
 def evaluate(
-    quantity: Callable[[LogLikelihood, Array], Any], spec: AnyModel, params: Any, data: Data
-) -> Any:
+    quantity: Callable[[LogLikelihood, Array], Any], spec: AnyModel, params: PyTree, data: Data
+) -> PyTree:
     """Check the input, and compute a function of the likelihood and the flat parameters."""
     with precision():
         model, data = resolve(spec, data, params)
@@ -73,7 +74,7 @@ def evaluate(
 
 
 @compiled(Tier.QUICK)
-def _evaluate(static: tuple[Callable[..., Any], Model], flat: Array, data: Data) -> Any:
+def _evaluate(static: tuple[Callable[..., Any], Model], flat: Array, data: Data) -> PyTree:
     quantity, model = static
     result = quantity(likelihood_of(model, Rows(differentiable_rows(model, flat, data))), flat)
     valid = is_valid(model, data)
@@ -96,7 +97,7 @@ def _loglik(likelihood: LogLikelihood, flat: Array) -> Array:
     return jnp.where(impossible, -jnp.inf, kernel + likelihood.constant())
 
 
-def _score(likelihood: LogLikelihood, flat: Array) -> Any:
+def _score(likelihood: LogLikelihood, flat: Array) -> Array:
     return likelihood.predictors.unflatten(jax.grad(likelihood.kernel)(flat))
 
 
@@ -121,7 +122,7 @@ def loglik_at(model: Model, data: Data, flat: np.ndarray) -> float:
     return float(_evaluate((_loglik, model), flat, data))
 
 
-def _exact_enough(model: Model, data: Data, flat: Any) -> Model:
+def _exact_enough(model: Model, data: Data, flat: Numbers) -> Model:
     """The model, with so many nodes that more would not move its log-likelihood."""
 
     def agree(*models: Model) -> bool:

@@ -1,13 +1,12 @@
 """The entry point."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.estimation import as_fit, fit_traced
 from jaxmle.fitting.failures.messages import cautions, raise_if_asked, warn
+from jaxmle.fitting.hypotheses import Hypothesis
 from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.fitting.result import Fit
@@ -15,7 +14,7 @@ from jaxmle.numerics.loop import Status, is_usable
 from jaxmle.solvers.method import Method
 from jaxmle.spec.data import Data
 from jaxmle.spec.free_form import AnyModel
-from jaxmle.tracing.modes import is_direct, precision
+from jaxmle.tracing.modes import PyTree, is_direct, precision
 from jaxmle.tracing.programs import Compiled
 
 
@@ -37,9 +36,9 @@ def fit(
     data: Data,
     *,
     method: Method | None = None,
-    start: Any = None,
+    start: PyTree = None,
     starts: int = 1,
-    constraint: Any = None,
+    constraint: Hypothesis | None = None,
     penalty: Penalty | None = None,
     cov: str | None = None,
     working: str | None = None,

@@ -5,10 +5,15 @@ import itertools
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmle.tracing.modes import Numbers
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -23,6 +28,10 @@ _FUNCTIONS = ("exp", "log", "log10", "log2", "log1p", "expm1", "sqrt")
 _UNREADABLE = (SyntaxError, ValueError, KeyError, ArithmeticError, RecursionError)
 
 
+Hypothesis: TypeAlias = str | Sequence[str] | npt.ArrayLike | tuple[npt.ArrayLike, npt.ArrayLike]
+"""Equations in the parameters' names, or the C or (C, d) of `C @ params = d`."""
+
+
 class Constraint(NamedTuple):
     """`matrix @ params = target`, for the flat parameters."""
 
@@ -30,7 +39,7 @@ class Constraint(NamedTuple):
     target: Any
 
 
-def is_text(given: Any) -> bool:
+def is_text(given: object) -> bool:
     """Whether this is equations by name: a string, or several."""
     parts = given if isinstance(given, list | tuple) else [given]
     return bool(parts) and all(isinstance(part, str) for part in parts)
@@ -44,7 +53,7 @@ def _with_stand_ins(text: str, names: Iterable[str]) -> tuple[str, dict[str, str
     return plain.replace("^", "**"), {f"_{i}_": name for i, name in enumerate(known)}
 
 
-def _evaluate(node: Any, values: Mapping[str, Any], apply: Callable[..., Any]) -> Any:
+def _evaluate(node: Any, values: Mapping[str, Numbers], apply: Callable[..., Any]) -> ArrayLike:
     """The value of a tree of arithmetic, with `apply(operation, *operands)` at each node."""
     if isinstance(node, ast.Constant) and type(node.value) in (int, float):
         return float(cast(float, node.value))
@@ -59,7 +68,7 @@ def _evaluate(node: Any, values: Mapping[str, Any], apply: Callable[..., Any]) -
     return apply(operation, *(_evaluate(operand, values, apply) for operand in operands))
 
 
-def _linearly(operation: Callable[..., Any], *operands: Any) -> Any:
+def _linearly(operation: Callable[..., Any], *operands: Any) -> np.ndarray | float:
     """Arithmetic on numbers, and on linear forms: vectors of coefficients and then a constant."""
     is_form = [isinstance(operand, np.ndarray) for operand in operands]
     if not any(is_form):
@@ -107,7 +116,7 @@ def read_expression(text: str, names: Sequence[str]) -> Callable[[Mapping[str, A
     """Arithmetic in the names, as a JAX function of their values by name."""
     plain, meanings = _with_stand_ins(text, names)
 
-    def function(values: Mapping[str, Any]) -> Any:
+    def function(values: Mapping[str, Array]) -> Any:
         try:
             tree = ast.parse(plain.strip(), mode="eval").body
             used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}

@@ -53,7 +53,9 @@ def lasso_problem(problem: Problem, inputs: Inputs, dependent: Array) -> Sparse:
     return SparseAtUnitScale.like(problem, **parts, fixed=dependent, holds_scale=is_scale)
 
 
-def _with_reference(parts: dict[str, Array], problem: Problem, dependent: Array) -> dict[str, Any]:
+def _with_reference(
+    parts: dict[str, Array], problem: Problem, dependent: Array
+) -> dict[str, Array]:
     """The same fields, and then the reference class's. Only its penalised coefficients move."""
     block = problem.model.predictors.blocks[0]
     by_class = {name: part[: block.size].reshape(-1, block.columns) for name, part in parts.items()}

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.predictors import Predictors
 from jaxmle.numerics.linalg import apply, log_determinant
+from jaxmle.tracing.modes import PyTree
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 from jaxmle.tracing.statics import TRACED
@@ -49,15 +51,15 @@ class Lasso:
     """
 
     strength: Any
-    mix: Any = 1.0
+    mix: ArrayLike = 1.0
     weights: Any = None
 
 
-Penalty = Firth | Lasso | Callable[[Any], Array]
+Penalty = Firth | Lasso | Callable[[PyTree], Array]
 
 
 def penalty_function(
-    penalty: Firth | Callable[[Any], Array], likelihood: LogLikelihood, to_params: Array
+    penalty: Firth | Callable[[PyTree], Array], likelihood: LogLikelihood, to_params: Array
 ) -> Callable[[Array], Array]:
     """What to subtract from the log-likelihood, as a function of its own coordinates."""
     if isinstance(penalty, Firth):
@@ -86,10 +88,10 @@ def _slopes(static: tuple["_Function", Predictors], points: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Function:
-    function: Callable[[Any], Array] = field(metadata=TRACED)
+    function: Callable[[PyTree], Array] = field(metadata=TRACED)
 
 
-def penalised_parameters(penalty: Callable[[Any], Array], predictors: Predictors) -> np.ndarray:
+def penalised_parameters(penalty: Callable[[PyTree], Array], predictors: Predictors) -> np.ndarray:
     """The flat parameters in which a user's penalty has a slope, at a small or a large value."""
     points = np.outer([0.05, 50], 1 + np.cos(np.arange(predictors.size)) / 2)
     return np.any(np.asarray(_slopes((_Function(penalty), predictors), points)) != 0, axis=0)

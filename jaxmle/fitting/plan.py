@@ -2,7 +2,7 @@
 
 import inspect
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmle.estimators.chi_square import EmpiricalLogit, MinChiSquare
 from jaxmle.estimators.closed_form import Moments, ProbabilityPlot
@@ -22,7 +23,7 @@ from jaxmle.fitting.hypotheses import Constraint, is_text, read_equations, whole
 from jaxmle.fitting.penalty import Firth, Lasso, Penalty, penalised_parameters
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit
-from jaxmle.likelihood.checks import mistakes
+from jaxmle.likelihood.checks import Requirement, mistakes
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Predictors
 from jaxmle.mixed.exchangeable import with_working
@@ -37,7 +38,7 @@ from jaxmle.solvers.roots import RootFinder
 from jaxmle.solvers.solution import Budget
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.free_form import AnyModel
-from jaxmle.tracing.modes import array_module, is_direct
+from jaxmle.tracing.modes import Numbers, PyTree, array_module, is_direct
 from jaxmle.tracing.statics import TRACED
 
 METHODS: tuple[Method, ...] = (
@@ -70,7 +71,7 @@ def default_method(model: Model) -> Method:
     return LevenbergMarquardt() if model.combination.has_variance else Newton()
 
 
-def require_suitable(method: Any, model: Model, argument: str) -> None:
+def require_suitable(method: object, model: Model, argument: str) -> None:
     """Raise unless the method can fit the model, and list those that can."""
     if not isinstance(method, Method):
         hint = f"; write {method.__name__}()" if isinstance(method, type) else ", such as Newton()"
@@ -141,7 +142,7 @@ class Plan:
         found = mistakes(model, data, inputs.start) | self.covariance.mistakes(model, data)
         return {words: n.astype(np.int32) if n.dtype == bool else n for words, n in found.items()}
 
-    def requirements(self, data: Data) -> Any:
+    def requirements(self, data: Data) -> Iterator[Requirement]:
         """The methods' conditions on the data."""
         for method in (self.method, self.starter):
             if method is not None:
@@ -163,7 +164,7 @@ class Inputs(NamedTuple):
     """
 
     data: Data
-    start: Any = None
+    start: PyTree = None
     constraint: Constraint | None = None
     under_null: Any = None
     is_padding: Any = None
@@ -191,9 +192,9 @@ def make_plan(
     data: Data,
     *,
     method: Method | None = None,
-    start: Any = None,
+    start: PyTree = None,
     starts: int = 1,
-    constraint: Any = None,
+    constraint: PyTree = None,
     penalty: Penalty | None = None,
     cov: str | None = None,
     working: str | None = None,
@@ -271,7 +272,7 @@ def _require_free_coefficients(model: Model, constraint: Constraint) -> None:
 
 def _lasso_arrays(
     lasso: Lasso, model: Model, method: Method, is_plain: bool, data: Data
-) -> tuple[Any, Any, Any]:
+) -> tuple[Numbers, Numbers, Numbers]:
     predictors = model.predictors
     if model.random:
         raise ValueError("the lasso cannot go with random effects")
@@ -306,13 +307,15 @@ def _lasso_arrays(
     return strength, mix, weights.ravel()
 
 
-def are_lasso_settings(strength: Any, mix: Any, weights: Any) -> Any:
+def are_lasso_settings(strength: Numbers, mix: Numbers, weights: Numbers) -> ArrayLike:
     """Whether each is in its range."""
     sizes = strength + weights.sum()
     return (strength >= 0) & (mix >= 0) & (mix <= 1) & (weights >= 0).all() & (sizes < np.inf)
 
 
-def _starting_levels(given: Mapping[str, Any], model: Model, dtype: Any) -> dict[str, Any]:
+def _starting_levels(
+    given: Mapping[str, float], model: Model, dtype: DTypeLike
+) -> dict[str, np.ndarray]:
     """Starting values for some of a family's parameters, each on its own scale."""
     blocks, xp, levels = (
         {block.name: block for block in model.predictors.blocks},
@@ -385,7 +388,7 @@ def split_constraint(given: Any) -> tuple[Any, Any]:
     return given if is_pair else (given, None)
 
 
-def as_constraint(given: Any, predictors: Predictors, dtype: Any) -> Constraint:
+def as_constraint(given: Any, predictors: Predictors, dtype: DTypeLike) -> Constraint:
     """`C`, `(C, d)` or equations by name, with a column for every flat parameter."""
     if is_text(given):
         names = predictors.names()

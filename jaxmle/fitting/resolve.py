@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxmle.likelihood.checks import NOT_NORMAL
 from jaxmle.likelihood.distribution import Distribution, read_family
@@ -33,19 +34,19 @@ from jaxmle.spec.free_form import (
     UnitVarianceFamily,
 )
 from jaxmle.spec.members import FAMILY_COLUMNS, setting
-from jaxmle.tracing.modes import array_module, is_direct
+from jaxmle.tracing.modes import Numbers, PyTree, array_module, is_direct
 
 _ALWAYS = ("y", "X", "weights", "cluster", "copies")
 
 
-def require_model(spec: Any) -> None:
+def require_model(spec: object) -> None:
     """Raise unless this is a model."""
     if not isinstance(spec, AnyModel):
         hint = f"; write {spec.__name__}()" if isinstance(spec, type) else ""
         raise TypeError(f"model must be a jaxmle model, not {spec!r}{hint}")
 
 
-def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data]:
+def resolve(spec: AnyModel, data: Data, params: PyTree = None) -> tuple[Model, Data]:
     """The model for these data, and the data in the shapes and the dtype that it reads.
 
     `params` gives a free-form model the shapes of its parameters. Under a transformation the dtype
@@ -59,13 +60,13 @@ def resolve(spec: AnyModel, data: Data, params: Any = None) -> tuple[Model, Data
     return model, _arranged(model.predictors, full)
 
 
-def conformed(model: Model, data: Data, params: Any) -> Data:
+def conformed(model: Model, data: Data, params: PyTree | None) -> Data:
     """Other data of the kind that the model was resolved for, as it reads them."""
     data = full_columns(data, params, not model.predictors.blocks)
     return _arranged(model.predictors, data) if model.predictors.blocks else data
 
 
-def full_columns(data: Data, params: Any, is_free_form: bool) -> Data:
+def full_columns(data: Data, params: PyTree, is_free_form: bool) -> Data:
     if not isinstance(data, Data):
         raise TypeError(f"data must be a jaxmle.Data, not {type(data).__name__}")
     if data.y is None or np.ndim(data.y) == 0 or len(data.y) == 0:
@@ -75,7 +76,7 @@ def full_columns(data: Data, params: Any, is_free_form: bool) -> Data:
         dtype = _traced_dtype(data.replace(cluster=None, group=None), params)
     keeps_integers = is_free_form and not jax.tree_util.all_leaves([data.X])
 
-    def column(name: str, values: Any) -> Any:
+    def column(name: str, values: ArrayLike) -> Numbers:
         is_whole = keeps_integers and name == "X" and jnp.result_type(values).kind in "biu"
         keeps_type = is_whole or (name in LABELS and not is_direct())
         return _column(name, values, count, None if keeps_type else dtype)
@@ -84,7 +85,7 @@ def full_columns(data: Data, params: Any, is_free_form: bool) -> Data:
     return data.replace(**{n: jax.tree.map(functools.partial(column, n), v) for n, v in columns})
 
 
-def _traced_dtype(*trees: Any) -> np.dtype:
+def _traced_dtype(*trees: PyTree) -> np.dtype:
     typed = [leaf for leaf in jax.tree.leaves(trees) if hasattr(leaf, "dtype")]
     strong = [leaf.dtype for leaf in typed if not getattr(leaf, "weak_type", False)]
     floats = [dtype for dtype in strong if jnp.issubdtype(dtype, jnp.floating)]
@@ -92,7 +93,7 @@ def _traced_dtype(*trees: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def _column(name: str, values: Any, count: int, dtype: np.dtype | None) -> Any:
+def _column(name: str, values: ArrayLike, count: int, dtype: np.dtype | None) -> Numbers:
     if is_direct() and not (isinstance(values, jax.Array) and len(values.devices()) > 1):
         values = np.asarray(values, dtype)
     else:
@@ -116,7 +117,7 @@ def _require_used(name: str, data: Data, used: list[str]) -> None:
             raise DataError(f"{name} does not use {column}; leave it out")
 
 
-def _free_form_model(spec: Likelihood | Nonlinear, data: Data, params: Any) -> Model:
+def _free_form_model(spec: Likelihood | Nonlinear, data: Data, params: PyTree) -> Model:
     combination: type[LogLikelihood]
     if isinstance(spec, Nonlinear):
         _require_used(type(spec).__name__, data, ["precision"])
@@ -206,7 +207,7 @@ def _require_columns(family: Distribution, data: Data, others: list[str]) -> Non
     _require_used(name, data, [*dict(family.columns), "offset", *censoring, *others])
 
 
-def _is_table(family: Distribution, y: Any) -> bool:
+def _is_table(family: Distribution, y: Numbers) -> bool:
     """Whether each row of y counts subjects in the categories of the support."""
     if family.support is None:
         return False
@@ -222,7 +223,7 @@ def _is_table(family: Distribution, y: Any) -> bool:
     return bool(y.ndim > 1)
 
 
-def _designs(names: list[str], data: Data) -> dict[str, Any]:
+def _designs(names: list[str], data: Data) -> dict[str, Numbers]:
     """Each design that the data give, by its parameter's name, as a matrix or a stack of them."""
     if not (data.X is None or isinstance(data.X, dict) or jax.tree_util.all_leaves([data.X])):
         raise DataError(f"X must be an array, or a dict of arrays with keys among {names}")
@@ -236,7 +237,7 @@ def _designs(names: list[str], data: Data) -> dict[str, Any]:
     return {name: X[:, None] if X.ndim == 1 else X for name, X in designs.items()}
 
 
-def _block(name: str, domain: Domain, X: Any) -> Block:
+def _block(name: str, domain: Domain, X: Numbers | None) -> Block:
     shape = () if domain.size is None else (domain.size,)
     if X is None:
         return Block(name, shape, domain=domain)
@@ -264,7 +265,7 @@ def _arranged(predictors: Predictors, data: Data) -> Data:
     return data.replace(X=designs.get(first) if set(designs) <= {first} else designs, offset=offset)
 
 
-def with_stand_in(support: Any, design: Data, count: int | None = None) -> Data:
+def with_stand_in(support: object, design: Data, count: int | None = None) -> Data:
     """A design that has no y, with one of the right shape if the model has a support."""
     value = 1.0 if support is None else as_support(support)[0]
     return design.replace(y=np.broadcast_to(value, (count or row_count(design), *np.shape(value))))

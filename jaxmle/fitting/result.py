@@ -12,6 +12,7 @@ from jaxmle import storage
 from jaxmle.fitting.pages import Page
 from jaxmle.numerics.distributions import two_sided_pvalue
 from jaxmle.numerics.loop import Status, is_usable
+from jaxmle.tracing.modes import Numbers, PyTree
 
 NO_LASSO_ERRORS = "There are no standard errors, since the lasso selects and shrinks its estimates"
 
@@ -23,7 +24,7 @@ class History(NamedTuple):
     are `max_steps + 1` rows, and the last iterate fills those that were not reached.
     """
 
-    params: Any
+    params: PyTree
     loglik: Any
 
 
@@ -47,8 +48,8 @@ class Fit:
             for each parameter.
     """
 
-    params: Any
-    stderr: Any
+    params: PyTree
+    stderr: PyTree
     cov: Any
     loglik: Any
     steps: Any
@@ -61,7 +62,7 @@ class Fit:
     _lasso: bool = field(default=False, metadata={"static": True})
     _cov: str | None = field(default=None, metadata={"static": True})  # if later calls need it
 
-    maxima: Any = None
+    maxima: Numbers | None = None
     _effective_rank: Any = None
     _corrected: tuple[Any, Any] | None = None  # flat estimates and errors, where limits need others
 
@@ -108,13 +109,13 @@ def maxima_words(fit: Fit) -> str:
     )
 
 
-def is_known(value: Any) -> bool:
+def is_known(value: Status | np.ndarray) -> bool:
     """Whether a leaf holds numbers, and not a tracer or a placeholder."""
     is_array = isinstance(value, int | np.generic | np.ndarray | jax.Array)
     return is_array and not isinstance(value, jax.core.Tracer)
 
 
-def flatten(params: Any, batch_dims: int = 0) -> np.ndarray:
+def flatten(params: PyTree, batch_dims: int = 0) -> np.ndarray:
     """A pytree of parameters as NumPy vectors along the last axis."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(params)]
     flat = [
@@ -132,13 +133,15 @@ def interval_centres(fit: Fit, batch_dims: int = 0) -> tuple[np.ndarray, np.ndar
     return fit._corrected or (flatten(fit.params, batch_dims), flatten(fit.stderr, batch_dims))
 
 
-def count_statuses(statuses: Any) -> str:
+def count_statuses(statuses: np.ndarray) -> str:
     """How many fits ended in each way."""
     counts = np.bincount(np.ravel(statuses), minlength=len(Status))
     return ", ".join(f"{counts[status]} {status.name}" for status in Status if counts[status])
 
 
-def _text_rows(names: Sequence[str], estimates: Any, errors: Any, df: Any) -> list[list[str]]:
+def _text_rows(
+    names: Sequence[str], estimates: np.ndarray, errors: np.ndarray, df: Any
+) -> list[list[str]]:
     rows = [["", "estimate", "std. error", "z" if df is None else "t", "p"]]
     each = np.broadcast_to(df, len(names))
     for name, estimate, error, own in zip(names, estimates, errors, each, strict=True):

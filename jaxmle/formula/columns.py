@@ -2,15 +2,26 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from jaxmle.spec.data import DataError
 
 ANSWERS = (("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"))
 MOST_UNMARKED_CODES = 10
+
+
+class HasColumns(Protocol):
+    """A frame of pandas, polars or Arrow."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+
+
+Frame: TypeAlias = HasColumns | Mapping[str, npt.ArrayLike]
 
 
 def as_frame(frame: Any) -> Any:
@@ -22,7 +33,7 @@ def as_frame(frame: Any) -> Any:
     return frame.to_pandas() if type(frame).__module__.startswith("pyarrow") else frame
 
 
-def _aligned(columns: Mapping[str, Any]) -> Any:
+def _aligned(columns: Mapping[str, object]) -> Any:
     """Series are matched by their labels, as `pd.DataFrame` matches them."""
     series = [values for values in columns.values() if isinstance(values, pd.Series)]
     if all(own.index.equals(series[0].index) for own in series):
@@ -36,12 +47,12 @@ def _aligned(columns: Mapping[str, Any]) -> Any:
         ) from None
 
 
-def row_labels(frame: Any) -> pd.Index:
+def row_labels(frame: object) -> pd.Index:
     """A frame's own labels for its rows."""
     return frame.index if isinstance(frame, pd.DataFrame) else pd.RangeIndex(_length(frame))
 
 
-def column_names(frame: Any) -> list[Any]:
+def column_names(frame: object) -> list[str]:
     """The names in a pandas or polars frame, or a dict."""
     if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
         raise TypeError(
@@ -50,7 +61,7 @@ def column_names(frame: Any) -> list[Any]:
     return list(frame if isinstance(frame, Mapping) else frame.columns)
 
 
-def require_columns(names: Iterable[str], available: list[Any], role: str = "") -> None:
+def require_columns(names: Iterable[str], available: list[str], role: str = "") -> None:
     """Raise unless each name is exactly one column."""
     for name in names:
         if available.count(name) > 1:
@@ -61,7 +72,7 @@ def require_columns(names: Iterable[str], available: list[Any], role: str = "") 
             raise DataError(f"the data need a column {name!r}{role}; {hint}")
 
 
-def take_columns(frame: Any, names: Iterable[str], rows: Any = None) -> pd.DataFrame:
+def take_columns(frame: Any, names: Iterable[str], rows: pd.Index | None = None) -> pd.DataFrame:
     """Some columns, matched by position and indexed by the row numbers that messages cite."""
     columns = {name: _as_series(frame[name]) for name in names}
     if len({len(column) for column in columns.values()}) > 1:

@@ -5,7 +5,7 @@ import contextlib
 import importlib
 import re
 from collections.abc import Container, Iterator, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import formulaic
 import numpy as np
@@ -15,6 +15,10 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxmle.formula.parsing import Formula, nodes_in
 from jaxmle.spec.data import DataError
+from jaxmle.tracing.modes import PyTree
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Factor
 
 _FROM_R = {
     "factor": "C(x)",
@@ -43,13 +47,13 @@ class _Column(pd.Series):
     def _counting(self) -> pd.Series:
         return self.astype(np.int64) if self.dtype == bool else self
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: object) -> Any:
         return pd.Series.__add__(self._counting(), other)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: object) -> Any:
         return pd.Series.__sub__(self._counting(), other)
 
-    def __radd__(self, other: Any) -> Any:
+    def __radd__(self, other: float) -> Any:
         return pd.Series.__radd__(self._counting(), other)
 
     def __rsub__(self, other: Any) -> Any:
@@ -86,7 +90,7 @@ class Context(dict[str, Any]):
         return cls({name: scope[name] for name in words if name in scope and name not in columns})
 
     def aligned(
-        self, formula: Formula, labels: pd.Index, kept: Any, numbers: pd.Index
+        self, formula: Formula, labels: pd.Index, kept: np.ndarray, numbers: pd.Index
     ) -> "Context":
         """With each pandas object that is read by row matched to the frame's `labels`.
 
@@ -123,7 +127,7 @@ def _read_by_row(formula: Formula, context: Context) -> set[str]:
     return found
 
 
-def _is_read_by_row(value: Any, name: ast.Name, parent: ast.AST) -> bool:
+def _is_read_by_row(value: object, name: ast.Name, parent: ast.AST) -> bool:
     if isinstance(parent, ast.Attribute) and isinstance(value, pd.Series | pd.DataFrame):
         return parent.attr not in ("loc", "at", "mean", "std", "median", "min", "max", "sum")
     if isinstance(parent, ast.Subscript) and parent.value is name:
@@ -152,7 +156,7 @@ def _evaluating() -> Iterator[None]:
 
 
 def evaluate_factor(
-    factor: Any, table: pd.DataFrame, context: Context, state: Any = None
+    factor: "Factor", table: pd.DataFrame, context: Context, state: PyTree = None
 ) -> pd.Series:
     """A factor that is one column, such as a response. `state` is what transforms have learnt."""
     if factor.eval_method.value == "lookup":
@@ -164,7 +168,7 @@ def evaluate_factor(
         return pd.Series(getattr(values, "__wrapped__", values), table.index, name=factor.expr)
 
 
-def evaluate_terms(terms: Any, table: pd.DataFrame, context: Context) -> tuple[Any, np.ndarray]:
+def evaluate_terms(terms: object, table: pd.DataFrame, context: Context) -> tuple[Any, np.ndarray]:
     """What a right side learns from a table, and its matrix. `terms` may be an earlier lesson."""
     with _evaluating():
         spec = formulaic.ModelSpec.from_spec(

@@ -34,7 +34,7 @@ class Formula:
     """
 
     text: str
-    responses: list[Any]
+    responses: list[Term]
     terms: dict[str | None, Any]
     bare: list[str]
     names: list[str]
@@ -58,7 +58,7 @@ class Formula:
         return list(dict.fromkeys([*self.bare, *read, *self.grouping_columns]))
 
     @property
-    def factors(self) -> list[Any]:
+    def factors(self) -> list[Factor]:
         """Every factor, on any side."""
         sides = [*self.terms.values(), *(terms for _, terms in self.random)]
         right = [factor for terms in sides for term in terms for factor in term.factors]
@@ -120,7 +120,7 @@ def parse(
 
     is_lone = is_lone and not (smooths or bars[0].parameter)
 
-    def unique(factors: Iterable[Any]) -> list[str]:
+    def unique(factors: Iterable[Factor]) -> list[str]:
         return list(dict.fromkeys(name for factor in factors for name in names_in(factor)))
 
     every = responses + factors
@@ -272,7 +272,7 @@ def _require_plain_left(text: str, terms: Any) -> None:
         raise ValueError("write counts as 'successes + failures ~ terms', not with cbind")
 
 
-def _require_python_spelling(factor: Any, available: Container[str]) -> None:
+def _require_python_spelling(factor: Factor, available: Container[str]) -> None:
     for node in nodes_in(factor):
         is_power = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
         if is_power and any(isinstance(n, ast.Constant) for n in ast.iter_child_nodes(node)):
@@ -281,7 +281,7 @@ def _require_python_spelling(factor: Any, available: Container[str]) -> None:
             raise ValueError(f"inside {factor.expr}, write the column {name} as `{name}`")
 
 
-def nodes_in(factor: Any) -> list[ast.AST]:
+def nodes_in(factor: Factor) -> list[ast.AST]:
     """The syntax of a factor that is Python."""
     if factor.eval_method.value != "python":
         return []
@@ -289,7 +289,7 @@ def nodes_in(factor: Any) -> list[ast.AST]:
         return list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "(0).x", factor.expr), mode="eval")))
 
 
-def names_in(factor: Any) -> list[str]:
+def names_in(factor: Factor) -> list[str]:
     """The columns and the caller's values that a factor reads."""
     if factor.eval_method.value != "python":
         return [factor.expr] if factor.eval_method.value == "lookup" else []

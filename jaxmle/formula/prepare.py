@@ -6,7 +6,7 @@ import math
 import operator
 import types
 from collections import OrderedDict
-from collections.abc import Container, Mapping
+from collections.abc import Container, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -16,6 +16,7 @@ import pandas as pd
 
 from jaxmle.fitting.resolve import require_model
 from jaxmle.formula.columns import (
+    Frame,
     as_floats,
     as_frame,
     column_names,
@@ -45,6 +46,7 @@ from jaxmle.spec.family import (
 )
 from jaxmle.spec.free_form import AnyModel
 from jaxmle.spec.members import FAMILY_COLUMNS, outcome_of, setting
+from jaxmle.tracing.modes import PyTree
 
 FREE_FORM = ""
 """Stands for the parameter of a model that is not a family."""
@@ -78,7 +80,7 @@ class Prepared:
     roles: dict[str, str]
     response: str
     modelled: str
-    classes: list[Any] | None
+    classes: list[Hashable] | None
     index: pd.Index
     numbers: pd.Index
     dropped: list[int]
@@ -164,7 +166,7 @@ class Request(NamedTuple):
     reml: bool = False
 
 
-def prepare(request: Request, frame: Any, rows: Any = None) -> Prepared:
+def prepare(request: Request, frame: Frame | None, rows: pd.Index | None = None) -> Prepared:
     """Read the frame. Messages cite `rows`, by default the positions counted from 0."""
     model, roles, frame = snapshot(request.model), _checked_roles(request), as_frame(frame)
     available = column_names(frame)
@@ -333,7 +335,7 @@ def _unread_columns(model: AnyModel, available: Container[str]) -> tuple[str, ..
     )
 
 
-def snapshot(value: Any) -> Any:
+def snapshot(value: object) -> Any:
     """A copy that later changes to the user's own object do not reach."""
     if isinstance(value, Family):
         own = copy.copy(value)
@@ -348,7 +350,7 @@ def snapshot(value: Any) -> Any:
         return value
 
 
-def data_of(y: np.ndarray, X: Any, columns: Mapping[str, Any]) -> Data:
+def data_of(y: np.ndarray, X: PyTree, columns: Mapping[str, Any]) -> Data:
     """A `Data` from columns of any names."""
     own = {name: values for name, values in columns.items() if name in (*COLUMNS, "Z")}
     named = {n: v for n, v in columns.items() if n not in own and v is not None}
@@ -444,7 +446,7 @@ def _as_trials(model: AnyModel, data: Data) -> Data:
     return data.replace(y=counts.round(), trials=data.weights, weights=None)
 
 
-def read_role(role: str, column: Any) -> np.ndarray:
+def read_role(role: str, column: pd.Series) -> np.ndarray:
     """A column as the numbers that its role takes."""
     if role in LABELS:
         return pd.factorize(column, sort=role == "group")[0]

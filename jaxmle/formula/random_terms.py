@@ -10,6 +10,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 
+from jaxmle.formula.columns import Frame
 from jaxmle.formula.evaluation import Context
 from jaxmle.formula.parsing import Formula
 from jaxmle.formula.right_sides import Matrices, RightSide, RightSides
@@ -83,7 +84,7 @@ class RandomSides:
         }
         return OrderedDict(joined) or None
 
-    def for_new_rows(self, frame: object) -> Matrices | None:
+    def for_new_rows(self, frame: Frame) -> Matrices | None:
         """The `Z` of a new frame."""
         return self.as_Z(self.design.for_new_rows(frame))
 

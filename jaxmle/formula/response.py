@@ -1,6 +1,7 @@
 """Turn the left side of a formula into a model's y."""
 
 import copy
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ class Response(NamedTuple):
     y: np.ndarray
     modelled: str
     trials: np.ndarray | None = None
-    classes: list[Any] | None = None
+    classes: list[Hashable] | None = None
 
 
 def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> Response:

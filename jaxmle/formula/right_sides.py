@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from jaxmle.formula.columns import as_floats, column_names, require_columns, take_columns
+from jaxmle.formula.columns import Frame, as_floats, column_names, require_columns, take_columns
 from jaxmle.formula.evaluation import Context, evaluate_terms
 from jaxmle.formula.parsing import names_in
 from jaxmle.formula.splines import Spline, learn_splines
@@ -40,11 +40,11 @@ class RightSide:
         splines: The curves of its smooths, whose columns come last. Only their lines are `used`.
     """
 
-    formula: list[Any]
+    formula: list[Term]
     term_columns: list[list[int]]
     used: list[int]
     names: list[str]
-    levels: dict[str, list[Any]]
+    levels: dict[str, list[Hashable]]
     transforms: dict[str, Any]
     splines: tuple[Spline, ...] = ()
 
@@ -239,7 +239,7 @@ class RightSides:
                         return str(term)
         return None
 
-    def for_new_rows(self, frame: Any) -> Matrices:
+    def for_new_rows(self, frame: Frame) -> Matrices:
         """The matrices for a new frame, with NaN in any row that has a missing value."""
         require_columns(self.table, column_names(frame))
         table = take_columns(frame, self.table)
@@ -254,7 +254,7 @@ class RightSides:
             result[parameter][complete] = X
         return result
 
-    def _like_original(self, column: pd.Series) -> Any:
+    def _like_original(self, column: pd.Series) -> np.ndarray | pd.Series:
         name = str(column.name)
         levels, original = self.levels(name), self.table[name]
         if levels is None:
@@ -283,7 +283,7 @@ class RightSides:
 def _require_room(terms: Any, table: pd.DataFrame) -> None:
     """Refuse a design that its factors' levels would make too large, before it is built."""
 
-    def levels(factor: Any) -> int:
+    def levels(factor: Factor) -> int:
         match = re.fullmatch(r"C\(\s*`?([^`,()]+?)`?\s*(,.*)?\)", factor.expr)
         name = match[1] if match else factor.expr
         is_factor = name in table and (match or table[name].dtype == "category")

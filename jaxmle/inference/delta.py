@@ -1,26 +1,27 @@
 """The delta method."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmle.fitting.result import Fit
 from jaxmle.numerics.linalg import matmul
-from jaxmle.tracing.modes import deliver, full_precision, precision
+from jaxmle.tracing.modes import PyTree, deliver, full_precision, precision
 
 
 class Estimate(NamedTuple):
     """A value and its standard error, of the same shape."""
 
-    value: Any
-    stderr: Any
+    value: PyTree
+    stderr: PyTree
 
 
-def delta(g: Callable[[Any], Any], fit: Fit) -> Estimate:
+def delta(g: Callable[[PyTree], PyTree], fit: Fit) -> Estimate:
     """`g(fit.params)` and its standard error, sqrt(g' cov g), where g is a JAX function.
 
     The probability that a Weibull lifetime exceeds 5:
@@ -37,7 +38,7 @@ def delta(g: Callable[[Any], Any], fit: Fit) -> Estimate:
         flat, unravel = ravel_pytree(jax.tree.map(jnp.asarray, fit.params))
         cov = jnp.asarray(fit.cov, flat.dtype)
 
-        def of_flat(flat: jax.Array) -> tuple[Any, Any]:
+        def of_flat(flat: jax.Array) -> tuple[Array, Array]:
             value = g(unravel(flat))
             return value, value
 

@@ -17,17 +17,17 @@ from jaxmle.likelihood.loglikelihood import LogLikelihood
 from jaxmle.likelihood.model import Model
 from jaxmle.spec.data import Data
 from jaxmle.spec.free_form import AnyModel
-from jaxmle.tracing.modes import array_module, precision
+from jaxmle.tracing.modes import Numbers, array_module, precision
 
 
 class Goodness(NamedTuple):
     """Deviance and Pearson's chi-square, their degrees of freedom, AIC and BIC."""
 
-    deviance: Any
-    pearson: Any
-    df: Any
-    aic: Any
-    bic: Any
+    deviance: Numbers | float
+    pearson: Numbers | float
+    df: Numbers | float
+    aic: Numbers | float
+    bic: Numbers | float
 
 
 def goodness(model: AnyModel, data: Data, fit: Fit) -> Goodness:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax.typing import ArrayLike
 
 from jaxmle import storage
 from jaxmle.fitting.covariances.records import TestStatistics
@@ -14,7 +16,7 @@ from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.estimation import Outcome, fit_traced, has_supremum
 from jaxmle.fitting.failures.checks import Labels
 from jaxmle.fitting.failures.messages import cautions, warn
-from jaxmle.fitting.hypotheses import Constraint, is_text
+from jaxmle.fitting.hypotheses import Constraint, Hypothesis, is_text
 from jaxmle.fitting.pages import Page
 from jaxmle.fitting.penalty import Penalty
 from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan
@@ -23,7 +25,7 @@ from jaxmle.numerics.loop import is_usable
 from jaxmle.solvers.method import Method
 from jaxmle.spec.data import Data
 from jaxmle.spec.free_form import AnyModel
-from jaxmle.tracing.modes import array_module, is_direct, precision, to_host
+from jaxmle.tracing.modes import Numbers, PyTree, array_module, is_direct, precision, to_host
 from jaxmle.tracing.programs import Compiled
 
 
@@ -33,7 +35,7 @@ class Statistic(NamedTuple):
     Where the fit has degrees of freedom, the p-value is that of the matching F test.
     """
 
-    statistic: Any
+    statistic: Numbers
     df: Any
     pvalue: Any
 
@@ -65,11 +67,11 @@ class Tests(NamedTuple):
 def hypothesis_test(
     model: AnyModel,
     data: Data,
-    C: Any,
-    d: Any = None,
+    C: Hypothesis,
+    d: npt.ArrayLike | None = None,
     *,
     method: Method | None = None,
-    start: Any = None,
+    start: PyTree = None,
     penalty: Penalty | None = None,
     cov: str | None = None,
     max_steps: int | None = None,
@@ -136,7 +138,7 @@ def _test_traced(plan: Plan, inputs: Inputs) -> Tests:
     return compare(plan, *both_fits(fit_traced, plan, inputs))
 
 
-def _score_statistic(full: TestStatistics, null: TestStatistics, has_full: Any) -> Any:
+def _score_statistic(full: TestStatistics, null: TestStatistics, has_full: ArrayLike) -> Any:
     """Rao's U'I^-1 U at the null, or without an expected information Terrell's U'(full - null).
 
     The observed information at the null moves with the score itself, and so spoils the level. The

@@ -9,7 +9,7 @@ from jaxmle.fitting.coordinates import build_problem, mask_weightless
 from jaxmle.fitting.plan import Inputs, Plan
 from jaxmle.likelihood.rows import weighted
 from jaxmle.numerics.linalg import matmul
-from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.modes import Numbers, precision, to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
@@ -17,8 +17,8 @@ from jaxmle.tracing.programs import compiled
 class Penalised(NamedTuple):
     """The derivative of the flat parameters in some free coordinates, and the penalty's Hessian."""
 
-    transform: Any
-    is_free: Any
+    transform: Numbers
+    is_free: Numbers
     curvature: Any
 
 

@@ -1,7 +1,7 @@
 """Wald and profile-likelihood intervals."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxmle import storage
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.failures.messages import warn
+from jaxmle.fitting.hypotheses import Hypothesis
 from jaxmle.fitting.penalty import Firth, Penalty
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
 from jaxmle.fitting.result import Fit
@@ -19,7 +20,7 @@ from jaxmle.numerics.distributions import critical_value, require_level
 from jaxmle.spec.data import Data
 from jaxmle.spec.domains import Domain
 from jaxmle.spec.free_form import AnyModel
-from jaxmle.tracing.modes import is_direct, precision
+from jaxmle.tracing.modes import PyTree, is_direct, precision
 
 PROFILE_IGNORES_CLUSTERS = (
     "profile intervals come from the likelihood, so they ignore the clusters; use Wald intervals."
@@ -29,8 +30,8 @@ PROFILE_IGNORES_CLUSTERS = (
 class Interval(NamedTuple):
     """Lower and upper limits, each shaped like the parameters."""
 
-    lower: Any
-    upper: Any
+    lower: PyTree
+    upper: PyTree
 
 
 def confint(
@@ -40,7 +41,7 @@ def confint(
     level: float = 0.95,
     kind: str = "wald",
     *,
-    constraint: Any = None,
+    constraint: Hypothesis | None = None,
     penalty: Penalty | None = None,
 ) -> Interval:
     """Confidence intervals: "wald" from the standard errors, or by "profile" likelihood.
@@ -58,7 +59,7 @@ def confint(
         with precision():
             z = critical_value(level, fit.df)
 
-        def side(sign: int) -> Any:
+        def side(sign: int) -> PyTree:
             # A batch of fits has a t for each, along the leading axes.
             return jax.tree.map(
                 lambda p, e: p + sign * (z.T * e.T).T if np.ndim(z) else p + sign * z * e,
@@ -86,7 +87,7 @@ def confint(
 
 
 def profile_directly(
-    plan: Plan, inputs: Inputs, level: float, fit: Fit, chosen: Any = True
+    plan: Plan, inputs: Inputs, level: float, fit: Fit, chosen: object = True
 ) -> Interval:
     """The profile intervals of the chosen parameters about `inputs.start`, in a direct call."""
     limits, is_maximum = direct_limits(plan, inputs, level, chosen)

@@ -1,10 +1,11 @@
 """Look inside the estimators that work on pairs of groups or on a linear probit score."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy.typing as npt
 from jax import Array
 
 from jaxmle.estimators.groups import Groups, line_requirements
@@ -13,12 +14,13 @@ from jaxmle.estimators.pairs import PGSC
 from jaxmle.families.binomial import Binomial
 from jaxmle.fitting.coordinates import build_problem, mask_weightless
 from jaxmle.fitting.plan import Inputs, Plan, make_plan
-from jaxmle.likelihood.checks import is_valid, require_valid
+from jaxmle.likelihood.checks import Requirement, is_valid, require_valid
+from jaxmle.likelihood.model import Model
 from jaxmle.numerics.linalg import apply
 from jaxmle.solvers.method import Method
 from jaxmle.solvers.problem import Problem
 from jaxmle.spec.data import Data, DataError
-from jaxmle.tracing.modes import deliver, is_direct, precision
+from jaxmle.tracing.modes import Numbers, PyTree, deliver, is_direct, precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
@@ -32,9 +34,9 @@ class PairTable(NamedTuple):
     A skipped pair has NaN. For `LinearProbit`, `lines` holds each pair's lines.
     """
 
-    groups: Any
-    params: Any
-    criterion: Any
+    groups: Numbers
+    params: Numbers
+    criterion: Numbers
     lines: ProbitLines | None = None
 
 
@@ -45,13 +47,13 @@ class LinearisedMean(NamedTuple):
     also replaces the normal distribution function by its tangent at 0 (equation 8.30).
     """
 
-    mean: Any
-    linear_mean: Any
-    constant: Any
-    slopes: Any
+    mean: Numbers
+    linear_mean: Numbers
+    constant: Numbers
+    slopes: Numbers
 
 
-def criterion(model: Binomial, params: Any, data: Data, kind: str = "counts") -> Any:
+def criterion(model: Binomial, params: npt.ArrayLike, data: Data, kind: str = "counts") -> float:
     """How badly a line fits binomial data with an intercept and one covariate z.
 
     With r = y - n p and e = y / n - p, the kinds sum |r| ("counts"), |r| (1 + |z|) ("I"),
@@ -61,7 +63,7 @@ def criterion(model: Binomial, params: Any, data: Data, kind: str = "counts") ->
     return _compute(_criterion, model, data, _Measure(kind), params)
 
 
-def exact_pair(model: Binomial, data: Data) -> Any:
+def exact_pair(model: Binomial, data: Data) -> Numbers:
     """The MLE for exactly two groups: the line through their observed proportions.
 
     It is NaN if their covariates are equal, or if one of them is at 0 or n.
@@ -88,7 +90,9 @@ def probit_lines(data: Data, method: LinearProbit = _FIXED) -> ProbitLines:
     return _compute(_probit_lines, Binomial("probit"), data, method)
 
 
-def linearised_mean(params: Any, data: Data, method: LinearProbit = _FIXED) -> LinearisedMean:
+def linearised_mean(
+    params: npt.ArrayLike, data: Data, method: LinearProbit = _FIXED
+) -> LinearisedMean:
     """Approximate the mean of `LinearProbit` at true `params` by linearising it about y = 0.
 
     The lines are held at those for these data. With fixed lines, y may be None.
@@ -99,13 +103,17 @@ def linearised_mean(params: Any, data: Data, method: LinearProbit = _FIXED) -> L
 
 
 class _Measure(PGSC):
-    def requirements(self, model: Any, data: Data) -> Any:
+    def requirements(self, model: Model, data: Data) -> Iterator[Requirement]:
         return line_requirements(data)
 
 
 def _compute(
-    quantity: Callable[..., Any], model: Binomial, data: Data, method: Method, params: Any = None
-) -> Any:
+    quantity: Callable[..., Any],
+    model: Binomial,
+    data: Data,
+    method: Method,
+    params: npt.ArrayLike | None = None,
+) -> PyTree:
     """Check the input as `fit` would, and compute `quantity(method, problem, flat params)`."""
     with precision():
         plan, inputs = make_plan(model, data, method=method, start=params)
@@ -115,7 +123,7 @@ def _compute(
 
 
 @compiled(Tier.INTERACTIVE)
-def _run(static: tuple[Callable[..., Any], Plan], inputs: Inputs) -> Any:
+def _run(static: tuple[Callable[..., Any], Plan], inputs: Inputs) -> PyTree:
     quantity, plan = static
     valid = is_valid(plan.model, inputs.data, plan.requirements(inputs.data))
     kept = mask_weightless(plan, inputs)

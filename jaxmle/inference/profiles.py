@@ -29,7 +29,7 @@ from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.loop import RUNNING, Status, first_status, is_usable, iterate
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.tracing.batching import select
-from jaxmle.tracing.modes import array_module, to_host
+from jaxmle.tracing.modes import Numbers, PyTree, array_module, to_host
 from jaxmle.tracing.programs import Compiled
 
 MAX_TRIALS = 100
@@ -47,7 +47,7 @@ class Maximum(NamedTuple):
         root_at_limit: From a quantity's slopes to the signed root of twice the loss at its limit.
     """
 
-    params: Any
+    params: PyTree
     cov: Any
     is_sound: Any
     loss: Callable[[Outcome], Any]
@@ -57,12 +57,12 @@ class Maximum(NamedTuple):
 class _Search(NamedTuple):
     """Distances from the estimate, and the signed root of the likelihood ratio at each."""
 
-    trial: Any
-    last: tuple[Any, Any]
-    inside: Any
-    outside: Any
-    anchor: Any
-    direction: Any
+    trial: Numbers
+    last: tuple[Numbers, Numbers]
+    inside: Numbers
+    outside: Numbers
+    anchor: Numbers
+    direction: Numbers
     steps: Any
     status: Any
 
@@ -93,7 +93,7 @@ def search(
     first = xp.where(variance > 0, z * xp.sqrt(variance), xp.minimum(room, 1 + xp.abs(centre)) / 10)
     pause = xp.where((sign * centre < 0) & pauses, 0.999 * xp.abs(centre), xp.inf)
 
-    def limited(trial: Any, inside: Any) -> Any:
+    def limited(trial: np.ndarray, inside: np.ndarray) -> float:
         return xp.minimum(xp.minimum(trial, room), xp.where(inside < pause, pause, xp.inf))
 
     def iteration(state: _Search) -> _Search:
@@ -147,7 +147,7 @@ def _pinned(inputs: Inputs, row: Any, value: Any) -> Inputs:
     return inputs._replace(constraint=joined)
 
 
-def _maximum(plan: Plan, outcome: Outcome, estimate: Any, level: float) -> Maximum:
+def _maximum(plan: Plan, outcome: Outcome, estimate: np.ndarray, level: float) -> Maximum:
     """The maximum, which is sound if `estimate` was there already."""
     covariance, best = plan.covariance, cast(TestStatistics, outcome.estimates.statistics)
     params, cov, *_ = covariance.reported(outcome.estimates)
@@ -158,7 +158,7 @@ def _maximum(plan: Plan, outcome: Outcome, estimate: Any, level: float) -> Maxim
     def loss(constrained: Outcome) -> Any:
         return covariance.gain(best, cast(TestStatistics, constrained.estimates.statistics), best)
 
-    def root_at_limit(slopes: Any) -> Any:
+    def root_at_limit(slopes: np.ndarray) -> Any:
         df = outcome.estimates.df.of(slopes)
         rank = outcome.rank.astype(params.dtype)
         return covariance.profile_root(critical_value(level, df), df, rank)
@@ -172,17 +172,17 @@ def _parameter_limit(
     plan: Plan,
     inputs: Inputs,
     maximum: Maximum,
-    row: Any,
-    sign: Any,
+    row: np.ndarray,
+    sign: float,
 ) -> Any:
     """A limit for the parameter that `row` marks."""
     xp = array_module(maximum.params, row)
     lower, upper, is_open = plan.model.predictors.bounds() or (-np.inf, np.inf, False)
 
-    def marked(values: Any) -> Any:
+    def marked(values: Numbers | float | bool) -> float:
         return xp.sum(xp.where(row > 0, xp.asarray(values, row.dtype), 0.0))
 
-    def fit_at(value: Any, start: Any) -> tuple[Any, Any, Any]:
+    def fit_at(value: np.ndarray, start: np.ndarray) -> tuple[Any, Any, Any]:
         found = fit(plan, _pinned(inputs._replace(start=xp.nan_to_num(start)), row, value))
         return found.estimates.params, maximum.loss(found), found.status
 
@@ -231,7 +231,7 @@ def function_limits(
     centre, slopes = to_host(linearised(maximum.params))
     variance, z = slopes @ np.nan_to_num(maximum.cov) @ slopes, maximum.root_at_limit(slopes)
 
-    def fit_at(value: Any, start: Any) -> tuple[Any, Any, Any]:
+    def fit_at(value: np.ndarray, start: np.ndarray) -> tuple[Any, Any, Any]:
         """Hold the function's tangent at the value, until the fit stays where that was taken."""
         params, loss = np.nan_to_num(start), np.nan
         for _ in range(MAX_LINEARISATIONS):

@@ -20,7 +20,7 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments, with_columns
 from jaxmle.likelihood.products import chain_rows
 from jaxmle.spec.data import Data
-from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.modes import Numbers, PyTree, precision, to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
@@ -36,9 +36,9 @@ class Rowwise(NamedTuple):
     """Values of shape (entries, rows), and for each argument slopes of (entries, size, rows)."""
 
     values: Any
-    slopes: Any
+    slopes: PyTree
 
-    def chained(self, designs: Sequence[Any]) -> np.ndarray:
+    def chained(self, designs: Sequence[Numbers]) -> np.ndarray:
         """The slopes in the flat parameters, of shape (entries, rows, parameters)."""
         pairs = list(itertools.zip_longest(self.slopes, designs))
         return np.array(
@@ -51,14 +51,14 @@ class Rowwise(NamedTuple):
 
 @compiled(Tier.INTERACTIVE)
 def _of_rows(
-    static: tuple[Quantity, Model, bool], data: Data, arguments: Arguments, tangents: Any
-) -> Any:
+    static: tuple[Quantity, Model, bool], data: Data, arguments: Arguments, tangents: PyTree
+) -> tuple[Rowwise, Rowwise | None]:
     quantity, model, with_slopes = static
 
-    def values(row: Data, *arguments: Any) -> Array:
+    def values(row: Data, *arguments: PyTree) -> Array:
         return jnp.asarray(quantity(model, row, *arguments), row.y.dtype).ravel()
 
-    def of_row(row: Data, *arguments: Any) -> Rowwise:
+    def of_row(row: Data, *arguments: PyTree) -> Rowwise:
         value, slopes = (
             values(row, *arguments),
             jacobians(functools.partial(values, row), arguments),
@@ -68,7 +68,7 @@ def _of_rows(
     if not with_slopes:
         return Rowwise(model.predictors.over_rows(values, data, arguments), []), None
 
-    def of_rows(columns: dict[str, Any], arguments: Arguments) -> Rowwise:
+    def of_rows(columns: dict[str, Array], arguments: Arguments) -> Rowwise:
         return model.predictors.over_rows(of_row, data.replace(**columns), arguments)
 
     moving = {name: data.columns()[name] for name in tangents[0]}
@@ -81,7 +81,7 @@ def row_values(
     data: Data,
     arguments: Arguments,
     slopes: bool = False,
-    along: Any = None,
+    along: tuple[PyTree, ...] | None = None,
 ) -> tuple[Rowwise, Any]:
     """The quantity at each row's arguments. With `slopes`, also its rate of change `along` a pair.
 
@@ -100,7 +100,9 @@ def row_values(
     for first in range(0, max(count, 1), size):
         rows = np.minimum(np.arange(first, first + size), count - 1)
 
-        def chunk(data: Any, arguments: Arguments, rows: Any = rows) -> tuple[Any, Arguments]:
+        def chunk(
+            data: PyTree, arguments: Arguments, rows: np.ndarray = rows
+        ) -> tuple[PyTree, Arguments]:
             own = (a[..., rows] if i < designs else a for i, a in enumerate(arguments))
             return jax.tree.map(lambda column: column[rows], data), tuple(own)
 

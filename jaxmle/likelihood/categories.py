@@ -5,7 +5,6 @@ A row is one subject, a table of subjects by category, or the sum of several tri
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jaxmle.numerics.logs import is_log_zero, safe_exp, safe_log
 from jaxmle.numerics.random import pick
 from jaxmle.spec.data import Data
 from jaxmle.spec.domains import Increasing
+from jaxmle.tracing.modes import PyTree
 
 ByCategory = tuple[Array, ...]
 """A value for each category: as separate scalars, which vectorise best, or as one vector."""
@@ -26,7 +26,7 @@ ByCategory = tuple[Array, ...]
 MOST_SEPARATE = 4
 
 
-def _by_category(values: Any) -> ByCategory:
+def _by_category(values: PyTree) -> ByCategory:
     return tuple(values) if len(values) <= MOST_SEPARATE else (jnp.asarray(values),)
 
 
@@ -34,7 +34,7 @@ def _sum(values: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, map(jnp.sum, values))
 
 
-def log_probs(model: Model, row: Data, *arguments: Any) -> ByCategory:
+def log_probs(model: Model, row: Data, *arguments: Array) -> ByCategory:
     """The log-probability that one subject falls in each category."""
     return _by_category(model.member("log_probs", row, *arguments))
 
@@ -50,7 +50,7 @@ def counts(model: Model, row: Data) -> ByCategory:
     return _by_category(matches.astype(row.y.dtype))
 
 
-def over_subjects(model: Model, function: RowFunction, row: Data, *arguments: Any) -> Array:
+def over_subjects(model: Model, function: RowFunction, row: Data, *arguments: PyTree) -> Array:
     """The sum of a function of one subject over the row's subjects."""
     if not model.family.is_table:
         return function(row, *arguments)
@@ -59,7 +59,7 @@ def over_subjects(model: Model, function: RowFunction, row: Data, *arguments: An
     return jnp.sum(row.y * jnp.where(row.y == 0, 0.0, values))
 
 
-def information(model: Model, row: Data, *arguments: Any) -> tuple[Arguments, ...]:
+def information(model: Model, row: Data, *arguments: Array) -> tuple[Arguments, ...]:
     """The sum over the categories of the expected count times the score's outer product."""
     size = model.family.size(jax.tree.map(lambda column: jnp.asarray(column)[None], row))[0]
     p = [jnp.exp(log_p) for log_p in log_probs(model, row, *arguments)]
@@ -75,19 +75,19 @@ def degrees_of_freedom(model: Model, row: Data) -> Array:
     return _sum((~is_log_zero(log_p)).astype(row.y.dtype) for log_p in logs) - 1
 
 
-def deviance(model: Model, row: Data, *arguments: Any) -> Array:
+def deviance(model: Model, row: Data, *arguments: Array) -> Array:
     """Twice the log of the likelihood ratio of one row's own shares to the model's."""
     pairs = _with_log_means(model, row, *arguments)
     return 2 * _sum(n * (safe_log(n) - log_mean) for n, log_mean in pairs)
 
 
-def pearson(model: Model, row: Data, *arguments: Any) -> Array:
+def pearson(model: Model, row: Data, *arguments: Array) -> Array:
     """One row's sum of (count - mean)^2 / mean."""
     pairs = _with_log_means(model, row, *arguments)
     return _sum((n - jnp.exp(log_mean)) * (n * safe_exp(-log_mean) - 1) for n, log_mean in pairs)
 
 
-def _with_log_means(model: Model, row: Data, *arguments: Any) -> list[tuple[Array, Array]]:
+def _with_log_means(model: Model, row: Data, *arguments: Array) -> list[tuple[Array, Array]]:
     observed, logs = counts(model, row), log_probs(model, row, *arguments)
     log_size = safe_log(_sum(observed))
     return [(n, log_size + log_p) for n, log_p in zip(observed, logs, strict=True)]

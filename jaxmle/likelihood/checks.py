@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,10 @@ from jaxmle.likelihood.structure import by_tested_row, is_normal
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import Data, DataError, row_count, term_columns
 from jaxmle.tracing.indexing import STRAY_INDEX, stray_index
-from jaxmle.tracing.modes import PyTree, array_module, is_direct
+from jaxmle.tracing.modes import Numbers, PyTree, array_module, is_direct
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 NOT_NORMAL = "reml needs a family that is normal about its first linear predictor, such as Normal()"
 
@@ -74,7 +77,7 @@ def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
             yield Requirement("cluster", is_shared, "must not split a group")
 
 
-def _are_finite(values: Any) -> Any:
+def _are_finite(values: Numbers) -> Numbers:
     """By entry; or by row for a traced design, where XLA is far quicker to take a product."""
     if array_module(values) is np or values.ndim != 2 or is_direct():
         return array_module(values).isfinite(values)
@@ -82,7 +85,7 @@ def _are_finite(values: Any) -> Any:
     return jnp.isfinite(matmul(values, shares))
 
 
-def _in_support(y: Any, support: tuple[Any, ...], is_exact: bool) -> Requirement:
+def _in_support(y: Numbers, support: tuple[PyTree, ...], is_exact: bool) -> Requirement:
     """Class codes may have to be exact. Other values leave room for a finite difference."""
     count, xp = len(support), array_module(y)
     if is_exact and support == tuple(range(count)):
@@ -125,7 +128,7 @@ def mistakes(model: Model, data: Data, start: Array | None) -> dict[str, Array]:
     }
 
 
-def _labelled(data: Data) -> dict[str, Any]:
+def _labelled(data: Data) -> dict[str, Numbers]:
     """The columns by name, with those in a pytree apart."""
     return {
         name + jax.tree_util.keystr(path): leaf
@@ -142,7 +145,7 @@ def _applying(
     )
 
 
-def _by_row(holds: Any) -> Any:
+def _by_row(holds: Numbers) -> Any:
     return holds.all(axis=tuple(range(1, holds.ndim))) if holds.ndim > 1 else holds
 
 
@@ -151,7 +154,7 @@ def require_valid(
     data: Data,
     more: Iterable[Requirement] = (),
     names: dict[str, str] | None = None,
-    rows: Any = None,
+    rows: "pd.Index | None" = None,
     has_y: bool = True,
 ) -> None:
     """Raise a `DataError` at the first requirement that a row of nonzero weight breaks.
@@ -169,7 +172,7 @@ def require_met(
     requirements: Iterable[Requirement],
     data: Data,
     names: dict[str, str] | None = None,
-    rows: Any = None,
+    rows: "pd.Index | None" = None,
 ) -> None:
     """`require_valid` for these requirements alone."""
     for requirement in requirements:
@@ -179,7 +182,7 @@ def require_met(
             )
 
 
-def _report(requirement: Requirement, data: Data, name: str, labels: Any) -> None:
+def _report(requirement: Requirement, data: Data, name: str, labels: "pd.Index | None") -> None:
     if requirement.holds.ndim == 0:
         raise DataError(f"{name} {requirement.text}")
     broken = ~_by_row(requirement.holds)
@@ -200,7 +203,7 @@ def _report(requirement: Requirement, data: Data, name: str, labels: Any) -> Non
     raise DataError(f"{name} {requirement.text}, but has {listed}{rest}")
 
 
-def sound_rows(model: Model, data: Data) -> Any:
+def sound_rows(model: Model, data: Data) -> Numbers:
     """The rows that break none of the model's requirements."""
     sound = array_module(data).ones(row_count(data), bool)
     for requirement in _requirements(model, data):

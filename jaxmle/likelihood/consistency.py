@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.spec.domains import Domain, Increasing, Real
@@ -45,7 +46,7 @@ class _Masses(NamedTuple):
     ends: np.ndarray
 
 
-def check(family: Family, values: Mapping[str, Any] | None = None) -> None:
+def check(family: Family, values: Mapping[str, float] | None = None) -> None:
     """Raise a `ValueError` that names any member which does not agree with `log_prob`.
 
     The probabilities must sum or integrate to 1. Then `sample`, `mean`, `variance`, `log_cdf`,
@@ -102,7 +103,7 @@ def _check_intervals(family: Any, values: dict[str, Any]) -> None:
                 )
 
 
-def _values_to_try(family: Family, given: dict[str, Any]) -> Iterator[dict[str, Array]]:
+def _values_to_try(family: Family, given: dict[str, float]) -> Iterator[dict[str, Array]]:
     """Two sets of values. The second has every column, and the first only those that it needs."""
     parameters, columns = family.parameters, family.columns()
     if unknown := [name for name in given if name not in parameters and name not in columns]:
@@ -169,7 +170,14 @@ class _Check:
         at = ", ".join(f"{name}={_shown(value)}" for name, value in self.values.items())
         return ValueError(f"{label(self.family)}.{member} {words}, at {at}")
 
-    def _agree(self, member: str, given: Any, implied: Any, scale: Any, where: str = "") -> None:
+    def _agree(
+        self,
+        member: str,
+        given: ArrayLike,
+        implied: np.ndarray | float,
+        scale: float,
+        where: str = "",
+    ) -> None:
         given, implied = np.asarray(given, float), np.asarray(implied)
         if given.size != implied.size or not np.all(
             np.abs(given.reshape(implied.shape) - implied) <= TOLERANCE * scale
@@ -353,7 +361,7 @@ class _Check:
         eta = domain.predictor(self.parameters[self.first])
         direction = jnp.asarray(1 + np.arange(eta.size).reshape(eta.shape) / 2)
 
-        def along(member: str, *more: Any) -> np.ndarray:
+        def along(member: str, *more: dict[str, Array]) -> np.ndarray:
             """The member and its two derivatives, at each y and at three predictors."""
 
             def at(t: Array, y: Array) -> Array:
@@ -429,6 +437,6 @@ def _integrated(density: Callable[[np.ndarray], np.ndarray], anchors: np.ndarray
     return _Masses(points, p, high)
 
 
-def _shown(values: Any) -> str:
+def _shown(values: ArrayLike) -> str:
     texts = [f"{value:.6g}" for value in np.ravel(values)]
     return f"({', '.join(texts)})" if np.ndim(values) else texts[0]

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmle.likelihood.predictors import Arguments, RowFunction
 from jaxmle.tracing.batching import materialised
+from jaxmle.tracing.modes import PyTree
 
 Kind = Literal["observed", "expected"]
 
@@ -59,8 +60,8 @@ def linearised(function: Callable[[Array], Any], x: Array, in_turn: bool) -> tup
 def jacobians(function: RowFunction, arguments: Arguments) -> Arguments:
     """The derivative with respect to each argument. Scalars stay apart, which vectorises best."""
 
-    def along(i: int) -> Any:
-        def of_one(argument: Array) -> Any:
+    def along(i: int) -> PyTree:
+        def of_one(argument: Array) -> PyTree:
             return function(*arguments[:i], argument, *arguments[i + 1 :])
 
         if isinstance(arguments[i], Array) and arguments[i].ndim == 0:
@@ -120,8 +121,8 @@ class Quadratics(NamedTuple):
     """
 
     value: Any
-    firsts: Any
-    seconds: Any
+    firsts: PyTree
+    seconds: PyTree
 
     @classmethod
     def of(cls, function: Callable[..., Any], arguments: Arguments) -> "Quadratics":
@@ -132,7 +133,7 @@ class Quadratics(NamedTuple):
             tangents = tuple(jnp.full_like(own, unit[i]) for i, own in enumerate(arguments))
             return lambda *at: jax.jvp(inner, at, tangents)
 
-        def of_pair(left: Array, right: Array) -> tuple[Any, Any, Any]:
+        def of_pair(left: Array, right: Array) -> tuple[PyTree, PyTree, PyTree]:
             (value, first), (_, second) = along(along(function, left), right)(*arguments)
             return value, first, second
 
@@ -147,7 +148,7 @@ class Quadratics(NamedTuple):
         """The function with each element multiplied by a constant."""
         return jax.tree.map(lambda own: own * jnp.broadcast_to(factors, own.shape), self)
 
-    def __call__(self, *at: Array) -> Any:
+    def __call__(self, *at: Array) -> PyTree:
         pairs, places = _pairs(len(at)), range(len(at))
 
         def stand_in(value: Array, firsts: Array, seconds: Array) -> Array:
@@ -168,7 +169,7 @@ def _with_slopes(value: Array, slopes: list[Array], arguments: Arguments) -> Arr
 
 
 @functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
-def _with_slopes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _with_slopes_jvp(primals: tuple[PyTree, ...], tangents: PyTree) -> tuple[Array, Array]:
     terms = [
         slope * jnp.broadcast_to(change, slope.shape)
         for slope, change in zip(primals[1], tangents[2], strict=True)

@@ -18,7 +18,7 @@ from jaxmle.spec.family import Family, layers
 from jaxmle.spec.members import MEMBERS, arguments_of, outcome_of, setting
 from jaxmle.spec.outcomes import OutcomeKind
 from jaxmle.spec.scales import on_scale, scale_names, unlinked
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, PyTree, array_module
 from jaxmle.tracing.statics import HOST_ONLY, TRACED
 from jaxmle.tracing.traces import Pure
 
@@ -85,14 +85,14 @@ class Distribution:
         """Whether the member may be called."""
         return member in self.offered
 
-    def call(self, member: str, /, *leading: Any, **values: Any) -> Any:
+    def call(self, member: str, /, *leading: PyTree, **values: Any) -> PyTree:
         """A member, at parameters that are constants or `Linked`, and at any columns."""
         if member not in self.offered:
             plain = f"this needs a {member}, which this {self.kind.__name__} does not have"
             raise ValueError(dict(self.missing).get(member, plain))
         return self.members[self.offered.index(member)](*leading, **values)
 
-    def columns_in(self, data: Data) -> dict[str, Any]:
+    def columns_in(self, data: Data) -> dict[str, Numbers]:
         """Those of the columns that the data have."""
         present = data.columns()
         return {name: present[name] for name, _ in self.columns if name in present}
@@ -112,7 +112,7 @@ class Distribution:
         """
         return self.size(data) if self.is_table else (self.size(data) > 0).astype(data.y.dtype)
 
-    def frequency(self, data: Data) -> Any:
+    def frequency(self, data: Data) -> Array:
         """The number of observations in each row, counting its weight."""
         return self.size(data) if data.weights is None else self.size(data) * data.weights
 
@@ -124,7 +124,7 @@ class _Member:
     family: Family
     name: str
 
-    def __call__(self, *leading: Any, **given: Any) -> Any:
+    def __call__(self, *leading: Any, **given: Any) -> PyTree:
         family, name = self.family, self.name
         parameters = family.parameters
         if name == "surrogate":
@@ -137,7 +137,7 @@ class _Member:
             return family.call(name, *leading, **values)
 
 
-def _on_all_scales(family: Family, given: dict[str, Any]) -> dict[str, Any]:
+def _on_all_scales(family: Family, given: dict[str, Any]) -> dict[str, Array]:
     with unlinked(family.parameters, given, True) as values:
         return values | {
             name: on_scale(family.parameters[parameter], prefix, values[parameter])
@@ -145,7 +145,7 @@ def _on_all_scales(family: Family, given: dict[str, Any]) -> dict[str, Any]:
         }
 
 
-def _total_error(family: Family, values: dict[str, Any]) -> Array:
+def _total_error(family: Family, values: dict[str, Array]) -> Array:
     """The error of the innermost layer that has one."""
     error: Any = 0.0
     for layer in layers(family):

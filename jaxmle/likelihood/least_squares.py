@@ -3,11 +3,11 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.likelihood import per_row
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand
@@ -18,7 +18,7 @@ from jaxmle.numerics.tolerances import epsilon
 from jaxmle.spec.data import Data, row_weights
 
 
-def _root_precision(data: Data) -> Any:
+def _root_precision(data: Data) -> ArrayLike:
     return 1.0 if data.precision is None else jnp.sqrt(data.precision)
 
 

@@ -31,6 +31,7 @@ from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.likelihood.starts import find_start
 from jaxmle.numerics.linalg import row_sum
 from jaxmle.spec.data import Data
+from jaxmle.tracing.modes import Numbers, PyTree
 from jaxmle.tracing.terms import Terms
 
 
@@ -85,7 +86,7 @@ class LogLikelihood(Combination):
             lambda data: row_sum(weighted(data, self.model.by_row(function, data, *points)))
         )
 
-    def terms(self, row: Data, *arguments: Any) -> Terms:
+    def terms(self, row: Data, *arguments: PyTree) -> Terms:
         """One row's log-probability, split into its kernel and its constant."""
         return Terms(functools.partial(self.model.log_prob, row), *arguments)
 
@@ -140,7 +141,7 @@ class LogLikelihood(Combination):
 
         return expand(kernel, flat)
 
-    def _row_kernel(self, row: Data, *arguments: Any) -> Array:
+    def _row_kernel(self, row: Data, *arguments: PyTree) -> Array:
         return self.terms(row, *arguments).varying(*arguments)
 
     def expand_rows(
@@ -201,7 +202,7 @@ class LogLikelihood(Combination):
         """The sum of s s' over the independent units: the middle of the sandwich."""
         return self.matrix(functools.partial(per_row.score_products, self.model), flat)
 
-    def start(self, levels: dict[str, Any] | None = None) -> Array:
+    def start(self, levels: dict[str, Numbers] | None = None) -> Array:
         """Flat starting values for orthonormal designs, given some parameters' levels by name."""
         return find_start(self.model, self.rows, levels)
 

@@ -15,6 +15,7 @@ from jaxmle.likelihood.predictors import Predictors, RowFunction
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.family import one_number
 from jaxmle.spec.members import MEMBERS
+from jaxmle.tracing.modes import PyTree
 from jaxmle.tracing.statics import HOST_ONLY
 
 MOST_OTHER_EFFECTS = 4000
@@ -180,24 +181,24 @@ class Model:
             marks[place] = block.name in self.family.dispersions and not self.random
         return marks
 
-    def by_row(self, function: RowFunction, data: Data, *points: Array) -> Any:
+    def by_row(self, function: RowFunction, data: Data, *points: Array) -> PyTree:
         """`function(row, *arguments)` at flat parameters, with the rows on the last axis."""
         arguments = (self.predictors.arguments(point, data) for point in points)
         return self.predictors.over_rows(function, data, *arguments)
 
-    def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
+    def values(self, row: Data, *arguments: PyTree) -> dict[str, Any]:
         """What the family's members may name: the parameters, and the row's columns."""
         return self.family.columns_in(row) | self.predictors.values(row, *arguments)
 
-    def member(self, name: str, row: Data, *arguments: Any) -> Any:
+    def member(self, name: str, row: Data, *arguments: PyTree) -> PyTree:
         """One of the family's members for one row, such as its "mean"."""
         leading = (row.y,) * MEMBERS.get(name, 0)
         return self.family.call(name, *leading, **self.values(row, *arguments))
 
-    def log_prob(self, row: Data, *arguments: Any) -> Array:
+    def log_prob(self, row: Data, *arguments: PyTree) -> Array:
         """The log-probability of one row."""
 
-        def of(member: str, row: Data, arguments: Any) -> Array:
+        def of(member: str, row: Data, arguments: tuple[PyTree, ...]) -> Array:
             value, name = self.member(member, row, *arguments), self.family.kind.__name__
             if row.y.ndim and jnp.shape(value) == row.y.shape != (1,):
                 raise DataError(
@@ -221,7 +222,7 @@ class Model:
         )
 
 
-def _differentiable_if(is_used: Array, tree: Any) -> Any:
+def _differentiable_if(is_used: Array, tree: PyTree) -> tuple[Data, tuple[Array, ...]]:
     """The same values. A branch that is not used then passes no NaN derivative back to them."""
     return jax.tree.map(lambda x: jnp.where(is_used, x, jax.lax.stop_gradient(x)), tree)
 

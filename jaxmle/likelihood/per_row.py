@@ -14,9 +14,10 @@ from jaxmle.likelihood.derivatives import jacobians, second_order
 from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Arguments
 from jaxmle.spec.data import Data
+from jaxmle.tracing.modes import PyTree
 
 
-def information(model: Model, row: Data, *arguments: Any) -> tuple[Arguments, ...]:
+def information(model: Model, row: Data, *arguments: PyTree) -> tuple[Arguments, ...]:
     """The expected information about the arguments."""
     if model.family.support is not None:
         return categories.information(model, row, *arguments)
@@ -37,7 +38,7 @@ def information(model: Model, row: Data, *arguments: Any) -> tuple[Arguments, ..
     )
 
 
-def score_products(model: Model, row: Data, *arguments: Any) -> tuple[Arguments, ...]:
+def score_products(model: Model, row: Data, *arguments: Array) -> tuple[Arguments, ...]:
     """The outer product of the score, or its sum over a table's subjects."""
     if not model.family.is_table:
         return _outer_product(functools.partial(model.log_prob, row), row, arguments)
@@ -50,7 +51,7 @@ def _outer_product(function: Any, row: Data, arguments: Arguments) -> tuple[Argu
     return derivatives.score_products(lambda *at: (function(*at),), [one], arguments)
 
 
-def standardised(model: Model, row: Data, *arguments: Any) -> Array:
+def standardised(model: Model, row: Data, *arguments: PyTree) -> Array:
     """(y - mean) / sd."""
     mean, variance = (model.member(name, row, *arguments) for name in ("mean", "variance"))
     return (row.y - mean) / jnp.sqrt(jnp.asarray(variance, row.y.dtype))
@@ -63,28 +64,28 @@ def has_measure(model: Model, name: str) -> bool:
     return is_known and not model.family.has_event
 
 
-def deviance(model: Model, row: Data, *arguments: Any) -> Array:
+def deviance(model: Model, row: Data, *arguments: Array) -> Array:
     """Twice the gain in the log-probability if the row had its own mean."""
     if model.categories:
         return categories.deviance(model, row, *arguments)
     return model.member("deviance", row, *arguments)
 
 
-def pearson(model: Model, row: Data, *arguments: Any) -> Array:
+def pearson(model: Model, row: Data, *arguments: Array) -> Array:
     """The squared error over its variance."""
     if model.categories:
         return categories.pearson(model, row, *arguments)
     return jnp.sum(standardised(model, row, *arguments) ** 2)
 
 
-def response(model: Model, row: Data, *arguments: Any) -> Array:
+def response(model: Model, row: Data, *arguments: PyTree) -> Array:
     """What `predict` gives by default: each class's probability, a `response` or the mean."""
     if model.family.outcome.has_classes:
         return jnp.exp(jnp.hstack(categories.log_probs(model, row, *arguments)))
     return model.member("response" if model.family.offers("response") else "mean", row, *arguments)
 
 
-def observed(model: Model, row: Data, *arguments: Any) -> Array:
+def observed(model: Model, row: Data, *arguments: Array) -> Array:
     """The row's y on the scale of `response`."""
     if model.family.outcome.has_classes:
         counts = jnp.hstack(categories.counts(model, row))
@@ -99,12 +100,12 @@ def observed(model: Model, row: Data, *arguments: Any) -> Array:
     return total / jnp.sum(row.y) if model.family.is_table else total
 
 
-def log_survival(model: Model, row: Data, *arguments: Any) -> Array:
+def log_survival(model: Model, row: Data, *arguments: PyTree) -> Array:
     """The log of the probability of exceeding the row's y."""
     return model.member("log_survival", row, *arguments)
 
 
-def surrogate(model: Model, row: Data, *arguments: Any) -> Array:
+def surrogate(model: Model, row: Data, *arguments: Array) -> Array:
     """The family's surrogate. It takes the arguments, and then those of the current point."""
     count = len(model.predictors.blocks)
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmle.likelihood.products import Arranged
 from jaxmle.numerics import tolerances
@@ -22,10 +23,10 @@ from jaxmle.spec.domains import Between, Domain, Increasing, Probability, Real
 from jaxmle.spec.free_form import Bound
 from jaxmle.spec.links import LINKS, Link, as_link
 from jaxmle.spec.scales import Linked
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, PyTree, array_module
 from jaxmle.tracing.statics import TRACED
 
-Arguments = tuple[Any, ...]
+Arguments = tuple[PyTree, ...]
 """What a function of one row takes after the row: each block's linear predictor or constant, or
 else a user's pytree alone."""
 
@@ -83,7 +84,7 @@ class Predictors:
         blocks: A family's parameters, those with designs first. A user's pytree has none.
     """
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     blocks: tuple[Block, ...]
 
@@ -107,7 +108,7 @@ class Predictors:
         ends = [0, *itertools.accumulate(block.size for block in self.blocks)]
         return [slice(*pair) for pair in itertools.pairwise(ends)]
 
-    def by_design(self, tree: Any) -> list[Any]:
+    def by_design(self, tree: PyTree) -> list[Any]:
         """The parts of X, or of anything arranged like it, in the order of the designs."""
         if not self.designs:
             return []
@@ -146,7 +147,7 @@ class Predictors:
         """A label for each flat parameter."""
         return _names(self.structure, self.shapes, tuple(block[:4] for block in self.blocks))
 
-    def flatten(self, params: Any, dtype: Any, what: str = "params") -> Any:
+    def flatten(self, params: PyTree, dtype: DTypeLike, what: str = "params") -> Any:
         """The parameters as a vector. Lists and tuples of numbers may stand for arrays."""
         xp = array_module(params)
         try:
@@ -161,7 +162,7 @@ class Predictors:
                 raise ValueError(f"{what} must have shape {shape}, but has shape {leaf.shape}")
         return xp.concatenate([leaf.ravel() for leaf in leaves])
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: Any) -> PyTree:
         """The parameters from a vector, or from vectors along the last axis."""
         ends = itertools.accumulate(math.prod(shape) for shape in self.shapes)
         return self.structure.unflatten(
@@ -171,7 +172,7 @@ class Predictors:
             for end, shape in zip(ends, self.shapes, strict=True)
         )
 
-    def spread(self, matrices: Any) -> Array:
+    def spread(self, matrices: PyTree) -> Array:
         """A linear map of each design's columns, as a map of all the flat parameters."""
         parts = []
         for block, matrix in zip(self.designs, self.by_design(matrices), strict=True):
@@ -184,11 +185,11 @@ class Predictors:
         """The arguments for all the rows. A linear predictor has the rows on its last axis."""
         raise NotImplementedError
 
-    def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
+    def values(self, row: Data, *arguments: PyTree) -> dict[str, Any]:
         """One row's arguments under the names by which the family's members ask for them."""
         raise NotImplementedError
 
-    def over_rows(self, function: RowFunction, data: Any, *points: Arguments) -> Any:
+    def over_rows(self, function: RowFunction, data: PyTree, *points: Arguments) -> PyTree:
         """`function(row, *arguments)` for every row, with the rows on the last axis.
 
         With several points, the function takes the arguments of one after those of another.
@@ -197,7 +198,7 @@ class Predictors:
         mapped = jax.vmap(function, (0, *axes * len(points)), out_axes=-1)
         return mapped(data, *itertools.chain(*points))
 
-    def typical_arguments(self, dtype: Any, eta: Any = 0.3) -> Arguments:
+    def typical_arguments(self, dtype: DTypeLike, eta: ArrayLike = 0.3) -> Arguments:
         """Arguments inside every block's domain, at which nothing special happens."""
         arguments = []
         for block in self.blocks:
@@ -226,7 +227,7 @@ class Predictors:
         placed = zip(self.places(), self.blocks, strict=True)
         return [place for place, block in placed if isinstance(block.domain, Increasing)]
 
-    def is_admissible(self, flat: Any) -> Any:
+    def is_admissible(self, flat: Numbers) -> Any:
         """Whether these parameters describe a distribution."""
         xp = array_module(flat)
         holds = xp.isfinite(flat)
@@ -284,7 +285,7 @@ class LinearPredictors(Predictors):
         block = self.blocks[0]
         return block.domain if block.columns and block.name == self.first else None
 
-    def arguments(self, flat: Any, data: Data, arranged: Sequence[Arranged] = ()) -> Arguments:
+    def arguments(self, flat: Array, data: Data, arranged: Sequence[Arranged] = ()) -> Arguments:
         placed = zip(self.blocks, self.places(), strict=True)
         arguments = [flat[place].reshape(block.coefficient_shape) for block, place in placed]
         for i, X in enumerate(self.by_design(data.X)):
@@ -301,7 +302,7 @@ class LinearPredictors(Predictors):
                 arguments[i] = arguments[i] + offset.T
         return tuple(arguments)
 
-    def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
+    def values(self, row: Data, *arguments: PyTree) -> dict[str, Any]:
         values = {
             block.name: Linked(argument) if block.columns else argument
             for block, argument in zip(self.blocks, arguments, strict=True)
@@ -339,7 +340,7 @@ class PytreeParameters(Predictors):
     basis: Array | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, params: Any, bounds: tuple[Bound, Bound]) -> Self:
+    def of(cls, params: PyTree, bounds: tuple[Bound, Bound]) -> Self:
         """The shapes of a user's parameters. A list of plain numbers is one array."""
         if params is None:
             raise ValueError("this model needs start=, which also gives the parameters' shape")
@@ -360,10 +361,10 @@ class PytreeParameters(Predictors):
             return free
         return dataclasses.replace(free, limits=(tuple(lower.tolist()), tuple(upper.tolist())))
 
-    def arguments(self, flat: Any, data: Data, arranged: Sequence[Arranged] = ()) -> Arguments:
+    def arguments(self, flat: Numbers, data: Data, arranged: Sequence[Arranged] = ()) -> Arguments:
         return (self.unflatten(flat),)
 
-    def values(self, row: Data, *arguments: Any) -> dict[str, Any]:
+    def values(self, row: Data, *arguments: PyTree) -> dict[str, Any]:
         (params,) = arguments
         if self.basis is not None:
             params = self.unflatten(matmul(self.basis, self.flatten(params, self.basis.dtype)))
@@ -390,7 +391,9 @@ def offset_column(parameter: str) -> str:
 
 
 @functools.lru_cache(maxsize=256)
-def _names(structure: Any, shapes: tuple[Any, ...], blocks: tuple[Any, ...]) -> tuple[str, ...]:
+def _names(
+    structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...], blocks: tuple[Any, ...]
+) -> tuple[str, ...]:
     names = []
     for i, block in enumerate(itertools.starmap(Block, blocks)):
         stem = f"{block.name}:params" if i else "params"
@@ -406,7 +409,7 @@ def _names(structure: Any, shapes: tuple[Any, ...], blocks: tuple[Any, ...]) -> 
 def _flat_bound(name: str, given: Bound, predictors: Predictors, absent: float) -> np.ndarray:
     """Spread a bound, which may stop at any depth of the parameters' pytree, over its leaves."""
 
-    def spread(bound: Any, params: Any) -> list[Any]:
+    def spread(bound: PyTree, params: PyTree) -> list[Any]:
         if isinstance(params, dict) and isinstance(bound, dict) and set(bound) <= set(params):
             return [part for key in sorted(params) for part in spread(bound.get(key), params[key])]
         if isinstance(params, np.ndarray) and array_module(bound) is not np:
@@ -444,21 +447,21 @@ class _FixedFunction:
 
     function: Callable[..., Any]
 
-    def __call__(self, *given: Any, **named: Any) -> Any:
+    def __call__(self, *given: Numbers, **named: Any) -> Array:
         return self.function(*given, **named)
 
 
-def _with_fixed_functions(params: Any) -> Any:
+def _with_fixed_functions(params: PyTree) -> Any:
     if not any(map(callable, jax.tree.leaves(params))):
         return params
     return jax.tree.map(lambda leaf: _FixedFunction(leaf) if callable(leaf) else leaf, params)
 
 
-def _scalar_if_single(array: Any) -> Any:
+def _scalar_if_single(array: Numbers) -> ArrayLike:
     return array[()] if type(array) is np.ndarray else array
 
 
-def is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: object) -> bool:
     return isinstance(node, list) and all(
         isinstance(item, int | float) or is_list_of_numbers(item) for item in node
     )

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 from jaxmle.numerics.implicit import push_forward
 from jaxmle.numerics.linalg import matmul, row_sum
 from jaxmle.tracing.batching import is_sharded
-from jaxmle.tracing.modes import UNOPTIMISED
+from jaxmle.tracing.modes import UNOPTIMISED, Numbers, PyTree
 
 MOST_SHARED_COLUMNS = 40
 """Beyond this, the rows' outer products take more memory than sharing them saves time."""
@@ -71,7 +71,7 @@ def chain_vector(slopes: Array, design: Arranged | None) -> Array:
     return jnp.einsum("...n,pn->...p", slopes, design.columns, precision="highest").ravel()
 
 
-def chain_rows(slopes: Any, X: Any) -> Any:
+def chain_rows(slopes: Numbers, X: Numbers | None) -> Numbers:
     """The same for each row apart, with the rows first. It works on NumPy arrays too."""
     slopes = slopes.reshape(-1, slopes.shape[-1]).T
     if X is None:
@@ -144,7 +144,7 @@ _chosen_by_batching = jax.custom_batching.custom_vmap(_alone)
 
 @_chosen_by_batching.def_vmap
 def _in_a_batch(
-    count: int, in_batched: Any, design: Arranged, weights: Array
+    count: int, in_batched: list[PyTree], design: Arranged, weights: Array
 ) -> tuple[Array, bool]:
     def by_columns(design: Arranged, weights: Array) -> Array:
         weights = jax.lax.optimization_barrier(weights)  # or each column would compute them again
@@ -160,7 +160,9 @@ def _alone_or_in_a_batch(design: Arranged, weights: Array) -> Array:
 
 
 @functools.partial(_alone_or_in_a_batch.defjvp, symbolic_zeros=True)
-def _crossproduct_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _crossproduct_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[Array, Array]:
     (design, weights), changes = primals, (tangents[0].X, tangents[1])
     tangent = push_forward(
         lambda moved: _alone(design._replace(X=moved[0]), moved[1]), (design.X, weights), changes

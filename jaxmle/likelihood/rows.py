@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxmle.likelihood.products import Arranged
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import Data, row_weights
 from jaxmle.tracing.batching import by_platform, is_sharded, varying
+from jaxmle.tracing.modes import PyTree
 
 BLOCK_ROWS = 8192  # with fewer, XLA shares a product badly among the cores
 WHOLE_ROWS = 2 * BLOCK_ROWS
@@ -32,8 +32,8 @@ class Rows:
     """
 
     source: Data
-    shift: Any = None
-    whitener: Any = None
+    shift: PyTree = None
+    whitener: PyTree = None
 
     def __post_init__(self) -> None:
         _ = self.whole, self._arranged  # made here, outside any loop, and dropped if unread
@@ -68,7 +68,7 @@ class Rows:
             jax.tree.map(lambda column: column[chosen], self.source), self.shift, self.whitener
         )
 
-    def reduce(self, function: Callable[[Data], Any]) -> Any:
+    def reduce(self, function: Callable[[Data], PyTree]) -> PyTree:
         """Sum `function(block)` over blocks of rows. It must honour `block.weights`."""
         if not self.is_blocked:
             return function(self.whole)
@@ -77,14 +77,14 @@ class Rows:
     def _at_once(self) -> Data:
         return self.source.replace(X=_changed(self.source.X, self.shift, self.whitener))
 
-    def _in_blocks(self, function: Callable[[Data], Any]) -> Any:
+    def _in_blocks(self, function: Callable[[Data], PyTree]) -> Array:
         count, designs = len(self.source.y), jax.tree.leaves(self.source.X)
         # Whitening many columns costs as much as X'WX, so it is done once if there is room.
         is_stored = self.whitener is not None and any(X.shape[-1] > WIDE for X in designs)
         is_stored &= sum(X.size for X in designs) <= MOST_STORED_ELEMENTS
         rows = Rows(self.whole) if is_stored else self
 
-        def of_block(first: Array) -> Any:
+        def of_block(first: Array) -> Array:
             # The last block overlaps the one before it, and gives those rows no weight.
             start = jnp.minimum(first, count - BLOCK_ROWS)
 
@@ -96,7 +96,7 @@ class Rows:
                 block.replace(weights=weights, X=_changed(block.X, rows.shift, rows.whitener))
             )
 
-        def accumulate(total: Any, first: Array) -> tuple[Any, None]:
+        def accumulate(total: Array, first: Array) -> tuple[Array, None]:
             return jax.tree.map(jnp.add, total, jax.checkpoint(of_block)(first)), None
 
         firsts = jnp.arange(0, count, BLOCK_ROWS)
@@ -104,7 +104,7 @@ class Rows:
         return jax.lax.scan(accumulate, varying(zeros), firsts)[0]
 
 
-def _changed(X: Any, shift: Any, whitener: Any) -> Any:
+def _changed(X: PyTree, shift: PyTree, whitener: PyTree) -> PyTree:
     if shift is not None:
         X = jax.tree.map(lambda X, shift: X - jnp.broadcast_to(shift, X.shape), X, shift)
     return X if whitener is None else jax.tree.map(matmul, X, whitener)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmle.likelihood.derivatives import second_order
 from jaxmle.likelihood.model import Model
@@ -21,6 +22,7 @@ from jaxmle.numerics.vectorised import log
 from jaxmle.spec.data import Data, row_weights
 from jaxmle.spec.domains import Domain, Increasing, Real
 from jaxmle.tracing.batching import is_sharded, varying
+from jaxmle.tracing.modes import Numbers
 from jaxmle.tracing.terms import Terms
 
 SEARCHED_ROWS = 256
@@ -50,7 +52,7 @@ def find_start(model: Model, rows: Rows, known: dict[str, Any] | None = None) ->
     )
 
 
-def start_columns(model: Model, rows: Rows) -> dict[str, Any]:
+def start_columns(model: Model, rows: Rows) -> dict[str, Numbers]:
     """The whole columns that a family's `start` may name."""
     data = rows.source
     is_plain = model.predictors.domain is not None and not model.predictors.blocks[0].shared
@@ -59,12 +61,12 @@ def start_columns(model: Model, rows: Rows) -> dict[str, Any]:
     return {k: v for k, v in columns.items() if v is not None} | {"weights": row_weights(data)}
 
 
-def as_flat(model: Model, rows: Rows, values: dict[str, Any]) -> Array:
+def as_flat(model: Model, rows: Rows, values: dict[str, Array]) -> Array:
     """The flat parameters that come nearest to these values, by name and on their own scales."""
     return _projected(model, rows, _levels(model, values, rows.source.y.dtype))
 
 
-def _levels(model: Model, values: dict[str, Any], dtype: Any) -> Arguments:
+def _levels(model: Model, values: dict[str, Any], dtype: DTypeLike) -> Arguments:
     levels = []
     for block in model.predictors.blocks:
         value = jnp.asarray(values[block.name], dtype)
@@ -81,7 +83,7 @@ def _projected(model: Model, rows: Rows, levels: Arguments) -> Array:
         rows = dataclasses.replace(rows, source=source.replace(offset=offset))
         levels = (jnp.zeros(predictors.blocks[0].shape, offset.dtype), *levels[1:])
 
-    def moments(data: Data) -> tuple[list[Array], Any]:
+    def moments(data: Data) -> tuple[list[Array], Numbers | None]:
         frequency, designs = (
             model.family.frequency(data),
             [*map(rows.arranged, predictors.by_design(data.X))],
@@ -146,7 +148,7 @@ def _scoring_step(model: Model, rows: Rows, levels: Arguments) -> Array:
     return (step / jnp.maximum(rows.reduce(powers) ** (1 / 16), 1.0)).ravel()
 
 
-def _searched(model: Model, rows: Rows, known: dict[str, Any]) -> dict[str, Any]:
+def _searched(model: Model, rows: Rows, known: dict[str, object]) -> dict[str, Any]:
     """Try values that the response suggests, for one parameter after another."""
     blocks, dtype = model.predictors.blocks, rows.source.y.dtype
     is_long = len(rows.source.y) > SEARCHED_ROWS and not any(
@@ -190,7 +192,7 @@ def _searched(model: Model, rows: Rows, known: dict[str, Any]) -> dict[str, Any]
     return named(jax.lax.scan(improve, varying(table[:, 0]), jnp.asarray(order))[0])
 
 
-def _candidates(domain: Domain, data: Data, thorough: bool) -> list[Any]:
+def _candidates(domain: Domain, data: Data, thorough: bool) -> list[ArrayLike]:
     """Plain values, and then the response's locations and spreads."""
 
     def average(values: Array, among: Array) -> Array:

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import with_columns
 from jaxmle.numerics import tolerances
 from jaxmle.spec.data import Data
-from jaxmle.tracing.modes import precision
+from jaxmle.tracing.modes import PyTree, precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
@@ -149,7 +148,7 @@ def has_fixed_curvature(model: Model, data: Data, flat: Array) -> Array:
     if model.random or model.family.has_event or not model.combination.has_independent_rows:
         return jnp.array(False)
 
-    def curvature(row: Data, *arguments: Any) -> Array:
+    def curvature(row: Data, *arguments: PyTree) -> Array:
         point, unravel = ravel_pytree(arguments)
         direction = (1 + jnp.abs(point)) * np.cos(np.arange(len(point))).astype(point.dtype)
 

@@ -73,10 +73,10 @@ class Integrated(LogLikelihood):
     def for_fitting(self, is_constrained: Array | None, order: int) -> Self:
         return replace(self, order=order)
 
-    def _modes(self, flat: Array) -> Any:
+    def _modes(self, flat: Array) -> PyTree:
         raise NotImplementedError
 
-    def _log_integrals(self, flat: Array, modes: Any) -> Array:
+    def _log_integrals(self, flat: Array, modes: PyTree) -> Array:
         raise NotImplementedError
 
     @property
@@ -162,7 +162,7 @@ class Integrated(LogLikelihood):
     def expand(self, flat: Array, kind: Kind) -> Expansion:
         return self._expand_at(flat, self._modes(flat))
 
-    def _expand_at(self, flat: Array, modes: Any) -> Expansion:
+    def _expand_at(self, flat: Array, modes: PyTree) -> Expansion:
         copies = self._copies()
         in_turn = self._working_size * len(flat) > ELEMENTS_AT_ONCE
         return expand(lambda at: matmul(self._log_integrals(at, modes), copies), flat, in_turn)

@@ -50,6 +50,7 @@ from jaxmle.mixed.shifts import (
 from jaxmle.numerics.implicit import undifferentiated
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import row_weights, term_columns
+from jaxmle.tracing.modes import PyTree
 
 MOST_HELD_ELEMENTS = 2**26
 """The shorter way holds a Schur complement, and the rows' W a a', for each parameter."""
@@ -105,7 +106,7 @@ class Laplace(Integrated):
         columns = len(rows.places) if rows.is_nested else rows.count
         return len(rows.numbers) * size + rows.groups * rows.size * columns
 
-    def _in_order(self, by_term: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def _in_order(self, by_term: Sequence[object]) -> tuple[list[PyTree], list[PyTree]]:
         """Those of the terms of the largest factor, and those of the others."""
         pairs = list(zip(self.model.random, by_term, strict=True))
         return [own for t, own in pairs if not t.factor], [own for t, own in pairs if t.factor]

@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from numpy.polynomial import hermite_e
 
 from jaxmle.likelihood.derivatives import Expansion, Quadratics, expand, linearised
@@ -102,7 +103,7 @@ class Quadrature(Integrated):
 
         return at
 
-    def _nodes(self, dtype: Any) -> tuple[Array, Array]:
+    def _nodes(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """z, and the log of w exp(z^2 / 2) / sqrt(2 pi)."""
         roots, weights = hermite_e.hermegauss(nodes_of(self.model))
         log_weights = np.log(weights) + roots**2 / 2 - math.log(2 * math.pi) / 2

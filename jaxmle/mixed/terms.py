@@ -16,6 +16,7 @@ from jaxmle.numerics import sizes
 from jaxmle.spec.data import Data, DataError, term_columns
 from jaxmle.spec.domains import Between, Domain
 from jaxmle.spec.family import Family, WithRandomTerms, require_inner
+from jaxmle.tracing.modes import Numbers
 
 MOST_PADDED_GROUPS = 64
 """Outside the largest factor, unused room costs its cube."""
@@ -150,7 +151,7 @@ def _are_same(first: object, second: object) -> bool:
     )
 
 
-def _is_nested(inner: Any, outer: Any) -> bool:
+def _is_nested(inner: Numbers, outer: Numbers) -> bool:
     """Whether each inner group is known to lie in one outer group."""
     if any(isinstance(own, jax.core.Tracer) for own in (inner, outer)):
         return False

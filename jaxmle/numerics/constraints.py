@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.tolerances import epsilon
+from jaxmle.tracing.modes import Numbers
 
 
 class Affine(NamedTuple):
@@ -42,7 +43,9 @@ def eliminate(matrix: Array, target: Array, transform: Array, last_resort: Array
     rows = jnp.column_stack([matmul(matrix, transform), target])
     sizes = jnp.column_stack([matmul(jnp.abs(matrix), jnp.abs(transform)), jnp.abs(target)])
 
-    def reduce(carry: tuple[Array, Array], i: Array) -> Any:
+    def reduce(
+        carry: tuple[Array, Array], i: Array
+    ) -> tuple[tuple[Numbers, ...], tuple[Numbers, ...]]:
         rows, sizes = carry
         live = jnp.where(_cancelled(rows[i], sizes[i]), 0.0, jnp.abs(rows[i]))
         preferred = jnp.where(last_resort, 0.0, live[:-1])

@@ -2,16 +2,18 @@
 
 import math
 from statistics import NormalDist
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxmle.numerics.roots import bisect
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, array_module
 
 
-def _special(*values: Any) -> Any:
+def _special(*values: object) -> ModuleType:
     if array_module(values) is not np:
         return jax.scipy.special
     from scipy import special
@@ -37,12 +39,12 @@ def critical_value(level: float, df: Any = None) -> Any:
     return bisect(lambda t: (t <= 0) | (f_tail(t**2, 1.0, df) > tail), df, 32, 58)
 
 
-def chi_square_tail(value: Any, df: Any) -> Any:
+def chi_square_tail(value: Numbers | float, df: Any) -> np.ndarray | float:
     """The probability that a chi-square variable exceeds the value."""
     return _special(value, df).gammaincc(df / 2, value / 2)
 
 
-def whole_chi_square_tail(value: Any, df: Any, most_df: int) -> Any:
+def whole_chi_square_tail(value: Array | float, df: Numbers | float, most_df: int) -> Any:
     """The same for a whole df, by a finite sum: `gammaincc` is slow to compile, and to import.
 
     With h = value / 2 it is the sum of exp(-h) h^a / a! over a = df / 2 - 1, df / 2 - 2, ... down
@@ -62,7 +64,7 @@ def whole_chi_square_tail(value: Any, df: Any, most_df: int) -> Any:
     return xp.where(is_zero, 1.0, xp.where(xp.isnan(value), value, xp.minimum(tail, 1.0)))
 
 
-def likelihood_ratio_tail(value: Any, df: Any, on_bounds: Any, most_df: int) -> Any:
+def likelihood_ratio_tail(value: Any, df: Any, on_bounds: object, most_df: int) -> Numbers:
     """The p-value of a likelihood ratio, where the null puts some parameters on their bounds.
 
     For one such parameter it is the even mixture of the chi-squares on df and df - 1 (Self and
@@ -74,7 +76,7 @@ def likelihood_ratio_tail(value: Any, df: Any, on_bounds: Any, most_df: int) -> 
     return xp.where(on_bounds == 1, (plain + fewer) / 2, plain)
 
 
-def f_tail(value: Any, above: Any, below: Any) -> Any:
+def f_tail(value: Numbers | float, above: Array | float, below: Any) -> Any:
     """The probability that an F variable on these degrees of freedom exceeds the value."""
     share = below / (below + above * value)
     return _special(share).betainc(below / 2, above / 2, share)

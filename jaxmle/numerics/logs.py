@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jaxmle.numerics.vectorised import (
     stirling_series,
 )
 from jaxmle.tracing.batching import any_in_batch
+from jaxmle.tracing.modes import PyTree
 
 Tails = tuple[Array, Array]
 
@@ -128,7 +128,9 @@ def _normal_hazards(x: Array) -> tuple[Tails, Tails]:
 
 
 @_normal_hazards.defjvp
-def _normal_hazards_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _normal_hazards_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[PyTree, PyTree], tuple[PyTree, PyTree]]:
     hazards, gaps = _normal_hazards(*primals)
     left, right = tangents[0] * (hazards[0] * gaps[0]), tangents[0] * (hazards[1] * gaps[1])
     return (hazards, gaps), ((-left, right), (tangents[0] - left, right - tangents[0]))
@@ -183,7 +185,7 @@ def with_own_slope(function: Callable[..., Array]) -> Callable[..., Array]:
 
         return with_own_slope(slope)
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         zero = jax.custom_derivatives.SymbolicZero
         terms = [
             t * partial(i)(*primals) for i, t in enumerate(tangents) if not isinstance(t, zero)

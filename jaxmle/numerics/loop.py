@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.tracing.batching import varying
 from jaxmle.tracing.modes import array_module, is_direct
@@ -99,11 +100,11 @@ def is_usable(status: Any) -> Any:
     return status <= int(Status.CYCLED)
 
 
-def _plain(status: int | Array) -> Any:
+def _plain(status: int | Array) -> ArrayLike:
     return int(status) if isinstance(status, Status) else status
 
 
-def first_status(*cases: tuple[Any, int | Array], default: int | Array = RUNNING) -> Array:
+def first_status(*cases: tuple[ArrayLike, int | Array], default: int | Array = RUNNING) -> Array:
     """The status of the first case whose condition holds."""
 
     xp = array_module(cases, default)
@@ -131,7 +132,7 @@ def iterate(
             status=first_status((exhausted, Status.MAX_STEPS), default=state.status)
         )
 
-    def body(carry: tuple[State, Any]) -> tuple[State, Any]:
+    def body(carry: tuple[State, Array | None]) -> tuple[State, Array | None]:
         state = budgeted(iteration(carry[0]))
         rows = carry[1]
         if record is not None:

@@ -68,7 +68,7 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 @polynomial.defjvp
 def _polynomial_jvp(
-    coefficients: tuple[float, ...], primals: Any, tangents: Any
+    coefficients: tuple[float, ...], primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     lowered = tuple(k * term for k, term in enumerate(coefficients))[1:]
     return polynomial(coefficients, *primals), tangents[0] * polynomial(lowered, *primals)

@@ -1,7 +1,7 @@
 """Pictures that check a fit: survival curves over Kaplan-Meier's, and quantile residuals."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,9 @@ from jaxmle.spec.domains import Probability
 from jaxmle.spec.members import setting
 from jaxmle.studies.axes import plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def kaplan_meier(
     times: np.ndarray, event: np.ndarray, weights: np.ndarray, entries: np.ndarray
@@ -37,13 +40,18 @@ def kaplan_meier(
     return distinct, np.cumprod(1 - np.bincount(place, weights * event) / at_risk)
 
 
-def _survival(model: Model, row: Data, *arguments: Any) -> Array:
+def _survival(model: Model, row: Data, *arguments: Array) -> Array:
     return jnp.exp(per_row.log_survival(model, row, *arguments))
 
 
 def plot_survival(
-    fitted: Fitted, by: str | None, level: float, at: Mapping[str, Any], with_data: bool, ax: Any
-) -> Any:
+    fitted: Fitted,
+    by: str | None,
+    level: float,
+    at: Mapping[str, object],
+    with_data: bool,
+    ax: "Axes",
+) -> "Axes":
     """Each group's mean curve with its band, over the steps of its own rows.
 
     Under delayed entry both are of survival beyond the group's first entry.
@@ -82,7 +90,7 @@ def plot_survival(
     return finish(ax, fitted, averaging_words(fitted, at, [by]), level)
 
 
-def plot_residuals(fitted: Fitted, level: float, ax: Any) -> Any:
+def plot_residuals(fitted: Fitted, level: float, ax: "Axes") -> "Axes":
     """The ordered quantile residuals, in the band that holds each one if the model is right."""
     from scipy import special
 

@@ -1,7 +1,7 @@
 """Draw a regression's fitted curve over its observations."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,9 @@ from jaxmle.results.means import Asked, standardised_in
 from jaxmle.results.tables import response_name
 from jaxmle.studies.axes import plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MOST_POINTS = 15
 GRID_POINTS = 50
 MOST_PATTERNS = 80
@@ -41,10 +44,10 @@ def plot_curve(
     x: str | None,
     by: str | None,
     level: float,
-    at: Mapping[str, Any],
+    at: Mapping[str, object],
     with_data: bool,
     ax: Any,
-) -> Any:
+) -> "Axes":
     """A curve in a number, or a point with its interval at each level."""
     table, classes = variable_table(fitted), fitted.prepared.classes
     in_formula = map(str, fitted.prepared.design.table)
@@ -133,7 +136,7 @@ def _observations(
     places: np.ndarray,
     width: float,
     entry: int,
-    colour: Any,
+    colour: str,
     is_first: bool,
     ax: Any,
 ) -> None:

@@ -1,8 +1,8 @@
 """The groups that get a curve each, and what the curves share: bands, colours and the legend."""
 
 import textwrap
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from jaxmle.results.fitted import Fitted
 from jaxmle.results.grids import levels_of, require_variables, row_frequencies, variable_table
 from jaxmle.results.tables import response_name
 from jaxmle.studies.axes import plain, pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_CURVES = 10
 
@@ -19,7 +22,7 @@ class Curve(NamedTuple):
 
     label: str
     rows: np.ndarray
-    held: dict[str, Any]
+    held: dict[str, Hashable]
 
 
 def curves_by(
@@ -52,7 +55,7 @@ def curves_by(
     ]
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A variable's value as text."""
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
@@ -80,7 +83,7 @@ def fitted_label(fitted: Fitted) -> str:
     return f"fitted {response_name(fitted.model) or ''}".strip()
 
 
-def averaging_words(fitted: Fitted, at: Mapping[str, Any], apart: Any) -> str:
+def averaging_words(fitted: Fitted, at: Mapping[str, object], apart: list[str | None]) -> str:
     """What a curve holds still, and what it is averaged over."""
     others = [str(name) for name in variable_table(fitted) if name not in (*at, *apart)]
     others += ["the groups"] if fitted.model.random else []
@@ -89,7 +92,7 @@ def averaging_words(fitted: Fitted, at: Mapping[str, Any], apart: Any) -> str:
     return "; ".join([*parts, f"averaged over {', '.join(others)}"] if others else parts)
 
 
-def finish(ax: Any, fitted: Fitted, words: str, level: float) -> Any:
+def finish(ax: "Axes", fitted: Fitted, words: str, level: float) -> "Axes":
     """Give the title, and a legend beside the axes, where it hides nothing."""
     words = "; ".join(filter(None, [f"{100 * level:g}% limits", words]))
     lines = [*textwrap.wrap(fitted.prepared.formula.text, 60), *textwrap.wrap(words, 60)]

@@ -1,6 +1,6 @@
 """Draw marginal means and their contrasts."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,11 @@ from jaxmle.results.fitted import Fitted
 from jaxmle.results.tables import response_name
 from jaxmle.studies.axes import plain, pyplot
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_means(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> Any:
+
+def plot_means(fitted: Fitted, table: pd.DataFrame, level: float, ax: "Axes") -> "Axes":
     """Each mean with its interval, and a colour for each group of `by` and each class."""
     keys, classes = table.index.to_frame(index=False), fitted.prepared.classes
     x = keys.iloc[:, -2 if classes else -1]
@@ -37,7 +40,7 @@ def plot_means(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> An
     return finish(ax, fitted, words + " of a typical group" * bool(fitted.model.random), level)
 
 
-def plot_contrasts(fitted: Fitted, table: pd.DataFrame, level: float, ax: Any) -> Any:
+def plot_contrasts(fitted: Fitted, table: pd.DataFrame, level: float, ax: "Axes") -> "Axes":
     """Each contrast with its simultaneous interval, as a ratio where the link gives one."""
     ratios = [name.removesuffix("_ratio") for name in table if name.endswith("_ratio")]
     ratio, places = next(iter(ratios), None), -np.arange(len(table))

@@ -50,7 +50,7 @@ class Regressions:
     def __init__(
         self,
         prepared: Prepared,
-        options: Mapping[str, Any],
+        options: Mapping[str, object],
         running: Running,
     ) -> None:
         data, fit_options = self._split(prepared, options)
@@ -132,7 +132,7 @@ class Regressions:
         if lines:
             self.problems.append(" ".join(lines))
 
-    def _split(self, prepared: Prepared, options: Mapping[str, Any]) -> tuple[Any, ...]:
+    def _split(self, prepared: Prepared, options: Mapping[str, object]) -> tuple[Any, ...]:
         """Find each group's rows. Returns the data and the options of `fit`."""
         if prepared.by is None:
             raise ValueError("by must name a column")
@@ -195,7 +195,7 @@ class Regressions:
         part.design.checked(part.matrices, part.design.table)
         return part
 
-    def __getitem__(self, label: Any) -> Regression:
+    def __getitem__(self, label: int | str) -> Regression:
         result = Regression(self._part(cast(int, self._labels.get_loc(label))), self._options)
         warn(*result.problems)
         return result

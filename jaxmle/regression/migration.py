@@ -49,7 +49,7 @@ class _Attributes:
 class _Items(tuple[Any, ...]):
     """What a named tuple held."""
 
-    def __new__(cls, *items: Any) -> "_Items":
+    def __new__(cls, *items: object) -> "_Items":
         return super().__new__(cls, items)
 
 
@@ -71,7 +71,7 @@ class _Regression:
 
 
 class _Regressions:
-    def __setstate__(self, old: dict[str, Any]) -> None:
+    def __setstate__(self, old: dict[str, object]) -> None:
         from jaxmle.regression.by_group import Regressions
 
         state = {"prepared": _prepared_state(old["_prepared"]), "options": old["_options"]}

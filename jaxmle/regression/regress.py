@@ -15,6 +15,7 @@ from jaxmle.studies.batches import Running
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxmle.formula.columns import Frame
     from jaxmle.regression.by_group import Regressions
     from jaxmle.regression.result import Regression
 
@@ -24,7 +25,7 @@ _LOGIT = Binomial()
 @overload
 def regress(
     formula: str,
-    frame: object = ...,
+    frame: "Frame | None" = ...,
     model: AnyModel = ...,
     *,
     formulas: Mapping[str, str] | None = ...,
@@ -41,11 +42,11 @@ def regress(
 ) -> "Regression": ...
 @overload
 def regress(
-    formula: str, frame: object = ..., model: AnyModel = ..., *, by: str, **options: Any
+    formula: str, frame: "Frame | None" = ..., model: AnyModel = ..., *, by: str, **options: Any
 ) -> "Regressions": ...
 def regress(
     formula: str,
-    frame: object = None,
+    frame: "Frame | None" = None,
     model: AnyModel = _LOGIT,
     *,
     formulas: Mapping[str, str] | None = None,

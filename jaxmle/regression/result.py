@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from jaxmle import storage
 from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.hypotheses import is_text
 from jaxmle.fitting.pages import Page
+from jaxmle.formula.columns import Frame
 from jaxmle.formula.prepare import Prepared, snapshot
 from jaxmle.inference.goodness import Goodness, goodness
 from jaxmle.inference.hypothesis import Tests, compare_directly
@@ -43,9 +46,12 @@ from jaxmle.studies.axes import axes
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import bootstrap
 from jaxmle.studies.lasso_path import LassoPath, RareClass, lasso_path
-from jaxmle.studies.methods import read_methods
+from jaxmle.studies.methods import GivenMethods, read_methods
 from jaxmle.studies.study import Study
-from jaxmle.tracing.modes import precision
+from jaxmle.tracing.modes import PyTree, precision
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 NOT_ESTIMABLE = (
     "some results are NaN: they need a combination of the covariates, such as an empty cell, "
@@ -63,7 +69,7 @@ class Regression:
         problems: Anything that went wrong, in plain words.
     """
 
-    def __init__(self, prepared: Prepared, options: Mapping[str, Any]) -> None:
+    def __init__(self, prepared: Prepared, options: Mapping[str, object]) -> None:
         self._hold(Fitted(prepared, options))
 
     def _hold(self, fitted: Fitted) -> None:
@@ -78,16 +84,16 @@ class Regression:
     def _stored(self) -> dict[str, Any]:
         return self._fitted.as_state()
 
-    def _restored(self, state: dict[str, Any]) -> None:
+    def _restored(self, state: dict[str, object]) -> None:
         self._hold(Fitted.from_state(state))
 
     @property
-    def params(self) -> Any:
+    def params(self) -> pd.DataFrame | pd.Series:
         """The estimates by name, NaN for a dropped column. `Multinomial` has a row a class."""
         return self._fitted.naming.shaped(self.fit.params)
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> pd.Series:
         """The standard errors, laid out like `params`."""
         return self._fitted.naming.shaped(self.fit.stderr)
 
@@ -128,7 +134,7 @@ class Regression:
         return tables.coefficients(self._fitted, level, kind)
 
     def confint(
-        self, level: float = 0.95, kind: str = "wald", *, terms: Any = None
+        self, level: float = 0.95, kind: str = "wald", *, terms: str | None = None
     ) -> pd.DataFrame:
         """The `lower` and `upper` limits of "wald" or "profile" intervals.
 
@@ -180,7 +186,7 @@ class Regression:
         return table
 
     def estimate(
-        self, quantity: Any, level: float = 0.95, kind: str = "wald", *, scale: str | None = None
+        self, quantity: object, level: float = 0.95, kind: str = "wald", *, scale: str | None = None
     ) -> pd.DataFrame:
         """The `estimate`, `stderr`, `lower` and `upper` of a function of the parameters.
 
@@ -208,9 +214,9 @@ class Regression:
 
     def means(
         self,
-        factor: Any,
-        by: Any = None,
-        at: Any = None,
+        factor: str | Sequence[str] | None,
+        by: str | None = None,
+        at: PyTree = None,
         *,
         level: float = 0.95,
         average: str = "grid",
@@ -233,11 +239,11 @@ class Regression:
 
     def contrasts(
         self,
-        factor: Any,
+        factor: str | Sequence[str] | None,
         kind: str = "pairwise",
         adjust: str | None = None,
-        by: Any = None,
-        at: Any = None,
+        by: str | None = None,
+        at: PyTree = None,
         *,
         level: float = 0.95,
         average: str = "grid",
@@ -260,15 +266,15 @@ class Regression:
 
     def predict(
         self,
-        frame: Any = None,
+        frame: Frame | None = None,
         *,
         kind: str = "response",
         interval: bool | str = False,
         level: float = 0.95,
-        times: Any = None,
-        q: Any = None,
+        times: list[int] | None = None,
+        q: PyTree = None,
         group: str | None = None,
-    ) -> Any:
+    ) -> pd.DataFrame | pd.Series:
         """Predictions for a new frame, or for the rows that were fitted.
 
         The "response" is the mean; or a probability: of a success, of each class, or that one organ
@@ -303,7 +309,7 @@ class Regression:
             warn(NOT_ESTIMABLE)
         return table
 
-    def residuals(self, kind: str = "deviance") -> Any:
+    def residuals(self, kind: str = "deviance") -> pd.Series:
         """The "deviance", "pearson", "response" or "quantile" residual of one copy of each row."""
         index = self._curve.view.index if kind == "response" else self._curve.prepared.index
         return by_row(self._curve, residuals(self._curve, kind), index)
@@ -329,10 +335,10 @@ class Regression:
         by: str | None = None,
         kind: str | None = None,
         level: float = 0.95,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, float] | None = None,
         data: bool = True,
-        ax: Any = None,
-    ) -> Any:
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Draw the fit, and return the axes.
 
         The "response" is the fitted curve in `x` with its band, over the observations. "survival"
@@ -371,17 +377,17 @@ class Regression:
 
     def simulate(
         self,
-        key: Any,
+        key: int,
         *,
         replications: int,
         truth: Mapping[str, float] | None = None,
-        frame: Any = None,
-        hypothesis: Any = None,
-        methods: Any = None,
+        frame: pd.DataFrame | None = None,
+        hypothesis: str | None = None,
+        methods: GivenMethods = None,
         censor: str | None = None,
-        estimands: Mapping[str, Any] | None = None,
+        estimands: Mapping[str, npt.ArrayLike] | None = None,
         batch_size: int | None = None,
-        mesh: Any = None,
+        mesh: jax.sharding.Mesh | None = None,
         progress: bool | None = None,
     ) -> Study:
         """A study of this model, at the estimate but for the values that `truth` gives by name.
@@ -403,7 +409,7 @@ class Regression:
             running,
         )  # fmt: skip
 
-    def bootstrap(self, key: Any, *, replications: int, **options: Any) -> Study:
+    def bootstrap(self, key: int, *, replications: int, **options: Any) -> Study:
         """`jaxmle.bootstrap` of this fit, with its own options and the parameters' names."""
         if self._curve is not self._fitted and options.pop("kind", "parametric") != "cases":
             study = self.simulate(key, replications=replications, **options)

@@ -6,7 +6,6 @@ predictors it would have too many points, so those get a product of Gauss-Hermit
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from jaxmle.mixed.shifts import with_shifts
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import apply, gram, matmul
 from jaxmle.spec.data import Data
+from jaxmle.tracing.modes import PyTree
 
 COARSEST = 25
 POINTS = np.add.outer(
@@ -46,7 +46,7 @@ class Averaged:
 
     quantity: Quantity
 
-    def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
+    def __call__(self, model: Model, row: Data, *arguments: Array) -> Array:
         at = jax.jit(_along_effect(self.quantity, model, row, arguments))
         if len(model.shifted) > 1:
             nodes, weights = _product_rule(len(model.shifted))
@@ -84,7 +84,7 @@ class LogAveraged:
 
     quantity: Quantity
 
-    def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
+    def __call__(self, model: Model, row: Data, *arguments: PyTree) -> Array:
         count = len(model.shifted)
         points, weights = (
             _product_rule(count) if count > 1 else map(jnp.asarray, (POINTS, DENSITIES))

@@ -41,7 +41,7 @@ class Derived(NamedTuple):
     slopes: np.ndarray
     deviations: np.ndarray | None = None
 
-    def combined(self, weights: Any) -> "Derived":
+    def combined(self, weights: object) -> "Derived":
         """New cells, each a weighted sum of these. `weights` may be a sparse matrix."""
         return jax.tree.map(lambda parts: np.array([weights @ part for part in parts]), self)
 

@@ -1,7 +1,5 @@
 """What each row says of a fit: its residuals."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +18,7 @@ from jaxmle.results.effects import drawn_shifts, fitted_shifts
 from jaxmle.results.fitted import Fitted, View
 from jaxmle.results.rows import with_intercepts
 from jaxmle.spec.data import Data
-from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.modes import PyTree, precision, to_host
 from jaxmle.tracing.programs import Compiled
 
 RESIDUALS = ("deviance", "pearson", "response", "quantile")
@@ -33,11 +31,11 @@ OVERDISPERSED = 1.5
 """The ratio of Pearson's statistic to its degrees of freedom from which it is worth a caution."""
 
 
-def _gap(model: Model, row: Data, *arguments: Any) -> Array:
+def _gap(model: Model, row: Data, *arguments: Array) -> Array:
     return per_row.observed(model, row, *arguments) - per_row.response(model, row, *arguments)
 
 
-def _signed_root(square: Array, model: Model, row: Data, *arguments: Any) -> Array:
+def _signed_root(square: Array, model: Model, row: Data, *arguments: Array) -> Array:
     root = jnp.sqrt(jnp.maximum(square, 0.0))
     gap = (
         _gap(model, row, *arguments)
@@ -47,7 +45,7 @@ def _signed_root(square: Array, model: Model, row: Data, *arguments: Any) -> Arr
     return root if gap.size > 1 else jnp.where(gap < 0, -root, root)
 
 
-def _pearson(model: Model, row: Data, *arguments: Any) -> Array:
+def _pearson(model: Model, row: Data, *arguments: PyTree) -> Array:
     if model.family.outcome.has_classes:
         size = jnp.sum(jnp.hstack(categories.counts(model, row)))
         return _gap(model, row, *arguments) * jnp.sqrt(
@@ -56,7 +54,7 @@ def _pearson(model: Model, row: Data, *arguments: Any) -> Array:
     return _signed_root(per_row.pearson(model, row, *arguments), model, row, *arguments)
 
 
-def _deviance(model: Model, row: Data, *arguments: Any) -> Array:
+def _deviance(model: Model, row: Data, *arguments: Array) -> Array:
     if per_row.has_measure(model, "deviance") or not model.family.is_lifetime:
         return _signed_root(per_row.deviance(model, row, *arguments), model, row, *arguments)
     # From the martingale residual (Therneau, Grambsch and Fleming 1990).
@@ -166,14 +164,14 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
         return -special.ndtri_exp(np.logaddexp(last + np.log1p(-jitter), first + np.log(jitter)))
 
 
-def _interval_tails(model: Model, row: Data, *arguments: Any) -> Array:
+def _interval_tails(model: Model, row: Data, *arguments: PyTree) -> Array:
     """`_tails` at the low end, and log P(Y > the high end)."""
     ends = jnp.stack([row.y[0], row.y[0] - 1, row.y[1]])
     logs = jax.vmap(lambda y: per_row.log_survival(model, row.replace(y=y), *arguments))(ends)
     return jnp.stack([logs[0], logs[1], model.log_prob(row, *arguments), logs[2]])
 
 
-def _tails(model: Model, row: Data, *arguments: Any) -> Array:
+def _tails(model: Model, row: Data, *arguments: PyTree) -> Array:
     """log P(Y > y), log P(Y > y - 1), and the log-probability of y."""
     beyond, before = (
         per_row.log_survival(model, row.replace(y=y), *arguments) for y in (row.y, row.y - 1)

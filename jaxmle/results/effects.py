@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmle.fitting.failures.messages import warn
-from jaxmle.formula.columns import as_frame, column_names, require_columns, take_columns
+from jaxmle.formula.columns import Frame, as_frame, column_names, require_columns, take_columns
 from jaxmle.formula.random_terms import labels_in
 from jaxmle.likelihood.loglikelihood import likelihood_of
 from jaxmle.likelihood.model import Model
@@ -49,7 +49,9 @@ def _conditional(
     return mode, slopes, variance
 
 
-def _shifts(fitted: Fitted, numbers: Sequence[np.ndarray], designs: Sequence[Any]) -> Shifts:
+def _shifts(
+    fitted: Fitted, numbers: Sequence[np.ndarray], designs: Sequence[np.ndarray | None]
+) -> Shifts:
     """For rows with these group numbers and designs in each term. The number -1 gives NaN."""
     count, is_missing = len(numbers[0]), np.min(numbers, axis=0) < 0
     rows = np.resize(np.arange(count), sizes.padded_size(count, sizes.FIT_ROWS[1:]))
@@ -95,7 +97,7 @@ def random_effects(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(table, pd.MultiIndex.from_tuples(index, names=["term", "group"]))
 
 
-def group_kind(fitted: Fitted, frame: Any, kind: str | None) -> str | None:
+def group_kind(fitted: Fitted, frame: Frame | None, kind: str | None) -> str | None:
     """Which effects to predict with. By default a group's own, if the frame names any."""
     if kind not in (None, *GROUPS) or (kind and not fitted.model.random):
         raise ValueError(f"group needs a random intercept, and one of {list(GROUPS)}, not {kind!r}")
@@ -126,7 +128,7 @@ def drawn_shifts(fitted: Fitted, seed: int) -> np.ndarray:
         return np.asarray(_drawn(fitted.model, fitted.data, fitted.flat, np.int64(seed)))
 
 
-def known_shifts(fitted: Fitted, frame: Any, Z: Any) -> Shifts:
+def known_shifts(fitted: Fitted, frame: dict[str, list[int]], Z: Any) -> Shifts:
     """Those of a new frame's rows, whose designs are Z. A missing label gives NaN."""
     prepared, frame, numbers = fitted.prepared, as_frame(frame), []
     require_columns(

@@ -33,7 +33,7 @@ from jaxmle.results.naming import Naming, Term
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.family import innermost, is_absorbed
 from jaxmle.spec.members import outcome_of
-from jaxmle.tracing.modes import precision
+from jaxmle.tracing.modes import PyTree, precision
 
 ESTIMABLE = 1e-7
 """How nearly a new row must be a combination of the fitted ones."""
@@ -210,7 +210,7 @@ class Fitted:
             self.whole.X if self.prepared.organs is None else self.prepared.organs.data.X
         )
 
-    def _by_parameter(self, X: Any) -> Matrices:
+    def _by_parameter(self, X: PyTree) -> Matrices:
         return (
             X if isinstance(X, dict) else dict(zip(self.prepared.design.parts, [X], strict=False))
         )
@@ -226,7 +226,7 @@ class Fitted:
                 organs.index,
             )
 
-    def kept(self, matrices: Matrices) -> Any:
+    def kept(self, matrices: Matrices) -> PyTree:
         """An X for the model, from whole designs."""
         columns = self.naming.kept_columns
         kept = {name: X[..., columns[name]] if columns else X for name, X in matrices.items()}

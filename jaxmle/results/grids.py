@@ -58,7 +58,10 @@ def require_variables(fitted: Fitted, names: Iterable[str], argument: str) -> No
 
 
 def with_values(
-    fitted: Fitted, places: np.ndarray, values: Mapping[str, Any], kind: str = "response"
+    fitted: Fitted,
+    places: np.ndarray,
+    values: Mapping[str, np.ndarray | pd.Series],
+    kind: str = "response",
 ) -> tuple[NewRows, Matrices]:
     """The fitted rows at these places, with some variables set; and their whole designs."""
     prepared, base = fitted.prepared, new_rows(fitted, None, needed_columns(fitted.model, kind))
@@ -151,7 +154,7 @@ class Grid(NamedTuple):
 
 
 def grid_of(
-    fitted: Fitted, values: Mapping[str, list[Any]], shown: list[str], by_frequency: bool = False
+    fitted: Fitted, values: Mapping[str, list[object]], shown: list[str], by_frequency: bool = False
 ) -> Grid:
     """Every combination that nesting allows, with a cell for each one of the variables `shown`.
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +29,7 @@ from jaxmle.likelihood.structure import (
 from jaxmle.results.diagnostics import at_estimate, residuals
 from jaxmle.results.fitted import Fitted
 from jaxmle.spec.data import Data
+from jaxmle.tracing.modes import to_host
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class _InPredictor:
         return jnp.stack(self.derivatives(model, row, *arguments))
 
 
-def _in_all_arguments(model: Model, row: Data, *arguments: Any) -> Array:
+def _in_all_arguments(model: Model, row: Data, *arguments: Array) -> Array:
     """The family's own score, and then the rows of its information."""
     flat, unravel = ravel_pytree(arguments)
 
@@ -90,7 +90,7 @@ def influence(fitted: Fitted) -> dict[str, np.ndarray]:
     transform, cov = fitted.factors
     is_free, penalty = np.diag(cov) != 0, np.zeros_like(cov)
     if fitted.fit._effective_rank is not None:
-        transform, is_free, penalty = penalised_at(fitted.plan, fitted.inputs, fitted.flat)
+        transform, is_free, penalty = to_host(penalised_at(fitted.plan, fitted.inputs, fitted.flat))
     units = np.broadcast_to(np.eye(sum(sizes))[:, :, None], (sum(sizes), sum(sizes), count))
     each = Rowwise(units[:, 0], np.split(units, np.cumsum(sizes)[:-1], axis=1))
     chain = each.chained(predictors.by_design(data.X)).transpose(1, 0, 2)

@@ -5,7 +5,7 @@ are standardised means (Robins 1986).
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -32,6 +32,7 @@ from jaxmle.results.grids import (
 from jaxmle.results.predictor import predict
 from jaxmle.results.rows import NewRows
 from jaxmle.results.tables import response_name
+from jaxmle.tracing.modes import Numbers, PyTree
 
 AVERAGES = ("grid", "rows")
 
@@ -41,10 +42,16 @@ class Asked(NamedTuple):
 
     factors: list[str]
     by: list[str]
-    at: dict[str, list[Any]]
+    at: dict[str, list[Hashable]]
 
     @classmethod
-    def of(cls, fitted: Fitted, factor: Any, by: Any, at: Mapping[str, Any] | None) -> Self:
+    def of(
+        cls,
+        fitted: Fitted,
+        factor: str | Sequence[str] | None,
+        by: str | None,
+        at: Mapping[str, PyTree] | None,
+    ) -> Self:
         """From a user's arguments."""
         factors, groups = (
             [] if given is None else [given] if isinstance(given, str) else list(given)
@@ -150,7 +157,9 @@ def as_index(cells: pd.DataFrame) -> pd.Index:
     return pd.MultiIndex.from_frame(cells) if cells.shape[1] > 1 else pd.Index(cells.iloc[:, 0])
 
 
-def by_cell(fitted: Fitted, columns: Mapping[str, Any], cells: pd.DataFrame) -> pd.DataFrame:
+def by_cell(
+    fitted: Fitted, columns: Mapping[str, Numbers | float], cells: pd.DataFrame
+) -> pd.DataFrame:
     """A table from columns of shape (entries, cells). With classes, each has a row."""
     shape = np.shape(columns["estimate"])
     if (entries := shape[0]) > 1:

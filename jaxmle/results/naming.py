@@ -16,6 +16,7 @@ from jaxmle.fitting.result import flatten
 from jaxmle.formula.prepare import FREE_FORM, Prepared
 from jaxmle.likelihood.predictors import Block, Predictors
 from jaxmle.spec.family import Family
+from jaxmle.tracing.modes import PyTree
 
 
 class Term(NamedTuple):
@@ -122,13 +123,13 @@ class Naming:
                 terms[name] = Term(block.name, factors, kept or places, places, curves)
         return terms
 
-    def series(self, values: Any) -> pd.Series:
+    def series(self, values: PyTree) -> pd.Series:
         """Values for the estimated parameters by name, with NaN for the others."""
         full = np.full(self.predictors.size, np.nan)
         full[self.estimated] = flatten(values)
         return pd.Series(full, self.names)
 
-    def shaped(self, values: Any) -> Any:
+    def shaped(self, values: PyTree) -> pd.DataFrame | pd.Series:
         """The same, with a row for each class if each has its own coefficients."""
         series, classes = self.series(values), self.prepared.classes
         if classes is None or len(self.predictors.shapes[0]) == 1:

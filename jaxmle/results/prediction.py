@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmle.formula.columns import Frame
 from jaxmle.results.effects import group_kind
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.new_observations import prediction_limits
 from jaxmle.results.predictor import predict
 from jaxmle.results.rows import KINDS, needed_columns, new_rows
+from jaxmle.tracing.modes import PyTree
 
 
-def places_asked(kind: str, times: Any, q: Any, parameters: list[str]) -> list[float]:
+def places_asked(kind: str, times: PyTree, q: PyTree, parameters: list[str]) -> list[float]:
     """The times or the shares at which this kind of prediction is wanted."""
     if kind not in (*KINDS, *parameters):
         raise ValueError(f"kind must be one of {[*KINDS, *parameters]}, not {kind!r}")
@@ -26,12 +28,12 @@ def places_asked(kind: str, times: Any, q: Any, parameters: list[str]) -> list[f
 
 def prediction_table(
     fitted: Fitted,
-    frame: Any,
+    frame: Frame | None,
     kind: str = "response",
     interval: bool | str = False,
     level: float = 0.95,
-    times: Any = None,
-    q: Any = None,
+    times: list[int] | None = None,
+    q: PyTree = None,
     group: str | None = None,
 ) -> tuple[pd.Series | pd.DataFrame, bool]:
     """Labelled predictions, with any limits; and whether all are estimable."""
@@ -64,7 +66,9 @@ def prediction_table(
     return table, bool(rows.estimable.all())
 
 
-def by_row(fitted: Fitted, values: np.ndarray, index: pd.Index, labels: Any = None) -> Any:
+def by_row(
+    fitted: Fitted, values: np.ndarray, index: pd.Index, labels: PyTree = None
+) -> pd.DataFrame | pd.Series:
     """Values of shape (entries, rows) as a series, or as a frame with a column an entry."""
     classes = fitted.prepared.classes
     if labels is None and classes is not None and len(values) <= len(classes):

@@ -23,6 +23,7 @@ from jaxmle.results.rows import KINDS, NewRows
 from jaxmle.spec.data import Data, DataError
 from jaxmle.spec.domains import Domain, Positive, Real
 from jaxmle.spec.scales import Linked
+from jaxmle.tracing.modes import Numbers
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Quantile:
     log_tail: Quantity
     is_upper: bool = True
 
-    def __call__(self, model: Model, row: Data, *arguments: Any) -> Array:
+    def __call__(self, model: Model, row: Data, *arguments: Array) -> Array:
         def excess(time: Array) -> Array:
             gap = self.log_tail(model, row.replace(y=time), *arguments) - row.y
             return gap if self.is_upper else -gap
@@ -65,7 +66,7 @@ class Parameter:
         return self.domain.value(value.eta) if isinstance(value, Linked) else value
 
 
-def predict(fitted: Fitted, rows: NewRows, kind: str, at: Any, level: float | None) -> Band:
+def predict(fitted: Fitted, rows: NewRows, kind: str, at: list[float], level: float | None) -> Band:
     """Predictions, at each of some times or shares if the kind takes those."""
     if not len(rows.index):
         raise DataError("there are no rows to predict for")
@@ -90,7 +91,12 @@ class Predictor:
         self.fitted, self.rows, self.level, self.model = fitted, rows, level, fitted.view.model
         self.arguments = self.model.predictors.arguments(fitted.flat, rows.data)
 
-    def values(self, quantity: Quantity, y: Any = 0.0, arguments: Any = None) -> Rowwise:
+    def values(
+        self,
+        quantity: Quantity,
+        y: Numbers | float = 0.0,
+        arguments: tuple[Numbers, ...] | None = None,
+    ) -> Rowwise:
         """A quantity of each row with this y, and its slopes in the row's arguments."""
         data = self.rows.data.replace(y=self.rows.data.y + y)
         given = quantity, self.model, data, arguments or self.arguments, True
@@ -116,7 +122,7 @@ class Predictor:
         found = found._replace(slopes=found.slopes[: len(self.arguments)])
         return found.chained(self.model.predictors.by_design(self.rows.data.X))
 
-    def derived(self, quantity: Quantity, y: Any = 0.0) -> Derived:
+    def derived(self, quantity: Quantity, y: float = 0.0) -> Derived:
         """A quantity of each row, with its slopes in the parameters."""
         found = self.values(self._over_groups(quantity), y)
         return Derived(np.where(self.rows.estimable, found.values, np.nan), self._slopes(found))

@@ -3,10 +3,11 @@
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxmle.fitting.covariances.choice import covariance_named
 from jaxmle.fitting.hypotheses import is_text
@@ -24,14 +25,17 @@ from jaxmle.spec.data import LABELS, Data, row_count, term_columns
 from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.batches import Running
 from jaxmle.studies.bootstrap import NO_SAMPLING_DESIGN, default_kind
-from jaxmle.studies.methods import Estimator, Fitting, read_methods
+from jaxmle.studies.methods import Estimator, Fitting, GivenMethods, read_methods
 from jaxmle.studies.sampling import expanded, model_source
 from jaxmle.studies.simulate import run_study
 from jaxmle.studies.study import Study
 from jaxmle.tracing.modes import precision
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def repeatable_options(fitted: Fitted) -> dict[str, Any]:
+
+def repeatable_options(fitted: Fitted) -> dict[str, str]:
     """The options of `fit` that make this estimator."""
     return {name: value for name, value in fitted.options.items() if value is not None}
 
@@ -66,7 +70,7 @@ def unmodelled_dispersion(fitted: Fitted) -> str | None:
     )
 
 
-def resamples_whole_rows(fitted: Fitted, options: Mapping[str, Any]) -> bool:
+def resamples_whole_rows(fitted: Fitted, options: Mapping[str, str]) -> bool:
     """Whether a bootstrap with these options keeps whatever variation lies between the rows."""
     data, covariance = fitted.data, covariance_named(options.get("cov"), fitted.model)
     splits_rows = fitted.model.categories and default_kind(data, covariance) == "parametric"
@@ -75,14 +79,14 @@ def resamples_whole_rows(fitted: Fitted, options: Mapping[str, Any]) -> bool:
 
 def named_study(
     fitted: Fitted,
-    key: Any,
+    key: int,
     replications: int,
     truth: Mapping[str, float] | None,
-    frame: Any,
+    frame: "pd.DataFrame | None",
     censor: str | None,
     hypothesis: Any,
-    methods: Any,
-    estimands: Mapping[str, Any] | None,
+    methods: GivenMethods,
+    estimands: Mapping[str, npt.ArrayLike] | None,
     running: Running,
 ) -> Study:
     """Draw from the fitted model, and fit each data set. A method may be another `Fitted`."""
@@ -105,7 +109,7 @@ def named_study(
             else type(fitted.plan.method).__name__: own
         }
 
-    def as_method(method: Any) -> Any:
+    def as_method(method: object) -> Any:
         if not isinstance(method, Fitted):
             return method
         return _rival(method, fitted, design, _design(method, frame, censor), hypothesis)
@@ -183,7 +187,7 @@ def _place(naming: Naming, name: str) -> int:
     return naming.kept_names.index(name)
 
 
-def _design(fitted: Fitted, frame: Any, censor: str | None) -> Data:
+def _design(fitted: Fitted, frame: "pd.DataFrame | None", censor: str | None) -> Data:
     if censor is not None and (frame is None or not fitted.model.family.offers("log_survival")):
         raise ValueError("censor names a column of frame=, for a family that can be censored")
     if frame is None:

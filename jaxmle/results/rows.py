@@ -1,12 +1,13 @@
 """The rows that a prediction is about: the fitted ones, or a new frame's."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmle.formula.columns import (
+    Frame,
     as_floats,
     as_frame,
     column_names,
@@ -36,7 +37,9 @@ class NewRows(NamedTuple):
     is_averaged: bool
 
 
-def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None = None) -> NewRows:
+def new_rows(
+    fitted: Fitted, frame: Frame | None, roles: Iterable[str], group: str | None = None
+) -> NewRows:
     """A new frame's rows with those of the `roles` that the fit had; with None, the fitted rows.
 
     `group` says which random effects they get.
@@ -77,7 +80,7 @@ def new_rows(fitted: Fitted, frame: Any, roles: Iterable[str], group: str | None
     )
 
 
-def _summed_counts(prepared: Prepared, frame: Any) -> np.ndarray:
+def _summed_counts(prepared: Prepared, frame: pd.DataFrame) -> np.ndarray:
     """The trials of a new frame, where the formula's left side is successes and failures."""
     names = [name for name in prepared.formula.left_names if name not in prepared.design.context]
     require_columns(names, column_names(frame), ", or else a column 'trials'")

@@ -13,9 +13,10 @@ from jaxmle.formula.prepare import Prepared
 from jaxmle.formula.random_terms import RandomSides
 from jaxmle.formula.right_sides import RightSide, RightSides
 from jaxmle.formula.splines import Spline
+from jaxmle.tracing.modes import PyTree
 
 
-def _plain_factors(factors: Iterable[Any]) -> list[tuple[str, str]]:
+def _plain_factors(factors: Iterable[Factor]) -> list[tuple[str, str]]:
     return [(factor.expr, factor.eval_method.value) for factor in factors]
 
 
@@ -23,11 +24,11 @@ def _factors(plain: Iterable[tuple[str, str]]) -> list[Factor]:
     return [Factor(text, eval_method=method) for text, method in plain]
 
 
-def _plain_terms(terms: Iterable[Any]) -> list[list[tuple[str, str]]]:
+def _plain_terms(terms: Iterable[Term]) -> list[list[tuple[str, str]]]:
     return [_plain_factors(term.factors) for term in terms]
 
 
-def _terms(plain: Iterable[Any]) -> list[Term]:
+def _terms(plain: Iterable[list[PyTree]]) -> list[Term]:
     return [Term(_factors(factors)) for factors in plain]
 
 
@@ -97,7 +98,7 @@ def from_state(state: dict[str, Any]) -> Prepared:
     return Prepared(**state | rebuilt)
 
 
-def plain_options(options: dict[str, Any]) -> dict[str, Any]:
+def plain_options(options: dict[str, object]) -> dict[str, Any]:
     """The options of `fit`, with any constraint as a plain pair."""
     constraint = options.get("constraint")
     return options | {"constraint": tuple(constraint)} if isinstance(constraint, tuple) else options

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -139,7 +138,7 @@ def _cut_points(fitted: Fitted) -> list[str]:
     return [f"Cut points: {', '.join(parts)}"] if parts else []
 
 
-def _title(spec: Any) -> str:
+def _title(spec: object) -> str:
     if isinstance(spec, Wrapper | WithRandomTerms):
         return f"{type(spec).__name__} of {_title(spec.family)}"
     return type(spec).__name__

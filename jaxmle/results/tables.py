@@ -31,6 +31,7 @@ from jaxmle.numerics.distributions import (
 )
 from jaxmle.results.fitted import Fitted
 from jaxmle.solvers.solution import Budget
+from jaxmle.spec.data import Data
 from jaxmle.spec.family import Wrapper, layers, one_number
 from jaxmle.spec.members import arguments_of, setting
 from jaxmle.tracing.modes import full_precision, precision, to_host
@@ -52,7 +53,7 @@ def wald_table(
     return pd.DataFrame(table | {"df": df} if np.ndim(df) and shows_df else table)
 
 
-def intervals(fitted: Fitted, level: float, kind: str, chosen: Any = True) -> pd.DataFrame:
+def intervals(fitted: Fitted, level: float, kind: str, chosen: object = True) -> pd.DataFrame:
     """The `lower` and `upper` limits of each parameter. Only the `chosen` are profiled."""
     if kind not in ("wald", "profile"):
         raise ValueError(f'kind must be "wald" or "profile", not {kind!r}')
@@ -146,7 +147,7 @@ def _hazard_ratios(fitted: Fitted, level: float) -> dict[str, pd.Series]:
         }
 
 
-def _hazard_slope(model: Model, row: Any, *arguments: Any) -> Array:
+def _hazard_slope(model: Model, row: Data, *arguments: Array) -> Array:
     return model.member("hazard_slope", row, *arguments)
 
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.likelihood.derivatives import Kind
 from jaxmle.numerics import tolerances
@@ -28,6 +29,7 @@ from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.problem import Problem
 from jaxmle.solvers.solution import Budget, Solution
 from jaxmle.tracing.batching import batched_like, select, varying
+from jaxmle.tracing.modes import PyTree
 
 MAX_REJECTIONS = 60
 
@@ -51,13 +53,13 @@ class Maximiser(Method):
     def pads(self) -> bool:
         return True
 
-    def init(self, problem: Any, x: Array) -> Any:
+    def init(self, problem: Any, x: Array) -> PyTree:
         """The method's memory before its first step."""
         return ()
 
     def propose(
-        self, problem: Any, point: Point, memory: Any, accepted: Array
-    ) -> tuple[Array, Any]:
+        self, problem: Any, point: Point, memory: PyTree, accepted: Array
+    ) -> tuple[Array, PyTree]:
         """A step from the point. If the last was not `accepted`, the driver shortens this one."""
         raise NotImplementedError
 
@@ -92,7 +94,7 @@ class Maximiser(Method):
         saddle &= is_usable(found.status)
         return found._replace(status=first_status((saddle, Status.SINGULAR), default=found.status))
 
-    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: ArrayLike) -> Array:
         free, is_held = problem.interior(x), problem.on_bound(x)
         nearest: Any = x
         if problem.bounds is not None:  # a parameter on a bound moves with that bound
@@ -117,8 +119,8 @@ class FullStep(Maximiser):
     sufficient_gain = 0.1
 
     def propose(
-        self, problem: Any, point: Point, memory: Any, accepted: Array
-    ) -> tuple[Array, Any]:
+        self, problem: Any, point: Point, memory: PyTree, accepted: Array
+    ) -> tuple[Array, PyTree]:
         if self.safeguard:
             return point.step, memory
         # Undo the reflection that made an indefinite curvature definite.
@@ -144,7 +146,7 @@ class _State(NamedTuple):
     point: Point
     trial: Array
     length: Array
-    memory: Any
+    memory: PyTree
     first_curvatures: Array | None
     diverging_steps: Array
     diverging_decrement: Array
@@ -156,7 +158,7 @@ class _State(NamedTuple):
 
 
 def ascend(
-    objective: Objective, method: Maximiser, start: Array, budget: Budget, skip: Any = False
+    objective: Objective, method: Maximiser, start: Array, budget: Budget, skip: ArrayLike = False
 ) -> Solution:
     """Climb from `start`, or only examine it if `skip`.
 

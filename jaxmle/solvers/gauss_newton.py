@@ -1,7 +1,7 @@
 """Methods for nonlinear least squares."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxmle.numerics.linalg import apply, diagonal, invert_upper, matmul, orthog
 from jaxmle.solvers.ascent import FullStep
 from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.objective import Point
+from jaxmle.solvers.problem import Problem
 
 
 class _Linearising(FullStep):
@@ -51,7 +52,7 @@ class LevenbergMarquardt(_Linearising):
 
     sufficient_gain = 1e-4
 
-    def init(self, problem: Any, x: Array) -> _Damping:
+    def init(self, problem: Problem, x: Array) -> _Damping:
         one = jnp.ones((), x.dtype)
         return _Damping(one * 10, one * 2, jnp.zeros_like(x), jnp.array(False))
 
@@ -59,8 +60,8 @@ class LevenbergMarquardt(_Linearising):
         return length
 
     def propose(
-        self, problem: Any, point: Point, memory: Any, accepted: Array
-    ) -> tuple[Array, Any]:
+        self, problem: Problem, point: Point, memory: _Damping, accepted: Array
+    ) -> tuple[Array, _Damping]:
         root, moving = point.root, diagonal(point.root) != 0
         upper = invert_upper(root + jnp.diag(jnp.where(moving, 0.0, jnp.ones_like(point.x))))
         # The columns' lengths, remembered so that a parameter that loses its effect stays damped.

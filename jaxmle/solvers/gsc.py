@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jaxmle.solvers.mm import Minoriser, has_surrogate, maximise, model_surrogat
 from jaxmle.solvers.objective import Surrogate
 from jaxmle.solvers.problem import Problem
 from jaxmle.spec.domains import Positive
+from jaxmle.tracing.modes import PyTree
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class GSC(Minoriser):
     def suits(self, model: Model) -> bool:
         return has_surrogate(model) and len(model.predictors.blocks) == 1
 
-    def update(self, problem: Problem, x: Array, memory: Any) -> Array:
+    def update(self, problem: Problem, x: Array, memory: PyTree) -> Array:
         is_coupled = problem.constraint is not None or problem.penalty is not None
         is_coupled |= problem.model.predictors.blocks[0].shared
         if is_coupled or problem.model.family.kind is not Multinomial:

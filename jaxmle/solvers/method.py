@@ -1,9 +1,10 @@
 """What `fit` asks of a method."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.likelihood.checks import Requirement
 from jaxmle.likelihood.model import Model
@@ -56,6 +57,6 @@ class Method:
         """Find the estimate. It is never differentiated. `start` is None by default."""
         raise NotImplementedError
 
-    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: ArrayLike) -> Array:
         """The estimate x again, as a differentiable function of the problem."""
         raise NotImplementedError

@@ -17,6 +17,7 @@ from jaxmle.solvers.objective import Objective, Point, Surrogate
 from jaxmle.solvers.problem import Problem
 from jaxmle.solvers.solution import Budget
 from jaxmle.spec.data import Data
+from jaxmle.tracing.modes import PyTree
 from jaxmle.tracing.statics import TRACED
 
 INNER_BUDGET = Budget(max_steps=100)
@@ -27,13 +28,13 @@ class Minoriser(Maximiser):
 
     max_steps = 20_000
 
-    def update(self, problem: Problem, x: Array, memory: Any) -> Array:
+    def update(self, problem: Problem, x: Array, memory: PyTree) -> Array:
         """The map."""
         raise NotImplementedError
 
     def propose(
-        self, problem: Any, point: Point, memory: Any, accepted: Array
-    ) -> tuple[Array, Any]:
+        self, problem: Problem, point: Point, memory: PyTree, accepted: Array
+    ) -> tuple[Array, PyTree]:
         return self.update(problem, point.x, memory) - point.x, memory
 
 
@@ -84,7 +85,7 @@ class MM(Minoriser):
     and Ma (2018), and each step in the coefficients is followed by a safe Newton step in rho.
     """
 
-    surrogate: Callable[[Any, Any, Data], Array] | None = field(default=None, metadata=TRACED)
+    surrogate: Callable[[PyTree, PyTree, Data], Array] | None = field(default=None, metadata=TRACED)
 
     needs = "a surrogate, which Binomial, Multinomial and Donner have"
 
@@ -95,7 +96,7 @@ class MM(Minoriser):
     def suits(self, model: Model) -> bool:
         return self.surrogate is not None or has_surrogate(model)
 
-    def update(self, problem: Problem, x: Array, memory: Any) -> Array:
+    def update(self, problem: Problem, x: Array, memory: PyTree) -> Array:
         surrogate = self.surrogate
         if surrogate is None:
             return step_in_others(problem, maximise(model_surrogate(problem, x), x))

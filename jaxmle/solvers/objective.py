@@ -23,6 +23,7 @@ from jaxmle.numerics.linalg import (
     shifted_solve,
 )
 from jaxmle.numerics.tolerances import epsilon
+from jaxmle.tracing.modes import PyTree
 
 TOWARDS_OPEN_BOUND = 0.75
 """The share of the way to go to a bound that cannot be reached."""
@@ -52,7 +53,7 @@ class Point(NamedTuple):
     pivots: Array
     curvatures: Array | None = None
     expansion: Expansion | None = None
-    modes: Any = None
+    modes: PyTree = None
 
     @property
     def pivot(self) -> Array:

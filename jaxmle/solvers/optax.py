@@ -11,13 +11,15 @@ from jaxmle.numerics.linalg import diagonal
 from jaxmle.numerics.loop import code
 from jaxmle.solvers.ascent import Maximiser
 from jaxmle.solvers.objective import Point
+from jaxmle.solvers.problem import Problem
 from jaxmle.tracing.batching import select
+from jaxmle.tracing.modes import PyTree
 
 MOST_IDLE_STEPS = 1000
 
 
 class _Memory(NamedTuple):
-    state: Any
+    state: PyTree
     scale: Array
     step: Array
     idle: Array
@@ -43,15 +45,15 @@ class Optax(Maximiser):
                 f"Optax needs an optimizer such as optax.lbfgs(), not {self.optimizer!r}"
             )
 
-    def init(self, problem: Any, x: Array) -> _Memory:
+    def init(self, problem: Problem, x: Array) -> _Memory:
         curvature = jnp.abs(diagonal(problem.expand(x, "observed").curvature))
         scale = jnp.sqrt(curvature / problem.likelihood.observations())
         scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
         return _Memory(self.optimizer.init(x * scale), scale, jnp.zeros_like(x), code(0))
 
     def propose(
-        self, problem: Any, point: Point, memory: Any, accepted: Array
-    ) -> tuple[Array, Any]:
+        self, problem: Problem, point: Point, memory: _Memory, accepted: Array
+    ) -> tuple[Array, _Memory]:
         import optax
 
         scale, count, free = memory.scale, problem.likelihood.observations(), point.variance > 0

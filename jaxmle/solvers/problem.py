@@ -20,6 +20,7 @@ from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.objective import Objective, Point
 from jaxmle.solvers.solution import Solution
 from jaxmle.spec.data import Data
+from jaxmle.tracing.modes import Numbers
 
 MOST_GROWTH = 0.3
 """The share by which a parameter that may lead a climb astray may grow in a step."""
@@ -151,7 +152,7 @@ class Problem(Objective):
         w = self.whitened(params)
         return w if self.constraint is None else jnp.where(self.constraint.solved, 0.0, w)
 
-    def default_start(self, levels: dict[str, Any] | None = None) -> Array:
+    def default_start(self, levels: dict[str, Numbers] | None = None) -> Array:
         """The model's own start, moved onto the constraint."""
         return self.project(self.likelihood.start(levels))
 
@@ -183,7 +184,7 @@ class Problem(Objective):
         """The flat parameters that have no meaning once these are 0."""
         return jnp.zeros_like(is_zero)
 
-    def settled(self, found: Any) -> Any:
+    def settled(self, found: Solution) -> Solution:
         """A method's solution, in its final form."""
         return found
 

@@ -7,10 +7,11 @@ That test is free of the units of both the parameters and the equations.
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.likelihood.equations import EstimatingEquations
 from jaxmle.likelihood.loglikelihood import LogLikelihood, likelihood_of
@@ -146,7 +147,7 @@ class RootFinder(Method):
         x = point.x + jnp.where(is_root, point.step, 0.0)
         return Solution(x, status, jnp.maximum(steps, 0), path)
 
-    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: Any) -> Array:
+    def implicit_estimate(self, problem: Problem, x: Array, cycle_length: ArrayLike) -> Array:
         equations, free = _equations_of(problem), problem.interior(x)
         return implicit_root(
             lambda x: jnp.where(free, equations.summed(equations.equations(x)), 0.0),

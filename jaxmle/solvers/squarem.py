@@ -11,6 +11,8 @@ from jaxmle.likelihood.model import Model
 from jaxmle.numerics.tolerances import epsilon
 from jaxmle.solvers.mm import Minoriser
 from jaxmle.solvers.objective import Point
+from jaxmle.solvers.problem import Problem
+from jaxmle.tracing.modes import PyTree
 
 
 @dataclass(frozen=True)
@@ -37,17 +39,19 @@ class Squarem(Minoriser):
     def requirement(self) -> str:
         return self.method.requirement()
 
-    def init(self, problem: Any, x: Array) -> tuple[Any, Array]:
+    def init(self, problem: Problem, x: Array) -> tuple[Any, Array]:
         """The inner method's memory, and the longest jump to try."""
         return self.method.init(problem, x), jnp.asarray(16, x.dtype)
 
     def propose(
-        self, problem: Any, point: Point, memory: Any, accepted: Array
-    ) -> tuple[Array, Any]:
+        self, problem: Problem, point: Point, memory: tuple[PyTree, ...], accepted: Array
+    ) -> tuple[Array, tuple[PyTree, Array]]:
         inner, longest = memory
         origin = point.x
 
-        def evaluate(carry: tuple[Array, Array], jump: Array) -> tuple[Any, Any]:
+        def evaluate(
+            carry: tuple[Array, Array], jump: Array
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             first, second = carry
             change, bend = first - origin, second - 2 * first + origin
             length = jnp.sqrt(jnp.sum(change**2) / jnp.sum(bend**2))

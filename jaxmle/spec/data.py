@@ -4,11 +4,17 @@ import operator
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+
+from jaxmle.tracing.modes import Numbers, PyTree
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 COLUMNS = ("y", "X", "trials", "weights", "offset", "event", "cluster", "precision", "group")
 _FIELDS = (*COLUMNS, "copies", "named", "Z")
@@ -48,33 +54,33 @@ class Data:
     """
 
     y: Any
-    X: Any
+    X: PyTree
     trials: Any
     weights: Any
     offset: Any
     event: Any
     cluster: Any
     precision: Any
-    group: Any
+    group: PyTree
     # How often a bootstrap drew each row's unit. Without random effects, the weights count it too.
     copies: Any = field(repr=False)
     named: dict[str, Any] | None
-    Z: Any
+    Z: PyTree
 
     def __init__(
         self,
-        y: Any,
-        X: Any = None,
+        y: npt.ArrayLike | None,
+        X: PyTree = None,
         *,
-        trials: Any = None,
-        weights: Any = None,
-        offset: Any = None,
-        event: Any = None,
-        cluster: Any = None,
-        precision: Any = None,
-        group: Any = None,
-        Z: Any = None,
-        columns: Mapping[str, Any] | None = None,
+        trials: npt.ArrayLike | None = None,
+        weights: npt.ArrayLike | None = None,
+        offset: "np.ndarray | pd.Series | None" = None,
+        event: npt.ArrayLike | None = None,
+        cluster: np.ndarray | None = None,
+        precision: npt.ArrayLike | None = None,
+        group: PyTree = None,
+        Z: PyTree = None,
+        columns: Mapping[str, Numbers] | None = None,
     ) -> None:
         given = (y, X, trials, weights, offset, event, _label_codes(cluster), precision, None)
         for name, values in zip(COLUMNS, given, strict=True):
@@ -87,7 +93,7 @@ class Data:
             Z=_by_term(Z, lambda design: as_numbers(design, "Z")),
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
         # An older pickle lacks the newer columns.
         vars(self).update({name: state.get(name) for name in _FIELDS})
 
@@ -135,7 +141,7 @@ def row_weights(data: Data) -> Any:
     return jnp.ones(len(data.y), data.y.dtype) if data.weights is None else data.weights
 
 
-def _by_term(given: Any, convert: Callable[[Any], Any]) -> Any:
+def _by_term(given: object, convert: Callable[[Any], Any]) -> Any:
     """One column, or one for each term. JAX would sort the keys of a plain dict."""
     if not isinstance(given, Mapping):
         return convert(given)
@@ -152,7 +158,7 @@ def term_columns(data: Data) -> list[tuple[Any, Any, Any]]:
     return [(key, own, Z[:, None] if np.ndim(Z) == 1 else Z) for key, own, Z in terms]
 
 
-def _named_columns(columns: Mapping[str, Any] | None) -> dict[str, Any] | None:
+def _named_columns(columns: Mapping[str, Any] | None) -> dict[str, np.ndarray] | None:
     if columns is None:
         return None
     if not hasattr(columns, "items"):
@@ -174,8 +180,8 @@ def _is_tree(X: Any, y: Any) -> bool:
     return len({item.shape for item in X}) > 1 or (np.ndim(y) > 0 and len(X[0]) == len(y) != len(X))
 
 
-def _as_tree(X: Any) -> Any:
-    def is_column(node: Any) -> bool:
+def _as_tree(X: Any) -> dict[str, np.ndarray]:
+    def is_column(node: PyTree) -> bool:
         is_sequence = type(node) in (list, tuple) and node is not X
         return is_sequence and not any(getattr(item, "ndim", 0) for item in node)
 
@@ -189,7 +195,7 @@ def _as_tree(X: Any) -> Any:
     return jax.tree.map_with_path(column, X, is_leaf=is_column)
 
 
-def as_numbers(values: Any, name: str) -> Any:
+def as_numbers(values: object, name: str) -> Any:
     """Values as a floating-point array, with no loss of precision. JAX arrays pass through."""
     if values is None or isinstance(values, jax.Array) or type(values) in (int, float):
         return values
@@ -210,11 +216,11 @@ def as_numbers(values: Any, name: str) -> Any:
     return _from_objects(np.asarray(values, dtype=object), name)
 
 
-def _holds_tracer(values: Any) -> bool:
+def _holds_tracer(values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def _is_missing(cell: Any) -> bool:
+def _is_missing(cell: object) -> bool:
     return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
 
 
@@ -231,7 +237,7 @@ def _from_objects(cells: np.ndarray, name: str) -> np.ndarray:
     return numbers
 
 
-def _label_codes(labels: Any) -> Any:
+def _label_codes(labels: np.ndarray | None) -> np.ndarray | None:
     """Number the distinct labels, so that long identifiers and text survive any precision."""
     if labels is None or isinstance(labels, jax.Array) or np.ndim(labels) == 0:
         return labels
@@ -243,7 +249,7 @@ def _label_codes(labels: Any) -> Any:
     return np.reshape(codes, cells.shape)
 
 
-def require_shape(name: str, values: Any, row_shape: tuple[int, ...]) -> None:
+def require_shape(name: str, values: Numbers | None, row_shape: tuple[int, ...]) -> None:
     """Raise unless each row of a column, if it is present, has this shape."""
     if values is not None and values.shape[1:] != row_shape:
         wanted = (len(values), *row_shape)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmle.numerics.logs import log1mexp, log_zero
 from jaxmle.spec.domains import Domain, Increasing
@@ -28,6 +29,7 @@ from jaxmle.spec.members import (
     setting,
 )
 from jaxmle.spec.scales import on_scale, scale_names
+from jaxmle.tracing.modes import PyTree
 
 _RESERVED = ("y", "cluster", "group", "Z", "copies", "named", "columns", "**", *START_COLUMNS)
 _FROM_SUPPORT = ("log_probs", "mean", "variance", "sample")
@@ -77,11 +79,11 @@ class Family:
     support: Any = None
     __signature__ = _Signature()
 
-    def __new__(cls, *values: Any, **named: Any) -> Self:
+    def __new__(cls, *values: object, **named: Any) -> Self:
         _register_as_pytree(cls)  # not as the class is made, since a decorator may yet do it
         return super().__new__(cls)
 
-    def __init__(self, *values: Any, **named: Any) -> None:
+    def __init__(self, *values: object, **named: Any) -> None:
         """Set the fields that the class annotates, as a dataclass would."""
         fields = field_names(type(self))
         given = dict(zip(fields, values, strict=False), **named)
@@ -115,7 +117,7 @@ class Family:
         """Whether the member is written out, and still holds for this `log_prob`."""
         return is_written(type(self), member)
 
-    def call(self, member: str, /, *leading: Any, **values: Any) -> Any:
+    def call(self, member: str, /, *leading: object, **values: Any) -> PyTree:
         """Call a member with what it names among the values of the parameters and the columns.
 
         Give each parameter on its own scale. A logarithm that the member asks for is supplied.
@@ -171,7 +173,7 @@ def _register_as_pytree(kind: type) -> None:
         jax.tree_util.register_pytree_node(kind, flatten, unflatten)
 
 
-def _is_static(name: str, value: Any) -> bool:
+def _is_static(name: str, value: object) -> bool:
     if name in ("parameters", "support"):
         return True
     plain = int | str | range | np.integer | Link | Domain
@@ -196,7 +198,7 @@ class Wrapper(Family):
     adds: ClassVar[dict[str, Domain]] = {}
     needs: ClassVar[dict[str, tuple[str, ...]]] = {}
 
-    def __init__(self, *values: Any, **named: Any) -> None:
+    def __init__(self, *values: object, **named: Any) -> None:
         super().__init__(*values, **named)
         require_inner(self, vars(self).get("family"), self.adds)
 
@@ -266,7 +268,7 @@ def is_absorbed(family: Family) -> bool:
     return any(isinstance(domain, Increasing) for domain in others)
 
 
-def innermost(model: Any) -> Any:
+def innermost(model: object) -> Any:
     """The model of one row: for a model with random terms, the family inside it."""
     return model.family if isinstance(model, WithRandomTerms) else model
 
@@ -285,7 +287,7 @@ class WithRandomTerms(Family):
 def field_names(kind: type) -> tuple[str, ...]:
     """The annotated names of a class, less those that declare something to the library."""
 
-    def is_field(name: str, annotation: Any) -> bool:
+    def is_field(name: str, annotation: object) -> bool:
         is_setting = (
             isinstance(getattr(kind, name, None), SETTINGS.get(name, ())) and name != "link"
         )
@@ -303,7 +305,7 @@ def _has_ordered_support(family: Family) -> bool:
     return not outcome.has_trials and (not outcome.has_classes or is_absorbed(family))
 
 
-def _tails(family: Family, y: Array, values: dict[str, Any]) -> tuple[Array, Array]:
+def _tails(family: Family, y: Array, values: dict[str, object]) -> tuple[Array, Array]:
     """log P(Y <= y) and log P(Y > y), from whatever the family has."""
     if family.writes("log_tails"):
         return family.call("log_tails", y, **values)
@@ -325,7 +327,9 @@ def _tails(family: Family, y: Array, values: dict[str, Any]) -> tuple[Array, Arr
     )
 
 
-def _derived(family: Family, member: str, leading: tuple[Any, ...], values: dict[str, Any]) -> Any:
+def _derived(
+    family: Family, member: str, leading: tuple[Any, ...], values: dict[str, Any]
+) -> PyTree:
     """A member that follows from its complement, or from the probabilities of a finite support."""
     if member in _TAILS:
         tails = _tails(family, leading[0], values)
@@ -354,7 +358,7 @@ def _derived(family: Family, member: str, leading: tuple[Any, ...], values: dict
     return trials * jnp.tensordot(p, (support - mean[None]) ** 2, 1, precision="highest")
 
 
-def one_number(value: Any, name: str, dtype: Any) -> Array:
+def one_number(value: Array, name: str, dtype: DTypeLike) -> Array:
     """What a user's function returned for one row, as a scalar."""
     if value is None or isinstance(value, tuple) or jnp.size(value) != 1:
         found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
@@ -362,7 +366,7 @@ def one_number(value: Any, name: str, dtype: Any) -> Array:
     return jnp.asarray(value, dtype).reshape(())
 
 
-def frozen(values: Any) -> Any:
+def frozen(values: Any) -> PyTree:
     """Numbers as nested tuples of floats, which hash by value. None stays None."""
     if values is None:
         return None
@@ -374,7 +378,7 @@ def frozen(values: Any) -> Any:
     return float(values)
 
 
-def as_support(values: Any) -> tuple[Any, ...]:
+def as_support(values: object) -> tuple[PyTree, ...]:
     """A support, once it is known to be one."""
     support = frozen(values)
     if not isinstance(support, tuple) or not support or len(set(support)) < len(support):
@@ -435,7 +439,7 @@ def unknown_argument(family: Family, name: str) -> str:
     return f"{label(family)} needs the column {name!r}; give it to Data in columns="
 
 
-def require_inner(wrapper: Family, family: Any, added: Mapping[str, Domain]) -> None:
+def require_inner(wrapper: Family, family: object, added: Mapping[str, Domain]) -> None:
     """Raise unless this is a family, to which the wrapper can add parameters of these names."""
     name = type(wrapper).__name__
     if not isinstance(family, Family):

@@ -17,7 +17,7 @@ Bound = tuple[Any, tuple[Any, ...]]
 """A pytree's structure and its leaves, which hash by value unless they are traced."""
 
 
-def _frozen_bound(bound: Any) -> Bound:
+def _frozen_bound(bound: PyTree) -> Bound:
     leaves, structure = jax.tree.flatten(bound, lambda node: node is None)
     return structure, tuple(x if isinstance(x, jax.core.Tracer) else frozen(x) for x in leaves)
 
@@ -61,20 +61,20 @@ class Likelihood(_Bounded):
     5.000000
     """
 
-    function: Callable[[Any, Array, Any], Array]
+    function: Callable[[PyTree, Array, PyTree], Array]
     support: tuple[Any, ...] | None
-    sample: Callable[[Array, Any, Any], Array] | None
+    sample: Callable[[Array, PyTree, PyTree], Array] | None
     whole: bool
     _bounds: tuple[Bound, Bound] = field(repr=False)
 
     def __init__(
         self,
-        log_prob: Callable[[Any, Array, Any], Array],
+        log_prob: Callable[[PyTree, Array, PyTree], Array],
         *,
-        support: Any = None,
+        support: PyTree = None,
         sample: Callable[[Array, Any, Any], Array] | None = None,
-        lower: Any = None,
-        upper: Any = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
         whole: bool = False,
     ) -> None:
         if not callable(log_prob):
@@ -139,7 +139,7 @@ class Nonlinear(_Bounded):
     take it from the residuals of the design's y, or use 1 where the design has no y.
     """
 
-    f: Callable[[Any, Any], Array]
+    f: Callable[[PyTree, PyTree], Array]
     sigma: float | None
     _bounds: tuple[Bound, Bound] = field(repr=False)
 
@@ -148,8 +148,8 @@ class Nonlinear(_Bounded):
         f: Callable[[Any, Any], Array],
         *,
         sigma: float | None = None,
-        lower: Any = None,
-        upper: Any = None,
+        lower: dict[str, float] | None = None,
+        upper: dict[str, float] | None = None,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function of (params, x), not {f!r}")
@@ -171,16 +171,16 @@ class RowFunctionFamily(Family):
     parameters = {"params": Real()}
 
     @property
-    def support(self) -> tuple[Any, ...] | None:
+    def support(self) -> tuple[float, ...] | None:
         return self.model.support
 
     def writes(self, member: str) -> bool:
         return super().writes(member) and (member != "sample" or self.model.sample is not None)
 
-    def log_prob(self, y: Array, params: Any, X: Any = None) -> Array:
+    def log_prob(self, y: Array, params: PyTree, X: PyTree = None) -> Array:
         return self.model._checked(self.model.function(params, y, X), y)
 
-    def sample(self, key: Array, params: Any, X: Any = None) -> Array:
+    def sample(self, key: Array, params: PyTree, X: dict[str, Array] | None = None) -> Array:
         assert self.model.sample is not None
         return self.model.sample(key, params, X)
 
@@ -192,7 +192,7 @@ class UnitVarianceFamily(Family):
 
     parameters = {"params": Real()}
 
-    def mean(self, params: Any, X: Any = None) -> Array:
+    def mean(self, params: PyTree, X: PyTree = None) -> Array:
         dtype = jnp.result_type(*jax.tree.leaves(params))
         return one_number(self.model.f(params, X), "f", dtype)
 
@@ -200,12 +200,12 @@ class UnitVarianceFamily(Family):
         return 1 / precision
 
     def deviance(
-        self, y: Array, params: Any, X: Any = None, precision: Array | float = 1.0
+        self, y: Array, params: PyTree, X: PyTree = None, precision: Array | float = 1.0
     ) -> Array:
         return precision * (y - self.mean(params, X)) ** 2
 
     def log_prob(
-        self, y: Array, params: Any, X: Any = None, precision: Array | float = 1.0
+        self, y: Array, params: PyTree, X: PyTree = None, precision: Array | float = 1.0
     ) -> Array:
         return -self.deviance(y, params, X, precision) / 2
 

@@ -58,7 +58,7 @@ def per_class(function: Callable[..., T]) -> Callable[..., T]:
     return functools.lru_cache(maxsize=4096)(function)
 
 
-def setting(family: Any, name: str) -> Any:
+def setting(family: object, name: str) -> Any:
     """One of the `SETTINGS`, or None. Two that describe a member go with that member."""
     described = {"canonical": "log_prob", "samples_columns": "sample"}.get(name)
     if described is not None and _is_outdated(type(family), name, described):

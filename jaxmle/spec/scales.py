@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmle.spec.domains import Domain
+from jaxmle.tracing.modes import PyTree
 
 Parameters = Mapping[str, Domain]
 
@@ -36,14 +37,16 @@ def scale_names(parameters: Parameters) -> dict[str, tuple[str, str]]:
     }
 
 
-def on_scale(domain: Domain, prefix: str, value: Any) -> Array:
+def on_scale(domain: Domain, prefix: str, value: Array) -> Array:
     """A parameter's logarithm, or its complement's."""
     exact = (_EXACT.get() or {}).get(id(value), {})
     return exact[prefix] if prefix in exact else domain.on_scale(prefix, jnp.asarray(value) * 1.0)
 
 
 @contextlib.contextmanager
-def unlinked(parameters: Parameters, given: Mapping[str, Any], with_scales: bool) -> Iterator[Any]:
+def unlinked(
+    parameters: Parameters, given: Mapping[str, PyTree], with_scales: bool
+) -> Iterator[Any]:
     """The values, with each parameter on its own scale. Meanwhile `on_scale` is exact for them."""
     values, exact = dict(given), dict(_EXACT.get() or {})
     for name in [name for name in parameters if isinstance(given.get(name), Linked)]:

@@ -35,7 +35,7 @@ def register(*classes: Any) -> None:
         copyreg.pickle(kind, _reduce)
 
 
-def _reduce(value: Any) -> tuple[Any, ...]:
+def _reduce(value: object) -> tuple[Any, ...]:
     if isinstance(value, enum.Enum):
         state = {"name": value.name}
     elif hasattr(value, "_stored"):

@@ -10,7 +10,7 @@ import pandas as pd
 class Plain:
     """It pickles as the parts of a pandas object, and opens as that object."""
 
-    def __init__(self, kind: str, *parts: Any) -> None:
+    def __init__(self, kind: str, *parts: object) -> None:
         self.state = {"kind": kind, "parts": with_plain_frames(parts)}
 
 
@@ -39,7 +39,7 @@ def with_plain_frames(value: Any) -> Any:
     return _values(value) if isinstance(value, pd.api.extensions.ExtensionArray) else value
 
 
-def _values(column: Any) -> Any:
+def _values(column: pd.Index | pd.Series) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = pd.Categorical(column)
         return Plain("categorical", np.asarray(values.codes), values.categories, values.ordered)

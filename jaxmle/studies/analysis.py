@@ -8,8 +8,10 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxmle.fitting.estimation import as_fit, fit_unchecked
+from jaxmle.fitting.hypotheses import Hypothesis
 from jaxmle.fitting.plan import (
     Inputs,
     Plan,
@@ -70,7 +72,7 @@ class Planned(NamedTuple):
         """Whether it maximises a likelihood, under no constraint."""
         return self.analysis.plan.has_tests and self.inputs.constraint is None
 
-    def testing(self, hypothesis: Any) -> "Planned":
+    def testing(self, hypothesis: Hypothesis | None) -> "Planned":
         """The same, with a hypothesis to test."""
         plan = self.analysis.plan
         plan.require_tests()
@@ -127,7 +129,7 @@ def warn_if_interrupted(done: int, count: int) -> None:
         warnings.warn(message, stacklevel=4)
 
 
-def makes_groups(make: Callable[[Any], Any], argument: Any) -> bool:
+def makes_groups(make: Callable[[Any], Any], argument: Array) -> bool:
     """Whether a function's data have group labels that depend on its argument."""
     found: list[bool] = []
     jax.eval_shape(

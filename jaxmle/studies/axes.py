@@ -1,10 +1,15 @@
 """Matplotlib, imported only when a picture is drawn."""
 
 import re
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """matplotlib's pyplot, or advice on installing it."""
     try:
         from matplotlib import pyplot
@@ -13,17 +18,17 @@ def pyplot() -> Any:
     return pyplot
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: "Axes | None") -> "Axes":
     """The given axes, or new ones."""
     return pyplot().subplots(figsize=(7, 4), layout="constrained")[1] if ax is None else ax
 
 
-def plain(label: Any) -> str:
+def plain(label: object) -> str:
     """A user's label as text: matplotlib reads $ as mathematics, and hides a leading underscore."""
     return re.sub("^_", "\u200a_", str(label).replace("$", r"\$"))
 
 
-def with_legend(figure: Any) -> Any:
+def with_legend(figure: "Figure") -> "Figure":
     """The figure, with one legend for all its panels, clear of what they show."""
     entries: dict[str, Any] = {}
     for ax in figure.axes:

@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmle.fitting.plan import whole_number
+from jaxmle.fitting.plan import Inputs, whole_number
 from jaxmle.fitting.progress import progress_bar
+from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import batch_size_for
-from jaxmle.tracing.modes import default_platform
+from jaxmle.tracing.modes import PyTree, default_platform
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
@@ -39,7 +40,7 @@ _SETTINGS: list[Any] = [
 ]
 
 
-Piece = Callable[[Array, Any, Any], Any]
+Piece = Callable[[Array, PyTree, PyTree], PyTree]
 """From some tasks' numbers, their own slices and the shared arrays, to their stacked results."""
 
 
@@ -62,16 +63,18 @@ class _Batch:
 
 
 @compiled(Tier.BATCH)
-def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
+def _run_batch(
+    batch: _Batch, first: Array, pieces: Array, slices: PyTree, arrays: PyTree
+) -> PyTree:
     """Tasks from `first` on. Only `pieces` pieces run, so one program suits any number."""
 
-    def on_device(first: Array, pieces: Array, slices: Any, arrays: Any) -> Any:
+    def on_device(first: Array, pieces: Array, slices: PyTree, arrays: PyTree) -> PyTree:
         earlier = jnp.zeros_like(pieces)
         if batch.mesh is not None:
             earlier = jax.lax.axis_index(batch.mesh.axis_names).astype(first.dtype) * pieces
 
         @jax.jit
-        def piece(i: Array) -> Any:
+        def piece(i: Array) -> PyTree:
             start = (earlier + i) * batch.width
             own = jax.tree.map(
                 lambda x: jax.lax.dynamic_slice_in_dim(x, start, batch.width), slices
@@ -80,7 +83,7 @@ def _run_batch(batch: _Batch, first: Array, pieces: Array, slices: Any, arrays: 
                 first + start + jnp.arange(batch.width, dtype=first.dtype), own, arrays
             )
 
-        def store(i: Array, results: Any) -> Any:
+        def store(i: Array, results: PyTree) -> PyTree:
             return jax.tree.map(lambda rows, new: rows.at[i].set(new), results, piece(i))
 
         empty = jax.tree.map(
@@ -123,12 +126,12 @@ def batch_shape(
 
 def run_in_batches(
     piece: Piece,
-    sliced: Any,
-    arrays: Any,
+    sliced: PyTree,
+    arrays: PyTree,
     count: int,
     sizes: Sizes,
     running: Running,
-    then: tuple[Piece, Any] | None = None,
+    then: tuple[Piece, list[Inputs]] | None = None,
 ) -> tuple[Any, int]:
     """Stack the results of tasks 0 to `count - 1`, as NumPy arrays.
 
@@ -150,21 +153,23 @@ def run_in_batches(
     stride, room = (number * width * devices for number in (pieces, most_pieces))
     settings = _callers_settings()
 
-    def slices(first: int) -> Any:
+    def slices(first: int) -> PyTree:
         """The last row fills the room that is left over."""
         rows = np.minimum(np.arange(first, first + room), count - 1)
         return jax.tree.map(lambda values: np.asarray(values[rows]), sliced)
 
-    def handed_on(rows: Any, pieces: int) -> Any:
+    def handed_on(rows: Data, pieces: int) -> Data:
         """A batch's results as slices. Only those of the pieces that ran are read."""
 
-        def as_slices(leaf: Any) -> np.ndarray:
+        def as_slices(leaf: np.ndarray) -> np.ndarray:
             ran = np.asarray(leaf)[:, : pieces or None].reshape(-1, *leaf.shape[3:])
             return ran if len(ran) == room else np.resize(ran, (room, *ran.shape[1:]))
 
         return jax.tree.map(as_slices, rows)
 
-    def compile_once(piece: Piece, slices: Any, arrays: Any) -> tuple[Any, Callable[..., Any]]:
+    def compile_once(
+        piece: Piece, slices: PyTree, arrays: PyTree
+    ) -> tuple[Any, Callable[..., Any]]:
         """An empty batch compiles the program for all the threads."""
         arrays = jax.tree.map(np.asarray, arrays)  # which suit any mesh
         batch, zero = _Batch(piece, width, most_pieces, mesh), np.uint32(0)
@@ -180,7 +185,7 @@ def run_in_batches(
             empty = empty[0], later
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[3:]), leaf.dtype), empty)
 
-    def run(first: int, pieces: int) -> Any:
+    def run(first: int, pieces: int) -> tuple[PyTree, PyTree]:
         with settings():
             rows = program(first, pieces, slices(first))
             if then is None:
@@ -199,10 +204,12 @@ def run_in_batches(
     return jax.tree.map(lambda leaf: leaf[:done], results), done
 
 
-def digest_of(piece: Piece, arrays: Any, sizes: Sizes, then: tuple[Piece, Any] | None) -> str:
+def digest_of(
+    piece: Piece, arrays: tuple[PyTree, ...], sizes: Sizes, then: tuple[Piece, PyTree] | None
+) -> str:
     """A hash of what `run_in_batches` computes for a task, however the work is divided."""
 
-    def of_stage(stage: Piece, slices: Any, shared: Any) -> tuple[str, Any]:
+    def of_stage(stage: Piece, slices: PyTree, shared: tuple[PyTree, ...]) -> tuple[str, Any]:
         batch, zero = _Batch(stage, *batch_shape("cpu", 1, sizes), None), np.uint32(0)
         return _run_batch.digest(batch, zero, zero, slices, jax.tree.map(np.asarray, shared))
 
@@ -217,7 +224,7 @@ def digest_of(piece: Piece, arrays: Any, sizes: Sizes, then: tuple[Piece, Any] |
         return f"{digest} {of_stage(then[0], slices, then[1])[0]}"
 
 
-def _on_host(rows: Any) -> Any:
+def _on_host(rows: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), rows)
 
 
@@ -235,11 +242,13 @@ def _callers_settings() -> Callable[[], AbstractContextManager[None]]:
     return settings
 
 
-def in_threads(function: Callable[[Any], Any], tasks: list[Any]) -> list[Any]:
+def in_threads(
+    function: Callable[[Any], Any], tasks: list[np.ndarray]
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """The function of each task, on all the cores and with the caller's settings."""
     settings = _callers_settings()
 
-    def run(task: Any) -> Any:
+    def run(task: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with settings():
             return function(task)
 

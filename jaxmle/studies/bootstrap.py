@@ -12,6 +12,7 @@ from jaxmle.fitting.covariances.base import Covariance
 from jaxmle.fitting.covariances.choice import covariance_named
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.failures.messages import warn
+from jaxmle.fitting.hypotheses import Hypothesis
 from jaxmle.fitting.padding import without_weightless
 from jaxmle.fitting.penalty import Firth
 from jaxmle.fitting.plan import make_plan
@@ -46,7 +47,7 @@ def bootstrap(
     replications: int,
     kind: str | None = None,
     method: Method | None = None,
-    hypothesis: Any = None,
+    hypothesis: Hypothesis | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -127,7 +128,7 @@ def _unsupported(fit: Fit) -> Fit:
     return dataclasses.replace(fit, params=params, stderr=stderr, cov=cov, status=status)
 
 
-def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, Any]) -> str | None:
+def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, str]) -> str | None:
     """A `Fit` does not record how it was made, so check that the default method would make it."""
     start = {"start": fit.params} if model.predictors.needs_start else {}
     again = fit_directly(*make_plan(model.spec, data, **{**start, **options})).fit

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jaxmle import storage
@@ -32,12 +33,13 @@ from jaxmle.studies.analysis import require_direct
 from jaxmle.studies.axes import plain, pyplot
 from jaxmle.studies.batches import in_threads
 from jaxmle.studies.sampling import as_key
-from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.modes import Numbers, PyTree, precision, to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 ALL_ZERO = 1e30
 STRETCH = 25
@@ -62,7 +64,7 @@ class LassoPath:
     """
 
     strengths: np.ndarray
-    params: Any
+    params: np.ndarray
     cv_loss: np.ndarray
     cv_stderr: np.ndarray
     names: tuple[str, ...]
@@ -92,7 +94,7 @@ class LassoPath:
             [pd.DataFrame(measures, index), pd.DataFrame(flat, index, self.names)], axis=1
         )
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw the coefficients and the loss against the strength, and give the figure."""
         figure, (paths, loss) = pyplot().subplots(1, 2, figsize=(9, 3.6), layout="constrained")
         for j in np.flatnonzero(self.is_penalised):
@@ -126,9 +128,9 @@ class _Stretch(NamedTuple):
         failures: How many of the last fits failed.
     """
 
-    params: Any
+    params: PyTree
     losses: Any
-    start: Any
+    start: Array
     failures: Any
 
 
@@ -136,8 +138,8 @@ class _Found(NamedTuple):
     """A stretch, each slope's pull at its end, which are slopes, and whether a scale is held."""
 
     stretch: _Stretch
-    pulls: Any
-    is_slope: Any
+    pulls: Numbers
+    is_slope: Numbers
     holds_scale: Any
 
 
@@ -198,7 +200,7 @@ def _saturated(model: Model, data: Data, null: Array) -> tuple[Array, Array]:
     return model.by_row(of_row, data, null), ratio
 
 
-def _stretch_of(strengths: Any) -> np.ndarray:
+def _stretch_of(strengths: PyTree) -> np.ndarray:
     return np.pad(
         np.asarray(strengths, float), (0, STRETCH - len(strengths)), constant_values=np.nan
     )
@@ -209,9 +211,9 @@ def lasso_path(
     data: Data,
     *,
     mix: float = 1.0,
-    strengths: Any = 100,
-    weights: Any = None,
-    folds: Any = 10,
+    strengths: npt.ArrayLike = 100,
+    weights: npt.ArrayLike | None = None,
+    folds: np.ndarray | int = 10,
     key: Array | int = 0,
     progress: bool | None = None,
 ) -> LassoPath:
@@ -327,7 +329,7 @@ def _require_a_maximum(model: Model, rows: int) -> None:
         )
 
 
-def _strengths(given: Any, largest: float, ratio: float) -> np.ndarray:
+def _strengths(given: PyTree, largest: float, ratio: float) -> np.ndarray:
     if isinstance(given, int | None):
         if not largest > 0:
             raise ValueError("the lasso has nothing to shrink: no penalised column varies with y")
@@ -338,7 +340,9 @@ def _strengths(given: Any, largest: float, ratio: float) -> np.ndarray:
     return grid
 
 
-def _fold_marks(folds: Any, data: Data, counts: np.ndarray, key: Array | int) -> np.ndarray:
+def _fold_marks(
+    folds: np.ndarray | int, data: Data, counts: np.ndarray, key: Array | int
+) -> np.ndarray:
     """For each fold, which rows are in it."""
     units = np.arange(len(data.y)) if data.cluster is None else data.cluster
     if np.ndim(folds) == 0:

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxmle import storage
 from jaxmle.fitting.direct import fit_directly
 from jaxmle.fitting.failures.messages import cautions, raise_if_asked, warn
-from jaxmle.fitting.plan import make_plan
+from jaxmle.fitting.hypotheses import Hypothesis
+from jaxmle.fitting.plan import Inputs, make_plan
 from jaxmle.fitting.resolve import resolve
 from jaxmle.fitting.result import Fit, count_statuses, flatten
 from jaxmle.inference.hypothesis import Tests
@@ -30,7 +32,7 @@ from jaxmle.studies.analysis import (
     warn_if_interrupted,
 )
 from jaxmle.studies.batches import Running, run_in_batches
-from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.modes import PyTree, precision, to_host
 from jaxmle.tracing.statics import TRACED
 
 if TYPE_CHECKING:
@@ -76,12 +78,12 @@ class ManyFits:
 
 @dataclass(frozen=True)
 class _Slices:
-    make_data: Callable[[Any], Data] = field(metadata=TRACED)
+    make_data: Callable[[PyTree], Data] = field(metadata=TRACED)
     analysis: Analysis
     key_kinds: tuple[str | None, ...]
 
-    def __call__(self, numbers: Array, slices: Any, inputs: Any) -> Any:
-        def make(one: Any) -> Data:
+    def __call__(self, numbers: Array, slices: PyTree, inputs: Inputs) -> tuple[Fit, Tests | None]:
+        def make(one: PyTree) -> Data:
             return self.make_data(_restored(one, self.key_kinds))
 
         default = jax.default_prng_impl.value
@@ -94,7 +96,7 @@ class _Slices:
         return jax.vmap(self.analysis, (0, None))(jax.lax.map(make, slices), inputs)
 
 
-def _key_kind(values: Any) -> str | None:
+def _key_kind(values: npt.ArrayLike) -> str | None:
     """The generator of an array of keys, `RAW_KEYS` for those of `PRNGKey`, or else None."""
     if not isinstance(values, jax.Array):
         return None
@@ -103,11 +105,11 @@ def _key_kind(values: Any) -> str | None:
     return RAW_KEYS if values.dtype == np.uint32 and values.shape[-1:] in ((2,), (4,)) else None
 
 
-def _restored(tree: Any, key_kinds: tuple[str | None, ...]) -> Any:
+def _restored(tree: PyTree, key_kinds: tuple[str | None, ...]) -> PyTree:
     """Inputs travel in their own types, but narrow ones would make a user's arithmetic narrow."""
     wide = {"f": np.float64, "i": np.int64, "u": np.int64}
 
-    def restored(values: Any, kind: str | None) -> Array:
+    def restored(values: Array, kind: str | None) -> Array:
         if kind is None:
             return jnp.asarray(values).astype(wide.get(values.dtype.kind, values.dtype))
         return (
@@ -120,10 +122,10 @@ def _restored(tree: Any, key_kinds: tuple[str | None, ...]) -> Any:
 
 def fit_many(
     model: AnyModel,
-    make_data: Callable[[Any], Data],
-    inputs: Any,
+    make_data: Callable[[PyTree], Data],
+    inputs: PyTree,
     *,
-    hypothesis: Any = None,
+    hypothesis: Hypothesis | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -166,11 +168,11 @@ def fit_many(
 
 def run_many(
     model: AnyModel,
-    make_data: Callable[[Any], Data],
-    inputs: Any,
-    hypothesis: Any,
+    make_data: Callable[[PyTree], Data],
+    inputs: PyTree,
+    hypothesis: Hypothesis | None,
     running: Running,
-    options: dict[str, Any],
+    options: dict[str, object],
 ) -> tuple[ManyFits, list[str]]:
     """`fit_many`, with its cautions returned and its failures left in the statuses."""
     kinds = tuple(map(_key_kind, jax.tree.leaves(inputs, _is_rows)))
@@ -204,8 +206,8 @@ def run_many(
 def _try_again(
     fits: Fit,
     spec: AnyModel,
-    make_data: Callable[[Any], Data],
-    inputs: Any,
+    make_data: Callable[[PyTree], Data],
+    inputs: PyTree,
     options: dict[str, Any],
 ) -> None:
     """Replace each failure that a direct call's second attempt could mend by that call's result."""
@@ -236,12 +238,12 @@ def has_outlier(data: Data) -> bool:
     return False
 
 
-def _is_rows(node: Any) -> bool:
+def _is_rows(node: PyTree) -> bool:
     """A list is one array, with an item for each data set. A tuple or a dict holds several."""
     return isinstance(node, list)
 
 
-def _as_array(values: Any) -> Any:
+def _as_array(values: PyTree) -> np.ndarray:
     if _key_kind(values) not in (None, RAW_KEYS):
         values = jax.random.key_data(values)
     array = np.asarray(values)

@@ -1,7 +1,7 @@
 """The methods of a study, and what each is shown of a data set."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ from jaxmle.solvers.method import Method
 from jaxmle.spec.data import Data
 from jaxmle.spec.family import Family, innermost
 from jaxmle.spec.free_form import AnyModel
+from jaxmle.tracing.modes import PyTree
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Estimator:
     """A method that is a user's JAX function of the data. Its result is made a `Fit`."""
 
     name: str
-    function: Callable[[Data], Any]
+    function: Callable[[Data], PyTree]
 
     def __call__(self, data: Data) -> Fit:
         found = self.function(data)
@@ -78,14 +79,16 @@ class Estimator:
 
 
 Methods = dict[str, Fitting | Estimator]
+GivenMethod = Method | AnyModel | Mapping[str, object] | Callable[[Data], PyTree] | None
+GivenMethods = GivenMethod | Sequence[GivenMethod] | Mapping[str, GivenMethod]
 
 
-def is_function(value: Any) -> bool:
+def is_function(value: object) -> bool:
     """Whether this is a plain function, and not a model, a method or a class."""
     return callable(value) and not isinstance(value, AnyModel | Method | type)
 
 
-def read_methods(methods: Any) -> Methods:
+def read_methods(methods: GivenMethods) -> Methods:
     """The argument `methods`, by name."""
     if not isinstance(methods, Mapping):
         listed = list(methods) if isinstance(methods, list | tuple) else [methods]

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxmle.fitting.hypotheses import Constraint
+from jaxmle.fitting.hypotheses import Constraint, Hypothesis
 from jaxmle.fitting.plan import as_constraint, require_identified
 from jaxmle.fitting.resolve import conformed
 from jaxmle.likelihood.checks import require_met, require_valid
@@ -17,6 +17,7 @@ from jaxmle.studies.analysis import (
 )
 from jaxmle.studies.methods import Fitting, Selection
 from jaxmle.studies.sampling import Source
+from jaxmle.tracing.modes import PyTree
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Planner:
     """Plans each method's fits and tests, from one data set."""
 
     source: Source
-    truth: Any
+    truth: PyTree
     example: Data
     groups_vary: bool
 
@@ -65,8 +66,8 @@ class Planner:
         self,
         planned: dict[str, Planned],
         fittings: Mapping[str, Fitting],
-        hypothesis: Any,
-        options: dict[str, Any],
+        hypothesis: Hypothesis | None,
+        options: dict[str, str],
     ) -> dict[str, Planned]:
         """Each method that can tests the hypothesis. If none can, the default fit does.
 

@@ -1,7 +1,7 @@
 """Pictures of fits and studies."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,8 +9,13 @@ from jaxmle.fitting.result import Fit, flatten
 from jaxmle.studies.axes import axes, plain, pyplot, with_legend
 from jaxmle.studies.study import Study
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def plot_history(fits: Fit | Mapping[str, Fit], ax: Any = None) -> Any:
+
+def plot_history(fits: Fit | Mapping[str, Fit], ax: "Axes | None" = None) -> "Axes":
     """Draw how far below the best log-likelihood each step was, for fits made with `history`."""
     named = fits if isinstance(fits, Mapping) else {"": fits}
     paths = {
@@ -33,7 +38,7 @@ def plot_history(fits: Fit | Mapping[str, Fit], ax: Any = None) -> Any:
     return ax
 
 
-def plot_study(study: Study, bins: int = 50) -> Any:
+def plot_study(study: Study, bins: int = 50) -> "Figure":
     """Draw each parameter's histogram by method, over the middle 99% of the estimates."""
     names = list(dict.fromkeys(name for fit in study.fits.values() for name in fit.names))
     across = min(len(names), 3)
@@ -64,7 +69,9 @@ def plot_study(study: Study, bins: int = 50) -> Any:
     return with_legend(figure)
 
 
-def plot_power(studies: Mapping[float, Study], size: float = 0.05, ax: Any = None) -> Any:
+def plot_power(
+    studies: Mapping[float, Study], size: float = 0.05, ax: "Axes | None" = None
+) -> "Axes":
     """Draw the three tests' rejection rates, with two Monte Carlo errors, against the keys."""
     if any(study.tests is None for study in studies.values()):
         raise ValueError("plot_power needs studies made with hypothesis=")
@@ -85,8 +92,13 @@ def plot_power(studies: Mapping[float, Study], size: float = 0.05, ax: Any = Non
 
 
 def plot_measure(
-    table: Any, measure: str, error: str, x: str, panels: list[str], reference: float | None
-) -> Any:
+    table: "pd.DataFrame",
+    measure: str,
+    error: str,
+    x: str,
+    panels: list[str],
+    reference: float | None,
+) -> "Figure":
     """A line for each value of the index, with two Monte Carlo errors, in a panel a scenario."""
     split = table[panels].astype(str).agg(tuple, axis=1) if panels else [()] * len(table)
     keys = list(dict.fromkeys(split))

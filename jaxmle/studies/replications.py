@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxmle.fitting.padding import padded
+from jaxmle.fitting.plan import Inputs
 from jaxmle.fitting.result import Fit
+from jaxmle.inference.hypothesis import Tests
 from jaxmle.likelihood.model import nodes_of
 from jaxmle.numerics import sizes
 from jaxmle.spec.data import Data
@@ -17,6 +19,7 @@ from jaxmle.studies.analysis import Analysis, Planned, task_sizes
 from jaxmle.studies.batches import Piece, Running, Sizes, digest_of, run_in_batches
 from jaxmle.studies.methods import Estimator
 from jaxmle.studies.sampling import Source
+from jaxmle.tracing.modes import PyTree
 from jaxmle.tracing.statics import TRACED
 
 MOST_WASTED_ROWS = 20_000_000
@@ -29,10 +32,12 @@ class _Fits:
 
     analyses: tuple[Analysis, ...]
 
-    def of_one(self, data: Data, inputs: Any) -> list[Any]:
+    def of_one(self, data: Data, inputs: PyTree) -> list[tuple[Fit, Tests | None]]:
         return [run(data, given) for run, given in zip(self.analyses, inputs, strict=True)]
 
-    def __call__(self, numbers: Array, sets: Data, inputs: Any) -> Any:
+    def __call__(
+        self, numbers: Array, sets: Data, inputs: list[Inputs]
+    ) -> list[tuple[PyTree, ...]]:
         return jax.vmap(self.of_one, (0, None))(sets, inputs)
 
 
@@ -59,23 +64,27 @@ class _Together:
     functions: _Functions
     fits: _Fits
 
-    def analyse(self, data: Data, drawn_from: Any, inputs: Any) -> tuple[Any, Any]:
+    def analyse(self, data: Data, drawn_from: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         return self.functions.of_one(self.source.as_rows(data, drawn_from)), self.fits.of_one(
             data, inputs
         )
 
-    def in_order(self, first: Any, second: Any) -> tuple[list[Fit], list[Any]]:
+    def in_order(
+        self, first: list[Fit], second: list[tuple[Fit | Tests | None, ...]]
+    ) -> tuple[list[Fit], list[PyTree]]:
         """The functions' results and the fits, from what the runner returned."""
         return first, second
 
-    def __call__(self, numbers: Array, _: None, arrays: Any) -> Any:
+    def __call__(
+        self, numbers: Array, _: None, arrays: tuple[PyTree, ...]
+    ) -> tuple[list[Fit], PyTree]:
         key_data, drawn_from, inputs = arrays
         key = jax.random.wrap_key_data(key_data, impl=self.key_kind)
 
         def draw(number: Array) -> Data:
             return self.source.draw(jax.random.fold_in(key, number), drawn_from)
 
-        def analyse(data: Data) -> tuple[Any, Any]:
+        def analyse(data: Data) -> tuple[PyTree, PyTree]:
             return self.analyse(data, drawn_from, inputs)
 
         if self.key_kind == "threefry2x32":
@@ -88,10 +97,10 @@ class _Together:
 class _FitsFirst(_Together):
     """Fits padded data, and hands y on to the functions, which must see no padding."""
 
-    def analyse(self, data: Data, drawn_from: Any, inputs: Any) -> tuple[Any, Any]:
+    def analyse(self, data: Data, drawn_from: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         return self.fits.of_one(data, inputs), data.y
 
-    def in_order(self, first: Any, second: Any) -> tuple[list[Fit], list[Any]]:
+    def in_order(self, first: PyTree, second: PyTree) -> tuple[list[Fit], list[Any]]:
         return second, first
 
 
@@ -101,7 +110,7 @@ class _FunctionsFirst(_Together):
 
     rows: int
 
-    def analyse(self, data: Data, drawn_from: Any, inputs: Any) -> tuple[Any, Any]:
+    def analyse(self, data: Data, drawn_from: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         return self.functions.of_one(self.source.as_rows(data, drawn_from)), padded(data, self.rows)
 
 
@@ -109,16 +118,16 @@ class Replications(NamedTuple):
     """A study's one or two programs with their arrays, ready to run."""
 
     piece: _Together
-    arrays: Any
+    arrays: PyTree
     sizes: Sizes
-    then: tuple[Piece, Any] | None
+    then: tuple[Piece, PyTree] | None
 
     @classmethod
     def of(
         cls,
         key: Array,
         source: Source,
-        arrays: Any,
+        arrays: tuple[Data | np.ndarray | None, ...] | None,
         example: Data,
         planned: Mapping[str, Planned],
         estimators: Iterable[Estimator],
@@ -133,7 +142,7 @@ class Replications(NamedTuple):
         kind, rows = str(jax.random.key_impl(key)), _padded_rows(planned, example, count)
         longer = source.padded(arrays, rows) if rows and kind == "threefry2x32" else None
         piece, handed = _Together(source, kind, functions, fits), None
-        then: tuple[Piece, Any] | None = None
+        then: tuple[Piece, PyTree] | None = None
         if longer is not None:
             if functions.functions:
                 piece, then = _FitsFirst(source, kind, _Functions(()), fits), (functions, example)
@@ -146,7 +155,7 @@ class Replications(NamedTuple):
         needs = needs._replace(held=needs.held + sum(leaf.size for leaf in jax.tree.leaves(handed)))
         return cls(piece, (np.asarray(jax.random.key_data(key)), arrays, inputs), needs, then)
 
-    def run(self, count: int, running: Running) -> tuple[list[Fit], list[Any], int]:
+    def run(self, count: int, running: Running) -> tuple[list[Fit], list[PyTree], int]:
         """The functions' results, each plan's fits and tests, and how many finished."""
         found, done = run_in_batches(
             self.piece, None, self.arrays, count, self.sizes, running, self.then

@@ -13,6 +13,7 @@ from jaxmle.fitting.result import Fit, flatten
 from jaxmle.likelihood.model import Model
 from jaxmle.spec.data import LABELS, Data, row_weights
 from jaxmle.studies.sampling import Source, whole_counts
+from jaxmle.tracing.modes import Numbers, PyTree
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Cases(Source):
     units: str
     rows_a_unit: int
 
-    def draw(self, key: Array, arrays: Any) -> Data:
+    def draw(self, key: Array, arrays: tuple[PyTree, ...]) -> Data:
         data, frequencies, individuals = arrays
         if individuals is None:
             total = jnp.sum(frequencies)
@@ -49,7 +50,7 @@ class Cases(Source):
             return data.replace(y=table, weights=None)
         return data.replace(y=table[:, 0], trials=jnp.sum(table, axis=1), weights=None)
 
-    def as_rows(self, data: Data, arrays: Any) -> Data:
+    def as_rows(self, data: Data, arrays: PyTree) -> Data:
         if not self.rows_a_unit:
             return data
         original, count = arrays[0], len(arrays[1])
@@ -89,7 +90,7 @@ def _unit_numbers(data: Data) -> Array:
     return labels[0].astype(int) if labels else jnp.arange(len(data.y))
 
 
-def _relabelled(data: Data, rows: Any, places: Any) -> Data:
+def _relabelled(data: Data, rows: Numbers, places: Numbers) -> Data:
     """These rows, where each of the `places` is a cluster of its own, with groups of its own."""
     drawn = jax.tree.map(lambda column: column[rows], data.replace(weights=row_weights(data)))
     return drawn.replace(

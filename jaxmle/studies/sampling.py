@@ -28,13 +28,13 @@ from jaxmle.spec.members import outcome_of
 from jaxmle.studies.analysis import makes_groups
 from jaxmle.studies.methods import Selection, is_function
 from jaxmle.tracing.interpreter import reads_argument
-from jaxmle.tracing.modes import array_module, deliver, is_direct, precision
+from jaxmle.tracing.modes import PyTree, array_module, deliver, is_direct, precision
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 from jaxmle.tracing.statics import TRACED
 
 Design = Data | Callable[[Array], Data] | int
-Generator = Callable[[Array, Any, Any], Data]
+Generator = Callable[[Array, PyTree, PyTree], Data]
 
 MOST_COPIES = 20_000_000
 IGNORES_KEY = (
@@ -47,7 +47,7 @@ DISCARDED_Y = (
 )
 
 
-def sample(key: Array | int, model: AnyModel | Generator, params: Any, design: Any) -> Data:
+def sample(key: Array | int, model: AnyModel | Generator, params: PyTree, design: PyTree) -> Data:
     """The design with a y drawn from the model.
 
     `design` is a `Data`, a function from a key to one, or a number of rows. If it has a y, a
@@ -81,7 +81,7 @@ class Source:
 
     model: Model | None
 
-    def padded(self, arrays: Any, rows: int) -> Any:
+    def padded(self, arrays: PyTree, rows: int) -> Any:
         """The arrays for this many rows, the new ones weightless; None if a draw would change."""
         return None
 
@@ -90,32 +90,32 @@ class Source:
         """Whether each data set has columns of its own beside y."""
         return False
 
-    def example(self, key: Array, arrays: Any) -> Data:
+    def example(self, key: Array, arrays: PyTree) -> Data:
         """One data set of the kind that it draws."""
         return draw_one(self, key, arrays)
 
-    def has_new_groups(self, arrays: Any) -> bool:
+    def has_new_groups(self, arrays: PyTree) -> bool:
         """Whether the group labels differ between the data sets."""
         return False
 
-    def as_rows(self, data: Data, arrays: Any) -> Data:
+    def as_rows(self, data: Data, arrays: PyTree) -> Data:
         """One of its data sets as a user's function sees it."""
         return data
 
     def require_suited(self, name: str, function: Callable[[Data], Fit], example: Data) -> None:
         """Raise if a user's function would misread its data sets."""
 
-    def draw(self, key: Array, arrays: Any) -> Data:
+    def draw(self, key: Array, arrays: PyTree) -> Data:
         """One data set."""
         raise NotImplementedError
 
 
 @compiled(Tier.QUICK)
-def _draw(source: Source, key: Array, arrays: Any) -> Data:
+def _draw(source: Source, key: Array, arrays: tuple[Array | Data | None, ...] | None) -> Data:
     return source.draw(key, arrays)
 
 
-def draw_one(source: Source, key: Array, arrays: Any) -> Data:
+def draw_one(source: Source, key: Array, arrays: tuple[PyTree, ...] | None) -> Data:
     """One data set, which in a direct call is known to hold numbers."""
     data = deliver(_draw(source, key, arrays))
     if is_direct() and source.model is not None and np.isnan(data.y).any():
@@ -133,7 +133,7 @@ class ModelSource(Source):
     has_y: bool
     fresh: Callable[[Array], Data] | None = field(metadata=TRACED)
 
-    def padded(self, arrays: Any, rows: int) -> Any:
+    def padded(self, arrays: PyTree, rows: int) -> PyTree:
         flat, design = arrays
         if design is None or array_module(design) is not np or not ignores_later_rows(self.model):
             return None
@@ -141,7 +141,7 @@ class ModelSource(Source):
         is_stable = jax.config.values["jax_threefry_partitionable"]
         return (flat, padded(design, rows)) if is_stable else None
 
-    def example(self, key: Array, arrays: Any) -> Data:
+    def example(self, key: Array, arrays: PyTree) -> Data:
         """From the padded design if it can, since nearby sizes share that program."""
         count = 0 if arrays[1] is None else len(arrays[1].y)
         longer = self.padded(arrays, sizes.padded_size(count, sizes.STUDY_ROWS))
@@ -154,10 +154,10 @@ class ModelSource(Source):
     def makes_design(self) -> bool:
         return self.fresh is not None or self.model.family.has_event
 
-    def has_new_groups(self, arrays: Any) -> bool:
+    def has_new_groups(self, arrays: PyTree) -> bool:
         return self.fresh is not None and makes_groups(self.fresh, jax.random.key(0))
 
-    def draw(self, key: Array, arrays: Any) -> Data:
+    def draw(self, key: Array, arrays: tuple[PyTree, ...]) -> Data:
         flat, design = arrays
         if self.fresh is not None:
             design_key, key = jax.random.split(key)
@@ -184,19 +184,19 @@ class GeneratorSource(Source):
     def makes_design(self) -> bool:
         return True
 
-    def has_new_groups(self, arrays: Any) -> bool:
+    def has_new_groups(self, arrays: PyTree) -> bool:
         return makes_groups(self.generate, jax.random.key(0))
 
-    def example(self, key: Array, arrays: Any) -> Data:
+    def example(self, key: Array, arrays: PyTree) -> Data:
         if not reads_argument(self.generate, key):
             raise ValueError(IGNORES_KEY)
         return super().example(key, arrays)
 
-    def draw(self, key: Array, arrays: Any) -> Data:
+    def draw(self, key: Array, arrays: PyTree) -> Data:
         return self.generate(key)
 
 
-def as_truth(params: Any) -> Any:
+def as_truth(params: PyTree) -> PyTree:
     """A generator's parameters. Lists of numbers stand for arrays, as they do for a model."""
     params = params.params if isinstance(params, Fit) else params
     return jax.tree.map(
@@ -207,7 +207,7 @@ def as_truth(params: Any) -> Any:
 
 
 def any_source(
-    model: AnyModel | Generator, params: Any, design: Any, keeps_all: bool = False
+    model: AnyModel | Generator, params: PyTree, design: PyTree, keeps_all: bool = False
 ) -> tuple[Source, Any]:
     """The source for a model or for a generator."""
     if not is_function(model):
@@ -232,8 +232,8 @@ def any_source(
 
 
 def model_source(
-    spec: AnyModel, params: Any, design: Design, keeps_all: bool = False
-) -> tuple[ModelSource, Any]:
+    spec: AnyModel, params: PyTree, design: Design, keeps_all: bool = False
+) -> tuple[ModelSource, tuple[Array, PyTree]]:
     """Check the parameters and the design, and split them into a source and its arrays.
 
     With `keeps_all`, the design may have groups and columns that only some method reads.
@@ -273,7 +273,7 @@ def _reads_y(model: Model, design: Data) -> bool:
     return family.is_table or family.has_event or has_shape or has_variance or is_whole
 
 
-def _filled(support: Any, is_whole: bool, design: Data | int) -> Data:
+def _filled(support: object, is_whole: bool, design: Data | int) -> Data:
     """The design with a stand-in for a missing y, and a row for each copy that a weight means."""
     if not isinstance(design, Data):
         count = whole_number(design, "design, if not a Data or a function that returns one,", 1)

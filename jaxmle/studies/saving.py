@@ -42,7 +42,7 @@ def _read(path: Path) -> dict[str, Any] | None:
 def _begin_alike(stored: Study, first: Study) -> bool:
     """Whether a stored study's first replications have these methods, estimates and tests."""
 
-    def figures(study: Study) -> Any:
+    def figures(study: Study) -> tuple[list[np.ndarray], jax.tree_util.PyTreeDef]:
         fits = {name: (fit.params, fit.stderr, fit.status) for name, fit in study.fits.items()}
         return jax.tree.flatten((fits, study.method_tests or None))
 

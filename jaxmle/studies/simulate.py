@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmle.fitting.hypotheses import Hypothesis
 from jaxmle.fitting.plan import whole_number
 from jaxmle.fitting.result import Fit, flatten
 from jaxmle.inference.hypothesis import Statistic, Tests
@@ -25,13 +26,13 @@ from jaxmle.studies.analysis import (
 )
 from jaxmle.studies.batches import Running
 from jaxmle.studies.function_tests import hypothesis_for, wald_tests
-from jaxmle.studies.methods import Estimator, Fitting, Methods, read_methods
+from jaxmle.studies.methods import Estimator, Fitting, GivenMethods, Methods, read_methods
 from jaxmle.studies.planner import Planner
 from jaxmle.studies.replications import Replications
 from jaxmle.studies.sampling import Generator, Source, any_source, as_key, as_truth
 from jaxmle.studies.saving import SCENARIO
 from jaxmle.studies.study import Study
-from jaxmle.tracing.modes import precision
+from jaxmle.tracing.modes import PyTree, precision
 
 NOT_FROM_THE_KEY = (
     "the function gave other data for the same key, as one that calls np.random does. Such numbers "
@@ -42,13 +43,13 @@ NOT_FROM_THE_KEY = (
 def simulate(
     key: Array | int,
     model: AnyModel | Generator,
-    truth: Any,
-    design: Any,
+    truth: PyTree,
+    design: PyTree,
     *,
     replications: int,
-    methods: Any = None,
-    hypothesis: Any = None,
-    estimands: Mapping[str, Any] | None = None,
+    methods: GivenMethods = None,
+    hypothesis: Hypothesis | None = None,
+    estimands: Mapping[str, npt.ArrayLike] | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -98,17 +99,17 @@ def simulate(
 
 def run_study(
     key: Array | int,
-    truth: Any,
+    truth: np.ndarray | float,
     source: Source,
-    arrays: Any,
+    arrays: tuple[PyTree, ...] | None,
     methods: Methods,
     replications: int,
     running: Running,
-    hypothesis: Any = None,
-    estimands: Mapping[str, Any] | None = None,
+    hypothesis: Hypothesis | None = None,
+    estimands: Mapping[str, npt.ArrayLike] | None = None,
     names: tuple[str, ...] | None = None,
-    test_options: dict[str, Any] | None = None,
-    written_hypothesis: Any = None,
+    test_options: dict[str, str] | None = None,
+    written_hypothesis: Hypothesis | None = None,
 ) -> Study:
     """Check the methods against one data set, and run the replications.
 
@@ -218,7 +219,7 @@ def _are_equal(first: Data, second: Data) -> bool:
 
 
 def _true_values(
-    model: Model | None, truth: Any, names: tuple[str, ...] | None
+    model: Model | None, truth: PyTree, names: tuple[str, ...] | None
 ) -> dict[str, float]:
     if model is not None:
         flat = model.predictors.flatten(truth, float).tolist()
@@ -233,7 +234,7 @@ def _true_values(
     )
 
 
-def _by_entry(values: Mapping[str, Any]) -> dict[str, float]:
+def _by_entry(values: Mapping[str, npt.ArrayLike]) -> dict[str, float]:
     """Numbers and arrays by name, as numbers by the names of their entries."""
     return {
         entry: float(number)
@@ -244,7 +245,7 @@ def _by_entry(values: Mapping[str, Any]) -> dict[str, float]:
     }
 
 
-def _warn_if_unestimated(estimands: Mapping[str, Any], fits: Mapping[str, Fit]) -> None:
+def _warn_if_unestimated(estimands: Mapping[str, npt.ArrayLike], fits: Mapping[str, Fit]) -> None:
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.names))
     for name in [name for name in _by_entry(estimands) if name not in known][:1]:
         warnings.warn(f"no method estimates {name!r}; they estimate {known}", stacklevel=4)

@@ -15,6 +15,7 @@ from jaxmle.inference.intervals import Interval
 from jaxmle.numerics.distributions import require_level
 from jaxmle.spec.domains import Domain
 from jaxmle.studies.summary import Summary, rejection_rates, summarise
+from jaxmle.tracing.modes import PyTree
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +40,7 @@ class Study:
 
     fits: dict[str, Fit]
     tests: Tests | None
-    truth: Any
+    truth: PyTree
     replications: int
     requested: int
     method_tests: dict[str, dict[str, Statistic]] | None = None
@@ -98,11 +99,11 @@ class Study:
         upper = self._over_usable(fit, lambda values: np.quantile(values, 1 - tail, axis=0))
         return Interval(lower, upper)
 
-    def stderr(self, method: str | None = None) -> Any:
+    def stderr(self, method: str | None = None) -> PyTree:
         """The standard deviation of the fits that converged: a bootstrap's standard error."""
         return self._over_usable(self._chosen(method), lambda values: values.std(axis=0, ddof=1))
 
-    def _over_usable(self, fit: Fit, statistic: Any) -> Any:
+    def _over_usable(self, fit: Fit, statistic: Any) -> PyTree:
         usable = fit.converged
         values = jax.tree.map(
             lambda leaf: statistic(leaf[usable]) if usable.sum() > 1 else leaf[0] * np.nan,

@@ -26,6 +26,8 @@ from jaxmle.studies.summary import MEASURES
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MOST_RUNS = 14
 NEAR = 1.6
@@ -70,7 +72,7 @@ class Sweep:
         *,
         parameter: str | None = None,
         test: str | None = None,
-    ) -> Any:
+    ) -> "Figure":
         """Draw a measure against `x`, by default the first value that varies, and give the figure.
 
         The measure is "power", the default where there are tests, or a column of `to_frame`, by
@@ -197,7 +199,7 @@ class SampleSize:
         frame = pd.DataFrame(self.runs, columns=["n", "power", "mc_error", "failed"])
         return frame.assign(fitted=self._power(frame["n"]))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the runs with two Monte Carlo errors, the curve and the answer."""
         ax, (sizes, power, errors, _) = axes(ax), np.transpose(self.runs)
         grid = np.linspace(max(sizes.min(), self.n / NEAR), min(sizes.max(), self.n * NEAR), 100)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, PyTree, array_module
 
 ONE_CORE_ELEMENTS = 2**15
 SHARED_ELEMENTS = 2**17  # enough for XLA to split each operation among cores
@@ -19,7 +19,7 @@ FEWEST_VECTORS = 48
 FEWEST_MATRICES = 4
 
 
-def is_sharded(array: Any) -> bool:
+def is_sharded(array: Numbers) -> bool:
     """Whether the compiler spreads an array over devices, so that slicing it would gather it."""
     mesh = jax.typeof(array).sharding.mesh
     return mesh.size > 1 and not mesh.are_all_axes_manual
@@ -50,7 +50,9 @@ def in_cache_sized_batches(
     batched = jax.custom_batching.custom_vmap(function)
 
     @batched.def_vmap
-    def rule(count: int, in_batched: list[list[bool]], inputs: Sequence[Any]) -> tuple[Any, Any]:
+    def rule(
+        count: int, in_batched: list[list[bool]], inputs: Sequence[Numbers]
+    ) -> tuple[Any, Any]:
         mapped = in_batched[0]
         over_members = jax.vmap(function, ([0 if flag else None for flag in mapped],))
         if is_symbolic(count) or any(map(is_sharded, inputs)):
@@ -65,7 +67,7 @@ def in_cache_sized_batches(
             min(batch_size_for(elements, WIDE_ELEMENTS), fewest),
         )
 
-        def piece(first: Array) -> Any:
+        def piece(first: Array) -> PyTree:
             return over_members(
                 [
                     jax.lax.dynamic_slice_in_dim(x, first, size) if flag else x
@@ -82,7 +84,7 @@ def in_cache_sized_batches(
     return batched
 
 
-def _joined(piece: Callable[[Array], Any], count: int, size: int) -> Any:
+def _joined(piece: Callable[[Array], Any], count: int, size: int) -> PyTree:
     """The pieces end to end. The last overlaps its neighbour, so that all share one shape."""
     firsts = jnp.minimum(jnp.arange(0, count, size), count - size)
     overlap = len(firsts) * size - count
@@ -94,13 +96,13 @@ def _joined(piece: Callable[[Array], Any], count: int, size: int) -> Any:
     return jax.tree.map(join, jax.lax.map(piece, firsts))
 
 
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`where` over two pytrees."""
     xp = array_module(condition, chosen, otherwise)
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
-def batched_like(values: Array, tree: Any) -> Any:
+def batched_like(values: Array, tree: PyTree) -> PyTree:
     """A loop's carry, which under `vmap` is batched if these values are.
 
     JAX would find that out by tracing the loop several times. XLA drops the `where`.
@@ -108,7 +110,7 @@ def batched_like(values: Array, tree: Any) -> Any:
     return select(jnp.isnan(values.sum()), tree, tree)
 
 
-def varying(tree: Any) -> Any:
+def varying(tree: PyTree) -> Any:
     """A loop's carry, typed as differing between devices if the loop is inside a `shard_map`."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
@@ -121,17 +123,17 @@ def varying(tree: Any) -> Any:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def by_platform(cpu: Callable[[], Any], other: Callable[[], Any]) -> Any:
+def by_platform(cpu: Callable[[], Any], other: Callable[[], Any]) -> PyTree:
     """One of two ways to a result. The platform that is lowered for decides, not the host."""
     return jax.lax.platform_dependent(cpu=lambda: varying(cpu()), default=lambda: varying(other()))
 
 
-def is_symbolic(count: Any) -> bool:
+def is_symbolic(count: int) -> bool:
     """Whether a size is left open, as in an export for any batch size."""
     return not isinstance(count, int)
 
 
-def where_needed(needed: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+def where_needed(needed: Array, function: Callable[[], Any], otherwise: PyTree) -> PyTree:
     """`function()` if `needed`. A batched `cond` would run it even if no member needed it."""
     return jax.lax.cond(
         any_in_batch(needed),
@@ -140,7 +142,7 @@ def where_needed(needed: Array, function: Callable[[], Any], otherwise: Any) -> 
     )
 
 
-def materialised(values: Any) -> Any:
+def materialised(values: PyTree) -> PyTree:
     """The same values, computed in their own order before anything reads them in another.
 
     On a CPU, XLA drops an `optimization_barrier` before it fuses, but cannot fuse through a `cond`.

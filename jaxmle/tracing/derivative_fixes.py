@@ -12,7 +12,7 @@ from jax import Array
 from jaxmle.tracing.batching import batched_like
 from jaxmle.tracing.interpreter import as_traced, interpret
 from jaxmle.tracing.jaxprs import FORWARD_RULE, REVERSE_RULE, Equation, kind, operation_name
-from jaxmle.tracing.modes import full_precision
+from jaxmle.tracing.modes import PyTree, full_precision
 
 _MISSING = {
     "igamma_grad_a": "the second derivative of gammainc or gammaincc in its first argument",
@@ -24,7 +24,7 @@ _MISSING = {
 }
 
 
-def with_derivative_fixes(equation: Equation, inputs: list[Any]) -> list[Any]:
+def with_derivative_fixes(equation: Equation, inputs: list[Any]) -> list[Array]:
     """An operation, in a form that has first and second derivatives in both modes."""
     if kind(equation) == "pow" and jnp.result_type(inputs[0]).kind == "f":
         return [_power(*inputs)]
@@ -42,13 +42,17 @@ def _with_exact_rule(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     exact = jax.custom_jvp(function)
 
-    def derivative(primals: tuple[Any, ...], moving: dict[int, Array]) -> tuple[Any, Any]:
-        def of_moving(values: dict[int, Array]) -> Any:
+    def derivative(
+        primals: tuple[Array, ...], moving: dict[int, Array]
+    ) -> tuple[list[Array], list[Array]]:
+        def of_moving(values: dict[int, Array]) -> list[Array]:
             return function(*(values.get(i, value) for i, value in enumerate(primals)))
 
         return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    def rule(
+        primals: tuple[Array, ...], tangents: tuple[object, ...]
+    ) -> tuple[list[Array], list[Array]]:
         zero = jax.custom_derivatives.SymbolicZero
         given = primals, {i: own for i, own in enumerate(tangents) if not isinstance(own, zero)}
         with full_precision():
@@ -60,7 +64,7 @@ def _with_exact_rule(function: Callable[..., Any]) -> Callable[..., Any]:
     return exact
 
 
-def _power(base: Any, exponent: Any) -> Array:
+def _power(base: Any, exponent: Array) -> Array:
     """base ** exponent, whose derivatives at a base of 0 are finite.
 
     So a base that stays at 0, as a dose of 0 does, contributes none. An infinite first derivative
@@ -82,19 +86,21 @@ def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that has only reverse mode, as `odeint` does, with forward mode by Jacobians."""
 
     @jax.custom_jvp
-    def forward(*inputs: Any) -> Any:
+    def forward(*inputs: Array) -> list[PyTree]:
         with full_precision():  # a user's backward rule is traced only here
             values = function(*inputs)
         # JAX takes a rule's results to be batched as the function's are, even a constant Jacobian.
         floats = [value for value in map(jnp.asarray, inputs) if value.dtype.kind == "f"]
         return functools.reduce(lambda tree, value: batched_like(value, tree), floats, values)
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    def rule(
+        primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    ) -> tuple[list[PyTree], list[PyTree]]:
         zero = jax.custom_derivatives.SymbolicZero
         moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, zero))
         jacobians = _with_forward_mode(jax.jacrev(function, moving))(*primals)
 
-        def change(value: Any, slopes: tuple[Array, ...]) -> Any:
+        def change(value: Array, slopes: tuple[Array, ...]) -> Any:
             return sum(
                 jnp.tensordot(slope, tangents[i], tangents[i].ndim, precision="highest")
                 for i, slope in zip(moving, slopes, strict=True)

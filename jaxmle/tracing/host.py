@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 from jaxmle.tracing import jaxprs
 from jaxmle.tracing.host_rules import NoRule, Rule, rule_for
 from jaxmle.tracing.jaxprs import Equation, Jaxpr
+from jaxmle.tracing.modes import PyTree
 
 ELEMENTS_A_STEP = 1500
 """Work is counted in steps. One is a small operation, or this many elements of a large one."""
@@ -203,7 +204,7 @@ def evaluated(closed: Jaxpr) -> Callable[..., list[np.ndarray]]:
     """A trace as a NumPy function of its inputs. It raises where XLA should take over."""
     body, types = _Body(closed, _Account()), closed.in_avals
 
-    def run(*inputs: object) -> list[np.ndarray]:
+    def run(*inputs: PyTree) -> list[np.ndarray]:
         given = (np.asarray(x, aval.dtype)[()] for x, aval in zip(inputs, types, strict=True))
         with np.errstate(all="ignore"):
             return [np.array(result) for result in body(*given)]
@@ -221,7 +222,7 @@ class EvaluatedAtFirst:
         self.lower, self._jitted = jitted.lower, jitted
         self._evaluations: dict[Hashable, Any] | None = {}
 
-    def __call__(self, *arguments: object) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         evaluations = self._evaluations
         if evaluations is not None and not (jax.debug_nans.value or jax.debug_infs.value):
             try:

@@ -11,7 +11,8 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxmle.tracing.interpreter import as_traced, interpret
-from jaxmle.tracing.jaxprs import ALL_BODIES, Equation, Jaxpr, equations, kind
+from jaxmle.tracing.jaxprs import ALL_BODIES, Atom, Equation, Jaxpr, equations, kind
+from jaxmle.tracing.modes import Numbers, PyTree
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lt": operator.lt,
@@ -33,7 +34,7 @@ def require_indices_in_range(closed: Jaxpr) -> None:
     """Raise if an index that is written in the function is out of range."""
     known: dict[Any, Any] = {}
 
-    def value(atom: Any) -> Any:
+    def value(atom: Atom) -> Any:
         if not isinstance(atom, Literal):
             return known.get(atom)
         value = np.asarray(atom.val)
@@ -53,7 +54,7 @@ def require_indices_in_range(closed: Jaxpr) -> None:
                     )
 
 
-def stray_index(function: Callable[..., Array], *arguments: Any) -> Array | None:
+def stray_index(function: Callable[..., Array], *arguments: PyTree) -> Array | None:
     """For each result, a computed index that is out of range and affects it, or else 0.
 
     It is None if the function computes no index. A clamped value that is masked does no harm.
@@ -62,7 +63,7 @@ def stray_index(function: Callable[..., Array], *arguments: Any) -> Array | None
     if not any(map(_clamps, equations(closed))):
         return None
 
-    def disturbed(equation: Equation, inputs: list[Any]) -> list[Any]:
+    def disturbed(equation: Equation, inputs: list[Numbers]) -> list[Array]:
         """What is read out of range moves by 1."""
         outputs = as_traced(equation, inputs)
         if not _clamps(equation):
@@ -89,7 +90,7 @@ def _clamps(equation: Equation) -> bool:
     return name == "dynamic_slice" and 1 in settings["slice_sizes"]
 
 
-def _read_strays(equation: Equation, inputs: list[Any]) -> Array:
+def _read_strays(equation: Equation, inputs: list[Numbers]) -> Array:
     """In the shape of what is read: the index where it is out of range, and otherwise 0."""
     shape, sizes = jnp.shape(inputs[0]), equation.params["slice_sizes"]
     output = equation.outvars[0].aval.shape

@@ -4,10 +4,12 @@ from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 import jax
+from jax import Array
 from jax.extend.core import Literal
 
 from jaxmle.tracing.jaxprs import (
     USUAL_BODIES,
+    Atom,
     Equation,
     Jaxpr,
     bodies,
@@ -20,12 +22,13 @@ from jaxmle.tracing.jaxprs import (
     while_counts,
     without_constants,
 )
+from jaxmle.tracing.modes import Numbers, PyTree
 
 Operate = Callable[[Any, list[Any]], list[Any]]
 """From an equation and its inputs to its outputs."""
 
 
-def as_traced(equation: Equation, inputs: list[Any]) -> list[Any]:
+def as_traced(equation: Equation, inputs: list[Any]) -> list[Array]:
     """The operation, unchanged."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -37,10 +40,10 @@ def interpret(
     closed: Jaxpr,
     arguments: Sequence[Any],
     operate: Operate,
-    lifted: Mapping[int, Any] | None = None,
+    lifted: Mapping[int, Array] | None = None,
     enter: Container[str] = USUAL_BODIES,
     unread: Mapping[int, int] | None = None,
-) -> list[Any]:
+) -> list[Array]:
     """Evaluate a jaxpr by `operate`, and also the bodies of the operations in `enter`.
 
     `lifted` replaces constants, by the id of their atoms. What the outputs do not need is skipped.
@@ -50,12 +53,12 @@ def interpret(
     values = dict(zip(jaxpr.constvars, constants_of(closed), strict=False))
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> Any:
         if id(atom) in lifted:
             return lifted[id(atom)]
         return atom.val if isinstance(atom, Literal) else values.get(atom)
 
-    def body(inner: Any) -> Callable[..., list[Any]]:
+    def body(inner: object) -> Callable[..., list[Any]]:
         return lambda *inputs: interpret(inner, inputs, operate, lifted, enter)
 
     for equation in needed(jaxpr, unread):
@@ -80,7 +83,7 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def reads_argument(function: Callable[[Any], Any], argument: Any) -> bool:
+def reads_argument(function: Callable[[Any], Any], argument: Array) -> bool:
     """Whether a function's result is computed from its one array."""
     jaxpr = body_of(jax.make_jaxpr(lambda array: function(array))(argument))
     read = [atom for equation in needed(jaxpr) for atom in equation.invars]
@@ -88,13 +91,13 @@ def reads_argument(function: Callable[[Any], Any], argument: Any) -> bool:
 
 
 def closure_converted(
-    function: Callable[..., Any], *examples: Any
+    function: Callable[..., Any], *examples: Array
 ) -> tuple[Callable[..., Any], list[Any]]:
     """Rewrite a closure as `run(captured, *arguments)`, so that all its inputs can be reached."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr, structure = without_constants(closed), jax.tree.structure(shapes)
 
-    def run(captured: Sequence[Any], *arguments: Any) -> Any:
+    def run(captured: Sequence[Array], *arguments: Array) -> PyTree:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, captured, *arguments))
 
     return run, list(closed.consts)
@@ -109,11 +112,11 @@ def _while(equation: Equation, body: Callable[[Any], Any], inputs: list[Any]) ->
     )
 
 
-def _scan(equation: Equation, body: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:
+def _scan(equation: Equation, body: Callable[..., list[Any]], inputs: list[Any]) -> list[Numbers]:
     constant, carried = scan_counts(equation)
     whole = constant + carried
 
-    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Array], slices: list[Array]) -> tuple[list[Any], list[Any]]:
         outputs = body(*inputs[:constant], *carry, *slices)
         return outputs[:carried], outputs[carried:]
 

@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
+from jax import Array
 from jax.extend.core import Literal, Var
+
+from jaxmle.tracing.modes import Numbers
 
 Jaxpr: TypeAlias = Any
 """A trace, with its constants or without. Older releases have a class for each."""
@@ -66,7 +69,7 @@ def settings(equation: Equation) -> Mapping[str, Any]:
     if (high := _high(equation)) is None:
         return equation.params
 
-    def expanded(*leaves: Any) -> list[Any]:
+    def expanded(*leaves: Array) -> list[Array]:
         return jax.tree.leaves(high.expand(*high.in_tree.unflatten(leaves)))
 
     # A library's own object may have any derivative, so it also goes by its class.
@@ -86,7 +89,7 @@ def body_of(closed: Jaxpr) -> Jaxpr:
     return closed if hasattr(closed, "constvars") else closed.jaxpr
 
 
-def constants_of(closed: Jaxpr) -> Sequence[Any]:
+def constants_of(closed: Jaxpr) -> Sequence[Numbers | None]:
     """The values of a trace's constants, where it has kept them."""
     return getattr(closed, "consts", ())
 

@@ -3,12 +3,19 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+
+PyTree: TypeAlias = Any
+"""Arrays in any nest of dicts, lists and tuples, for which Python has no type."""
+
+Numbers: TypeAlias = jax.Array | np.ndarray
+"""An array as NumPy holds it in a direct call, or as JAX does inside a transformation."""
 
 with jax.core.eval_context():
     _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
@@ -46,12 +53,12 @@ def default_platform() -> str:
     return str(getattr(device, "platform", device) or jax.default_backend())
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: PyTree) -> PyTree:
     """NumPy arrays and scalars in place of JAX arrays."""
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
 
 
-def deliver(tree: Any) -> Any:
+def deliver(tree: PyTree) -> PyTree:
     """A result as the caller expects it: NumPy if direct, JAX otherwise."""
     return to_host(tree) if is_direct() else tree
 
@@ -62,17 +69,17 @@ class Packed:
     """A pytree of small arrays as one vector, since each transfer to the host has a fixed cost."""
 
     vector: Any
-    structure: Any = dataclasses.field(metadata={"static": True})
+    structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
     leaves: Any = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any) -> "Packed":
+    def of(cls, tree: PyTree) -> "Packed":
         """Pack a tree, in float64."""
         leaves, structure = jax.tree.flatten(tree)
         vector = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
         return cls(vector, structure, tuple((leaf.size, leaf.shape, leaf.dtype) for leaf in leaves))
 
-    def to_host(self) -> Any:
+    def to_host(self) -> PyTree:
         """The tree again, as NumPy arrays and scalars."""
         vector, start, leaves = np.asarray(self.vector), 0, []
         for size, shape, dtype in self.leaves:
@@ -81,7 +88,7 @@ class Packed:
         return self.structure.unflatten(leaves)
 
 
-def array_module(*trees: Any) -> Any:
+def array_module(*trees: PyTree) -> ModuleType:
     """NumPy, unless one of the trees holds a JAX array."""
     leaves = jax.tree.leaves(trees)
     return (
@@ -91,7 +98,3 @@ def array_module(*trees: Any) -> Any:
 
 UNOPTIMISED = jax.make_user_context(False)
 """Whether the program being traced should be quick to compile rather than quick to run."""
-
-
-PyTree: TypeAlias = Any
-"""Arrays in any nest of dicts, lists and tuples, for which Python has no type."""

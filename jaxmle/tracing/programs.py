@@ -16,11 +16,13 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from jax import Array
 
 from jaxmle.tracing.batching import varying
 from jaxmle.tracing.derivative_fixes import explaining_missing_derivatives
 from jaxmle.tracing.host import EvaluatedAtFirst
-from jaxmle.tracing.modes import UNOPTIMISED, full_precision
+from jaxmle.tracing.modes import UNOPTIMISED, PyTree, full_precision
 from jaxmle.tracing.options import Options, Tier, with_known
 from jaxmle.tracing.statics import describe, with_functions
 from jaxmle.tracing.traces import Signature, Trace, by_value
@@ -53,16 +55,16 @@ def _cached(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[
 
 
 def _program(
-    compiled: "Compiled", static: Any, traces: dict[Call, Trace], options: Options
+    compiled: "Compiled", static: object, traces: dict[Call, Trace], options: Options
 ) -> Callable[..., Any]:
     """The jitted function. It keeps no user's function or captured value, which may be a tracer."""
     replays = {call: trace.replay for call, trace in traces.items()}
     skeleton = with_functions(static, lambda number: _never_called)
 
-    def run(constants: list[Any], *arguments: Any) -> Any:
+    def run(constants: list[list[Array]], *arguments: PyTree) -> PyTree:
         lifted = dict(zip(replays, constants, strict=True))
 
-        def replay(number: int, /, *given: Any, **named: Any) -> Any:
+        def replay(number: int, /, *given: PyTree, **named: Any) -> PyTree:
             call = number, Signature.of(given, named)
             if call not in lifted:
                 raise _Untraced(*call)
@@ -116,25 +118,25 @@ class Compiled:
     function: Callable[..., Any]
     tier: Tier = Tier.OPTIMISED
 
-    def __call__(self, static: Any, *arguments: Any) -> Any:
+    def __call__(self, static: Any, *arguments: PyTree) -> PyTree:
         return self.first_call(static, *arguments)[0]
 
-    def first_call(self, static: Any, *arguments: Any) -> tuple[Any, Callable[..., Any]]:
+    def first_call(self, static: object, *arguments: PyTree) -> tuple[Any, Callable[..., Any]]:
         """The result, and the same program for further arguments of the same shapes."""
 
-        def call(jitted: Any, constants: list[Any]) -> tuple[Any, Callable[..., Any]]:
+        def call(jitted: Any, constants: list[object]) -> tuple[Any, Callable[..., Any]]:
             return jitted(constants, *arguments), functools.partial(jitted, constants)
 
         return self._using(call, static, arguments)
 
-    def digest(self, static: Any, *arguments: Any) -> tuple[str, Any]:
+    def digest(self, static: object, *arguments: PyTree) -> tuple[str, Any]:
         """A hash of all that a call computes from, and the shapes of its result. Nothing is run.
 
         That is the text of the lowered program and the bytes of its arguments. A callback's Python
         is in neither, so a program with one never has the same hash twice.
         """
 
-        def hashed(jitted: Any, constants: list[Any]) -> tuple[str, Any]:
+        def hashed(jitted: Any, constants: list[list[np.ndarray]]) -> tuple[str, Any]:
             lowered = jitted.lower(constants, *arguments)
             text = lowered.as_text()
             found = hashlib.sha256(os.urandom(32) if "callback" in text else text.encode())
@@ -144,7 +146,7 @@ class Compiled:
 
         return self._using(hashed, static, arguments)
 
-    def _using(self, use: Callable[[Any, list[Any]], T], static: Any, arguments: Any) -> T:
+    def _using(self, use: Callable[[Any, list[Any]], T], static: object, arguments: object) -> T:
         """`use(jitted, constants)`, which is tried again until every user's function is traced."""
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
@@ -177,7 +179,7 @@ def compiled(tier: Tier) -> Callable[[Callable[..., Any]], Compiled]:
     return functools.partial(Compiled, tier=tier)
 
 
-def _sharded_by_compiler(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _sharded_by_compiler(function: Callable[..., Any], arguments: tuple[object, ...]) -> PyTree:
     """Call the function so that XLA places the sums over sharded rows, on any kind of mesh."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)

@@ -41,22 +41,22 @@ class _Identity:
 
 
 @functools.lru_cache(maxsize=1024)
-def _roles(kind: Any) -> dict[str, str | None] | None:
+def _roles(kind: object) -> dict[str, str | None] | None:
     """The role of each field of a dataclass, or None for any other class."""
     if not dataclasses.is_dataclass(kind):
         return None
     return {each.name: each.metadata.get("role") for each in dataclasses.fields(kind)}
 
 
-def _needs_tracing(value: Any, role: str | None) -> bool:
+def _needs_tracing(value: object, role: str | None) -> bool:
     return role == "traced" and callable(value) and not isinstance(value, Pure)
 
 
 def describe(static: Any) -> tuple[Hashable, list[Callable[..., Any]]]:
     """All that a program depends on but the users' functions; and those, in a fixed order."""
-    functions = []
+    functions: list[Any] = []
 
-    def outline(value: Any, role: str | None) -> Hashable:
+    def outline(value: object, role: str | None) -> Hashable:
         kind: Any = type(value)
         if kind in _PLAIN:
             return kind, value
@@ -72,7 +72,7 @@ def describe(static: Any) -> tuple[Hashable, list[Callable[..., Any]]]:
     return outline(static, None), functions
 
 
-def with_functions(static: Any, replacement: Callable[[int], Any]) -> Any:
+def with_functions(static: object, replacement: Callable[[int], Any]) -> Any:
     """A copy in which the function that `describe` lists at place i is `replacement(i)`."""
     numbers = itertools.count()
 

@@ -19,6 +19,7 @@ from jaxmle.tracing.jaxprs import (
     operation_name,
     variables,
 )
+from jaxmle.tracing.modes import PyTree
 
 _COSTLY = ("lgamma", "log", "log1p", FORWARD_RULE, "jit", "cond")
 _LOG_GAMMAS = {"lgamma": 0, "log_factorial": 1, "log_choose_of_one": 1}
@@ -28,15 +29,15 @@ _LOG_GAMMAS = {"lgamma": 0, "log_factorial": 1, "log_choose_of_one": 1}
 class Terms:
     """A function as `varying(*arguments) + constant()`. What it closes over counts as constant."""
 
-    def __init__(self, function: Callable[..., Array], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., Array], *arguments: PyTree) -> None:
         self._arguments = jax.tree.leaves(arguments)
         self._closed = _without_round_trips(jax.make_jaxpr(function)(*arguments), self._arguments)
         self._left_out = _constant_operands(body_of(self._closed))
 
-    def varying(self, *arguments: Any) -> Array:
+    def varying(self, *arguments: PyTree) -> Array:
         """The function without its constant terms."""
 
-        def operate(equation: Equation, inputs: list[Any]) -> list[Any]:
+        def operate(equation: Equation, inputs: list[Any]) -> list[Array]:
             if (place := self._left_out.get(id(equation))) is not None:
                 kept = jnp.broadcast_to(inputs[1 - place], equation.outvars[0].aval.shape)
                 return [-kept if (kind(equation), place) == ("sub", 0) else kept]
@@ -52,7 +53,7 @@ class Terms:
             return jnp.zeros(self._closed.out_avals[0].shape, dtype)
 
         def scaled(share: Array) -> Array:
-            def operate(equation: Equation, inputs: list[Any]) -> list[Any]:
+            def operate(equation: Equation, inputs: list[Any]) -> list[Array]:
                 if roughly and (shift := _LOG_GAMMAS.get(operation_name(equation))) is not None:
                     x = inputs[0] + shift
                     if equation.outvars[0].aval.manual_axis_type.varying:  # in a `shard_map`
@@ -80,7 +81,7 @@ def _without_round_trips(closed: Jaxpr, arguments: list[Any]) -> Any:
         return closed
     seen = {}
 
-    def operate(equation: Equation, inputs: list[Any]) -> list[Any]:
+    def operate(equation: Equation, inputs: list[Any]) -> list[Array]:
         if kind(equation) == "exp":
             seen[equation.outvars[0]] = inputs[0]
         if not is_round_trip(equation):

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import Literal
+from jax.typing import ArrayLike
 
 from jaxmle.tracing.derivative_fixes import with_derivative_fixes
 from jaxmle.tracing.indexing import require_indices_in_range
@@ -16,6 +18,7 @@ from jaxmle.tracing.jaxprs import (
     CONTROL_FLOW,
     FORWARD_RULE,
     REVERSE_RULE,
+    Atom,
     Equation,
     Jaxpr,
     body_of,
@@ -27,7 +30,7 @@ from jaxmle.tracing.jaxprs import (
     settings,
     without_constants,
 )
-from jaxmle.tracing.modes import full_precision, is_direct
+from jaxmle.tracing.modes import PyTree, full_precision, is_direct
 
 _fixed_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
@@ -35,12 +38,12 @@ _fixed_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionar
 class Signature(NamedTuple):
     """The types of a call's arguments, and the mesh on which it is made."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     types: tuple[Any, ...]
     mesh: Any
 
     @classmethod
-    def of(cls, given: tuple[Any, ...], named: dict[str, Any]) -> Self:
+    def of(cls, given: tuple[PyTree, ...], named: dict[str, Any]) -> Self:
         leaves, structure = jax.tree.flatten((given, named))
         return cls(structure, tuple(map(jax.typeof, leaves)), jax.sharding.get_abstract_mesh())
 
@@ -53,7 +56,7 @@ class Trace:
     """
 
     def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
-        def fresh(*leaves: Any) -> Any:  # JAX would answer for `function` from its own cache
+        def fresh(*leaves: Array) -> PyTree:  # JAX would answer for `function` from its own cache
             given, named = signature.structure.unflatten(leaves)
             return function(*given, **named)
 
@@ -67,7 +70,7 @@ class Trace:
             self.key = structure, _key(closed, self._lift)
         self.replay = functools.partial(_replay, without_constants(closed), structure, self._places)
 
-    def _lift(self, atom: Any, value: Any) -> Hashable:
+    def _lift(self, atom: Any, value: ArrayLike) -> Hashable:
         if id(atom) not in self._places:
             self._places[id(atom)] = len(self.constants)
             is_array = isinstance(value, jax.Array)
@@ -76,8 +79,12 @@ class Trace:
 
 
 def _replay(
-    jaxpr: Jaxpr, structure: Any, places: dict[int, int], constants: Any, *given: Any
-) -> Any:
+    jaxpr: Jaxpr,
+    structure: jax.tree_util.PyTreeDef,
+    places: dict[int, int],
+    constants: list[Array],
+    *given: object,
+) -> PyTree:
     lifted = {atom: constants[place] for atom, place in places.items()}
     leaves = jax.tree.leaves(given)
     return structure.unflatten(interpret(jaxpr, leaves, with_derivative_fixes, lifted))
@@ -92,7 +99,7 @@ class Pure:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    def __call__(self, *given: Any, **named: Any) -> Any:
+    def __call__(self, *given: Array, **named: Any) -> PyTree:
         if is_direct():
             return self._function(*given, **named)
         closed, shapes = jax.make_jaxpr(self._function, return_shape=True)(*given, **named)
@@ -109,10 +116,10 @@ def _key(closed: Jaxpr, constant: Callable[[Any, Any], Hashable], order: int = 2
     jaxpr, consts = body_of(closed), constants_of(closed)
     numbers = {var: (0, i) for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
-    def read(atom: Any) -> Hashable:
+    def read(atom: Atom) -> Hashable:
         return (atom.aval, constant(atom, atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
-    def setting(equation: Equation, name: str, value: Any) -> Hashable:
+    def setting(equation: Equation, name: str, value: object) -> Hashable:
         if isinstance(value, tuple | list):
             return tuple(setting(equation, name, item) for item in value)
         if hasattr(value, "eqns"):
@@ -150,8 +157,8 @@ def _rule_key(equation: Equation, order: int) -> Hashable:
     captured = captured_count(equation)
     moving = [i for i, own in enumerate(types) if i >= captured and own.dtype.kind == "f"]
 
-    def derivative(*inputs: Any) -> Any:
-        def run(changes: dict[int, Any]) -> list[Any]:
+    def derivative(*inputs: Array) -> tuple[PyTree, ...]:
+        def run(changes: dict[int, Array]) -> list[Array]:
             outputs = as_traced(equation, [changes.get(i, x) for i, x in enumerate(inputs)])
             return [output for output in outputs if output.dtype.kind == "f"]
 
@@ -167,7 +174,7 @@ def _rule_key(equation: Equation, order: int) -> Hashable:
         return None
 
 
-def by_value(value: Any) -> tuple[bytes, bytes]:
+def by_value(value: object) -> tuple[bytes, bytes]:
     """An array's shape and its content."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
@@ -177,5 +184,5 @@ def by_value(value: Any) -> tuple[bytes, bytes]:
     ).encode() if array.dtype == object else array.tobytes()
 
 
-def _by_value(atom: Any, value: Any) -> Hashable:
+def _by_value(atom: Atom, value: np.ndarray | float) -> Hashable:
     return by_value(value)

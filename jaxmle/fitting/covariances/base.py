@@ -24,7 +24,7 @@ from jaxmle.numerics.linalg import gram, matmul
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 from jaxmle.spec.data import Data
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, array_module
 
 
 class Assessment(NamedTuple):
@@ -123,7 +123,9 @@ class Covariance:
         """The estimates as the user sees them."""
         return estimates
 
-    def gain(self, wider: TestStatistics, narrower: TestStatistics, full: TestStatistics) -> Any:
+    def gain(
+        self, wider: TestStatistics, narrower: TestStatistics, full: TestStatistics
+    ) -> Numbers:
         """Half the likelihood-ratio statistic of two constrained forms of the `full` fit."""
         return loglik_gain(wider, narrower)
 
@@ -135,7 +137,7 @@ class Covariance:
         values = [lr, full.statistic, null.statistic]
         return values, values
 
-    def profile_root(self, t: Any, df: Any, rank: Any) -> Any:
+    def profile_root(self, t: Numbers, df: Numbers, rank: Numbers) -> Numbers:
         """The root of twice the `gain` at which a t on these degrees of freedom just rejects."""
         return t
 
@@ -143,7 +145,7 @@ class Covariance:
         """The units, if an average over the rows is to allow for their sampling."""
         return None
 
-    def describe(self, model: Model, df: Any, clusters: str | None) -> str:
+    def describe(self, model: Model, df: Numbers | None, clusters: str | None) -> str:
         """A summary's words for it. `clusters` are such as "8 clusters of school"."""
         return f"Standard errors from the {self.information(model)} information"
 
@@ -159,7 +161,7 @@ class Covariance:
 IGNORES_CLUSTERS = 'the standard errors ignore the clusters, which need cov="sandwich".'
 
 
-def has_fractions(weights: Any) -> bool:
+def has_fractions(weights: np.ndarray | None) -> bool:
     """Whether some weight is not whole, and so cannot count copies of a row."""
     with np.errstate(invalid="ignore"):
         return weights is not None and bool(np.any(np.asarray(weights) % 1 > 0))

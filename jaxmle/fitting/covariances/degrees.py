@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmle.likelihood import categories
 from jaxmle.likelihood.model import Model
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import Data, row_weights
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, array_module
 
 MOST_DF = 1e8
 """Stands for infinity, which the tail areas cannot take."""
@@ -23,11 +24,11 @@ class Fixed(NamedTuple):
 
     number: Any = None
 
-    def of(self, contrasts: Any) -> Any:
+    def of(self, contrasts: np.ndarray) -> Any:
         """For each contrast of the flat parameters, along the last axis."""
         return self.number
 
-    def joint(self, contrasts: Any, rank: Any) -> Any:
+    def joint(self, contrasts: Numbers, rank: ArrayLike) -> Any:
         """For the F test of all these contrasts, of which `rank` are independent."""
         return self.number
 
@@ -45,22 +46,22 @@ class Satterthwaite(NamedTuple):
             of the variance parameters.
     """
 
-    transform: Any
-    cov: Any
-    slopes: Any
+    transform: Array
+    cov: Array
+    slopes: Array
 
-    def of(self, contrasts: Any) -> Any:
+    def of(self, contrasts: np.ndarray) -> Any:
         """For each contrast of the flat parameters, along the last axis."""
         return self._of_rows(matmul(contrasts, self.transform))
 
-    def _of_rows(self, rows: Any) -> Any:
+    def _of_rows(self, rows: Numbers) -> Numbers:
         xp, flat = array_module(self, rows), rows.reshape(-1, rows.shape[-1])
         variance = xp.sum(matmul(flat, self.cov) * flat, axis=1)
         changes = xp.sum(matmul(flat[None], self.slopes) * flat[None], axis=2)
         shares = xp.sum((changes / xp.where(variance > 0, variance, 1.0)[None]) ** 2, axis=0)
         return (2 / xp.maximum(shares, 2 / MOST_DF)).reshape(rows.shape[:-1])
 
-    def joint(self, contrasts: Any, rank: Any) -> Any:
+    def joint(self, contrasts: Numbers, rank: ArrayLike) -> Any:
         """As in lmerTest (Fai and Cornelius 1996): it matches the mean of F, if that exists."""
         xp, rows = array_module(self, contrasts), matmul(contrasts, self.transform)
         vectors = xp.linalg.eigh(xp.nan_to_num(matmul(matmul(rows, self.cov), rows.T)))[1]

@@ -38,7 +38,7 @@ from jaxmle.likelihood.structure import (
 from jaxmle.solvers.problem import Problem
 from jaxmle.spec.data import Data
 from jaxmle.tracing.batching import select
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, PyTree, array_module
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Quasi(Covariance):
         pearson = likelihood.total(functools.partial(self.pearson, model), w) / df
         known = problem.known or likelihood.expand(w, self.information(model))
 
-        def information(row: Data, *arguments: Array) -> Any:
+        def information(row: Data, *arguments: Array) -> list[PyTree]:
             first, places = self.derivatives(model, row, *arguments)[1], range(len(blocks))
             return [[first * float(i == j == 0) for j in places] for i in places]
 
@@ -143,7 +143,7 @@ class Quasi(Covariance):
             score = array_module(full).where(null.holds_last > 0, np.nan, score)
         return [lr, wald, score], [lr, wald, score]
 
-    def describe(self, model: Model, df: Any, clusters: str | None) -> str:
+    def describe(self, model: Model, df: Numbers | None, clusters: str | None) -> str:
         return f"Standard errors scaled by Pearson's dispersion, on {df:g} df"
 
 
@@ -259,6 +259,6 @@ class Linear(GeneralisedLinear):
         score = xp.where(is_of_mean, count * excess / (1 + excess), xp.nan)
         return [lr, wald, score], [q_f, wald, q_f + 0 * score]
 
-    def describe(self, model: Model, df: Any, clusters: str | None) -> str:
+    def describe(self, model: Model, df: Numbers | None, clusters: str | None) -> str:
         scale = model.predictors.blocks[1].name
         return f"Standard errors and {scale} on {df:g} residual df, as in least squares"

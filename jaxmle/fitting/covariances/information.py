@@ -15,7 +15,7 @@ from jaxmle.numerics.linalg import gram
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 from jaxmle.spec.data import Data
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, array_module
 from jaxmle.tracing.statics import HOST_ONLY
 
 
@@ -58,6 +58,6 @@ class ErrorVariance(Information):
         expm1 = array_module(full).expm1
         return values, [df * expm1(lr / count), wald, df * score / (count - score)]
 
-    def profile_root(self, t: Any, df: Any, rank: Any) -> Any:
+    def profile_root(self, t: Numbers, df: Numbers, rank: Numbers) -> Numbers:
         xp = array_module(t, df)
         return xp.sqrt((df + rank) * xp.log1p(t**2 / df))

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmle.fitting.covariances.degrees import DegreesOfFreedom
 from jaxmle.numerics.linalg import matmul
 from jaxmle.numerics.tolerances import epsilon
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, array_module
 
 
 class Dispersion(NamedTuple):
@@ -21,24 +21,24 @@ class Dispersion(NamedTuple):
         responses: How many are free to vary.
     """
 
-    pearson: Any
+    pearson: Numbers
     df: Any
     deviance: Any
-    scale: Any
-    responses: Any
+    scale: Numbers
+    responses: Array
 
 
 class Correction(NamedTuple):
     """The last parameter with the divisor n - p, and the factor by which its error grows."""
 
     value: Any
-    factor: Any
+    factor: Array
 
-    def of(self, vector: Any) -> Any:
+    def of(self, vector: Numbers) -> Any:
         """The parameters, with the last one corrected."""
         return array_module(vector).append(vector[:-1], self.value)
 
-    def of_rows(self, matrix: Any) -> Any:
+    def of_rows(self, matrix: Numbers) -> Array:
         """A matrix with a row for each parameter, with the last row grown."""
         return array_module(matrix).vstack([matrix[:-1], matrix[-1:] * self.factor])
 
@@ -101,7 +101,7 @@ class Estimates(NamedTuple):
         )
 
 
-def loglik_gain(wider: TestStatistics, narrower: TestStatistics) -> Any:
+def loglik_gain(wider: TestStatistics, narrower: TestStatistics) -> Numbers:
     """The difference of two maxima, or NaN if rounding has left it no digit.
 
     With large counts or in float32, each log-likelihood is a large sum whose rounding can swamp the

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxmle.likelihood.model import Model
 from jaxmle.numerics.linalg import congruent, gram, matmul
 from jaxmle.solvers.problem import Problem
 from jaxmle.spec.data import Data
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, array_module
 
 
 @dataclass(frozen=True)
@@ -53,10 +52,10 @@ class RestrictedErrors(Covariance):
         if data.cluster is not None:
             yield IGNORES_CLUSTERS
 
-    def profile_root(self, t: Any, df: Any, rank: Any) -> Any:
+    def profile_root(self, t: Numbers, df: Numbers, rank: Numbers) -> Numbers:
         """It is exact where the contrast lies in one stratum of a balanced design."""
         xp = array_module(t, df)
         return xp.sqrt(df * xp.log1p(t**2 / df))
 
-    def describe(self, model: Model, df: Any, clusters: str | None) -> str:
+    def describe(self, model: Model, df: Numbers | None, clusters: str | None) -> str:
         return "REML standard errors, with Satterthwaite's degrees of freedom"

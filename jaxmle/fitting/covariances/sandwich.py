@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxmle.numerics.linalg import congruent, diagonal, gram, matmul
 from jaxmle.solvers.objective import Point
 from jaxmle.solvers.problem import Problem
 from jaxmle.spec.data import Data, row_weights
-from jaxmle.tracing.modes import array_module
+from jaxmle.tracing.modes import Numbers, array_module
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Sandwich(Covariance):
         factor = 1.0 if data.cluster is None else count / max(count - 1, 1)
         return SampledUnits(numbers, np.full(numbers.max() + 1, factor))
 
-    def describe(self, model: Model, df: Any, clusters: str | None) -> str:
+    def describe(self, model: Model, df: Numbers | None, clusters: str | None) -> str:
         if clusters is None:
             return "Sandwich (HC0) standard errors"
         reference = "" if df is None else f", with t on {df:g} df"
@@ -183,7 +183,7 @@ class Sampling(Sandwich):
     def row_copies(self, model: Model, data: Data) -> np.ndarray:
         return np.ones(len(data.y))
 
-    def describe(self, model: Model, df: Any, clusters: str | None) -> str:
+    def describe(self, model: Model, df: Numbers | None, clusters: str | None) -> str:
         return f"{super().describe(model, df, clusters)}, for sampling weights"
 
 

@@ -1,7 +1,7 @@
 """Look at a failed fit row by row: for a mistake, a value that is not finite, or a kink."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,9 +33,9 @@ class Labels(NamedTuple):
     parameters: Sequence[str]
     rows: Any = None
     response: str = "y"
-    classes: Sequence[Any] | None = None
+    classes: Sequence[Hashable] | None = None
 
-    def row(self, place: Any) -> Any:
+    def row(self, place: int) -> int:
         """The label of the row at this place."""
         return place if self.rows is None else self.rows[place]
 

@@ -1,7 +1,6 @@
 """Preconditioners that need a first attempt, whose end is `inputs.start`."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +50,7 @@ def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:
 
 @compiled(Tier.INTERACTIVE)
 def _row_curvature(model: Model, data: Data, flat: Array) -> Array:
-    def of_row(row: Data, *arguments: Any) -> Array:
+    def of_row(row: Data, *arguments: Array) -> Array:
         if model.has_expected:
             block = per_row.information(model, row, *arguments)[0][0]
         else:
