@@ -86,7 +86,7 @@ def captured_count(equation: Equation) -> int:
 
 def body_of(closed: Jaxpr) -> Jaxpr:
     """A trace's operations. An older JAX wraps them in an object that holds the constants."""
-    return closed if hasattr(closed, "constvars") else closed.jaxpr
+    return closed if hasattr(closed, "with_consts") else getattr(closed, "jaxpr", closed)
 
 
 def constants_of(closed: Jaxpr) -> Sequence[Numbers | None]:

@@ -140,11 +140,14 @@ def test_a_gzip_file_is_held_to_the_limit_once_unpacked(run, monkeypatch):
 
 @pytest.mark.thorough
 def test_standard_input_and_the_cache(tmp_path):
+    header, _, rows = TEXT.partition("\n")
+    text = f"{header}\n" + f"{rows.rstrip()}\n" * (150_000 // rows.count("\n"))  # so it compiles
+
     def fitted(*options):
         command = [sys.executable, "-m", "jaxmle", "fit", "-", *FIT, "--json", *options]
         environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
         done = subprocess.run(
-            command, input=TEXT, capture_output=True, text=True, cwd=ROOT, env=environment
+            command, input=text, capture_output=True, text=True, cwd=ROOT, env=environment
         )
         assert not done.stderr
         close(estimates(json.loads(done.stdout)), EXPECTED)

@@ -163,8 +163,10 @@ def test_a_near_neighbour_is_read(run, content, rows):
 
 @pytest.mark.thorough
 def test_a_closed_pipe_and_a_broken_cache_are_quiet(tmp_path):
-    (table := tmp_path / "table.csv").write_text("y\n1\n0\n1\n")
-    command = [sys.executable, "-m", "jaxmle", "fit", str(table), "y ~ 1"]
+    (table := tmp_path / "table.csv").write_text(
+        "y,x\n" + "1,1\n0,2\n1,3\n" * 200_000
+    )  # so it compiles
+    command = [sys.executable, "-m", "jaxmle", "fit", str(table), "y ~ x"]
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
 
     def run_unread():
@@ -185,7 +187,6 @@ def test_a_closed_pipe_and_a_broken_cache_are_quiet(tmp_path):
 
 
 @pytest.mark.thorough
-@pytest.mark.usefixtures("always_compiled")
 def test_the_cache_is_bounded(tmp_path):
     script = """
 import sys, jax, jaxmle as jm

@@ -36,6 +36,7 @@ class Counts(users.Counts):
     ],
 )
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:these residuals are ranks.*row 13")  # a 13, at a mean of 4
 def test_fits_are_rs(name, formula, model, options):
     result = jm.regress(formula, FRAME[FRAME["count"] >= (name == "positive")], model, **options)
     close([result.loglik, *result.params[:2]], R[name], 1e-4)

@@ -176,8 +176,7 @@ def test_clusters_that_are_ignored_are_pointed_out():
         jm.fit(jm.Binomial(), data)
     fit = jm.fit(jm.Binomial(), data, cov="sandwich")
     close(fit.stderr, [1.5204493, 0.2082254])  # R's vcovCL
-    with pytest.warns(jm.FitWarning, match="ignore the clusters"):
+    with pytest.raises(ValueError, match="use Wald intervals"):
         jm.confint(jm.Binomial(), data, fit, kind="profile")
-    result = jm.regress("s ~ x", TABLE, trials="m", cluster="g")
-    with pytest.warns(jm.FitWarning, match="ignore the clusters"):
-        assert str(result.summary(kind="profile")).endswith("which ignore the clusters")
+    with pytest.raises(ValueError, match="use Wald intervals"):
+        jm.regress("s ~ x", TABLE, trials="m", cluster="g").summary(kind="profile")

@@ -46,8 +46,9 @@ def test_a_curved_ridge_is_singular():
     frame = {"y": [1, 2, 3, 7, 8, 9, 4, 5, 6, 12, 13, 14], "id": range(12)}
     with pytest.raises(jm.DataError, match="random intercept cannot be identified"):
         jm.regress("y ~ 1 + (1 | id)", frame, jm.Normal())
-    with pytest.warns(jm.FitWarning, match="SINGULAR.*sigma and sd"):  # a penalty is not examined
-        model, penalty = jm.RandomIntercept(jm.Normal(), 1), lambda b: b[0] ** 2 / 1e6
+    # A penalty on the sds may identify them, so it is fitted. This one is flat on the ridge.
+    with pytest.warns(jm.FitWarning, match="SINGULAR.*sigma and sd"):
+        model, penalty = jm.RandomIntercept(jm.Normal(), 1), lambda b: (b[1:] @ b[1:]) / 1e12
         jm.regress("y ~ 1 + (1 | id)", frame, model, penalty=penalty)
     circle = jm.Likelihood(lambda p, y, x: stats.norm.logpdf(y, p[0] ** 2 + p[1] ** 2))
     ys = np.random.default_rng(0).normal(3, 1, (100, 9))

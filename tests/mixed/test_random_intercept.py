@@ -123,10 +123,8 @@ def test_poisson_normal_and_ordinal_fits_match_r():
     )
     close(counts.params, [*MIXED["poisson"]["params"], MIXED["poisson"]["sd"]], 5e-5)
     close(counts.stderr[:4], MIXED["poisson"]["stderr"], 1e-3)
-    sleep, expected = (
-        jm.regress("Reaction ~ Days + (1 | Subject)", example("lme4", "sleepstudy"), jm.Normal()),
-        MIXED["normal"],
-    )
+    frame, expected = example("lme4", "sleepstudy"), MIXED["normal"]
+    sleep = jm.regress("Reaction ~ Days + (1 | Subject)", frame, jm.Normal(), reml=False)
     close(
         [*sleep.params, sleep.loglik],
         [*expected["params"], expected["sigma"], expected["sd"], expected["loglik"]],

@@ -29,7 +29,7 @@ PLOTS = pd.DataFrame(
 @pytest.mark.thorough
 def test_draws_allow_for_clusters():
     result = jm.regress("clear ~ drug", jm.datasets.otitis(), cluster="child")
-    close(result.bootstrap(0, replications=1500).stderr()[1], result.stderr.iloc[1], 0.06)
+    close(result.bootstrap(0, replications=1500).stderr().iloc[1], result.stderr.iloc[1], 0.06)
     with pytest.warns(jm.FitWarning, match=r"ignore the clusters.*\(1 \| child\).*Donner"):
         result.simulate(0, replications=2)
 

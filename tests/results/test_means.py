@@ -77,7 +77,7 @@ def test_names_reach_the_covariance_the_intervals_and_the_bootstrap():
     ]
     close(ratio[["z", "lower", "upper"]], table.loc["x", ["z", "rate_lower", "rate_upper"]])
     study = result.bootstrap(0, replications=50)
-    assert study.stderr()["x"] == study.stderr()[4] and "x" in study.intervals().lower
+    assert study.stderr()["x"] == study.stderr().iloc[4] and "x" in study.intervals().lower
 
 
 def test_any_parameter_can_be_predicted():
