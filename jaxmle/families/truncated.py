@@ -91,7 +91,7 @@ class Truncated(jm.Wrapper):
     def writes(self, member: str) -> bool:
         return super().writes(member) and (member != "hazard_slope" or self._is_open_above)
 
-    def _bounds(self, values: dict[str, Any]) -> list[float]:
+    def _bounds(self, values: dict[str, Any]) -> list[Array]:
         return [values[own] if isinstance(own, str) else own for own in (self.lower, self.upper)]
 
     def _ends(self, values: dict[str, Array]) -> list[Array]:

@@ -53,7 +53,7 @@ class LinearisedMean(NamedTuple):
     slopes: Numbers
 
 
-def criterion(model: Binomial, params: npt.ArrayLike, data: Data, kind: str = "counts") -> float:
+def criterion(model: Binomial, params: npt.ArrayLike, data: Data, kind: str = "counts") -> Numbers:
     """How badly a line fits binomial data with an intercept and one covariate z.
 
     With r = y - n p and e = y / n - p, the kinds sum |r| ("counts"), |r| (1 + |z|) ("I"),

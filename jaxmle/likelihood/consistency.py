@@ -46,7 +46,7 @@ class _Masses(NamedTuple):
     ends: np.ndarray
 
 
-def check(family: Family, values: Mapping[str, float] | None = None) -> None:
+def check(family: Family, values: Mapping[str, ArrayLike] | None = None) -> None:
     """Raise a `ValueError` that names any member which does not agree with `log_prob`.
 
     The probabilities must sum or integrate to 1. Then `sample`, `mean`, `variance`, `log_cdf`,
@@ -103,7 +103,7 @@ def _check_intervals(family: Any, values: dict[str, Any]) -> None:
                 )
 
 
-def _values_to_try(family: Family, given: dict[str, float]) -> Iterator[dict[str, Array]]:
+def _values_to_try(family: Family, given: dict[str, ArrayLike]) -> Iterator[dict[str, Array]]:
     """Two sets of values. The second has every column, and the first only those that it needs."""
     parameters, columns = family.parameters, family.columns()
     if unknown := [name for name in given if name not in parameters and name not in columns]:

@@ -1,6 +1,6 @@
 """One formula fitted to each group of a frame's rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, cast
 
 import jax
@@ -195,7 +195,7 @@ class Regressions:
         part.design.checked(part.matrices, part.design.table)
         return part
 
-    def __getitem__(self, label: int | str) -> Regression:
+    def __getitem__(self, label: Hashable) -> Regression:
         result = Regression(self._part(cast(int, self._labels.get_loc(label))), self._options)
         warn(*result.problems)
         return result

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
+from jax import Array
 
 from jaxmle import storage
 from jaxmle.fitting.failures.messages import warn
-from jaxmle.fitting.hypotheses import is_text
+from jaxmle.fitting.hypotheses import Hypothesis, is_text
 from jaxmle.fitting.pages import Page
 from jaxmle.formula.columns import Frame
 from jaxmle.formula.prepare import Prepared, snapshot
@@ -48,7 +49,7 @@ from jaxmle.studies.bootstrap import bootstrap
 from jaxmle.studies.lasso_path import LassoPath, RareClass, lasso_path
 from jaxmle.studies.methods import GivenMethods, read_methods
 from jaxmle.studies.study import Study
-from jaxmle.tracing.modes import PyTree, precision
+from jaxmle.tracing.modes import precision
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,7 +135,7 @@ class Regression:
         return tables.coefficients(self._fitted, level, kind)
 
     def confint(
-        self, level: float = 0.95, kind: str = "wald", *, terms: str | None = None
+        self, level: float = 0.95, kind: str = "wald", *, terms: str | Sequence[str] | None = None
     ) -> pd.DataFrame:
         """The `lower` and `upper` limits of "wald" or "profile" intervals.
 
@@ -215,8 +216,8 @@ class Regression:
     def means(
         self,
         factor: str | Sequence[str] | None,
-        by: str | None = None,
-        at: PyTree = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, npt.ArrayLike] | None = None,
         *,
         level: float = 0.95,
         average: str = "grid",
@@ -242,8 +243,8 @@ class Regression:
         factor: str | Sequence[str] | None,
         kind: str = "pairwise",
         adjust: str | None = None,
-        by: str | None = None,
-        at: PyTree = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, npt.ArrayLike] | None = None,
         *,
         level: float = 0.95,
         average: str = "grid",
@@ -271,8 +272,8 @@ class Regression:
         kind: str = "response",
         interval: bool | str = False,
         level: float = 0.95,
-        times: list[int] | None = None,
-        q: PyTree = None,
+        times: npt.ArrayLike | None = None,
+        q: npt.ArrayLike | None = None,
         group: str | None = None,
     ) -> pd.DataFrame | pd.Series:
         """Predictions for a new frame, or for the rows that were fitted.
@@ -335,7 +336,7 @@ class Regression:
         by: str | None = None,
         kind: str | None = None,
         level: float = 0.95,
-        at: Mapping[str, float] | None = None,
+        at: Mapping[str, npt.ArrayLike] | None = None,
         data: bool = True,
         ax: "Axes | None" = None,
     ) -> "Axes":
@@ -377,12 +378,12 @@ class Regression:
 
     def simulate(
         self,
-        key: int,
+        key: Array | int,
         *,
         replications: int,
         truth: Mapping[str, float] | None = None,
-        frame: pd.DataFrame | None = None,
-        hypothesis: str | None = None,
+        frame: Frame | None = None,
+        hypothesis: Hypothesis | None = None,
         methods: GivenMethods = None,
         censor: str | None = None,
         estimands: Mapping[str, npt.ArrayLike] | None = None,
@@ -409,7 +410,7 @@ class Regression:
             running,
         )  # fmt: skip
 
-    def bootstrap(self, key: int, *, replications: int, **options: Any) -> Study:
+    def bootstrap(self, key: Array | int, *, replications: int, **options: Any) -> Study:
         """`jaxmle.bootstrap` of this fit, with its own options and the parameters' names."""
         if self._curve is not self._fitted and options.pop("kind", "parametric") != "cases":
             study = self.simulate(key, replications=replications, **options)

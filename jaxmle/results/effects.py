@@ -1,7 +1,7 @@
 """The random effects of the groups that a regression was fitted to."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from jaxmle.mixed.shifts import ByPredictor
 from jaxmle.numerics import sizes
 from jaxmle.results.fitted import Fitted
 from jaxmle.spec.data import Data, DataError, term_columns
-from jaxmle.tracing.modes import precision, to_host
+from jaxmle.tracing.modes import PyTree, precision, to_host
 from jaxmle.tracing.options import Tier
 from jaxmle.tracing.programs import compiled
 
@@ -74,9 +74,10 @@ def random_effects(fitted: Fitted) -> pd.DataFrame:
     counts = [len(prepared.groupings[i]) for i, _ in effects]
     own, column = np.repeat(effects, counts, axis=0).T
     groups = np.concatenate([np.arange(count) for count in counts])
+    factors = np.array([term.factor for term in terms])
     found = _shifts(
         fitted,
-        [groups * (own == i) for i in range(len(terms))],
+        [groups * (factors[own] == factor) for factor in factors],
         [
             1.0 * np.equal.outer(np.where(own == i, column, -1), range(t.size))
             for i, t in enumerate(terms)
@@ -128,7 +129,7 @@ def drawn_shifts(fitted: Fitted, seed: int) -> np.ndarray:
         return np.asarray(_drawn(fitted.model, fitted.data, fitted.flat, np.int64(seed)))
 
 
-def known_shifts(fitted: Fitted, frame: dict[str, list[int]], Z: Any) -> Shifts:
+def known_shifts(fitted: Fitted, frame: Frame, Z: PyTree) -> Shifts:
     """Those of a new frame's rows, whose designs are Z. A missing label gives NaN."""
     prepared, frame, numbers = fitted.prepared, as_frame(frame), []
     require_columns(

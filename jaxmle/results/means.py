@@ -49,7 +49,7 @@ class Asked(NamedTuple):
         cls,
         fitted: Fitted,
         factor: str | Sequence[str] | None,
-        by: str | None,
+        by: str | Sequence[str] | None,
         at: Mapping[str, PyTree] | None,
     ) -> Self:
         """From a user's arguments."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from jaxmle.formula.columns import Frame
@@ -32,7 +33,7 @@ def prediction_table(
     kind: str = "response",
     interval: bool | str = False,
     level: float = 0.95,
-    times: list[int] | None = None,
+    times: npt.ArrayLike | None = None,
     q: PyTree = None,
     group: str | None = None,
 ) -> tuple[pd.Series | pd.DataFrame, bool]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import jax
 import numpy as np
 import numpy.typing as npt
+from jax import Array
 
 from jaxmle.fitting.covariances.choice import covariance_named
 from jaxmle.fitting.hypotheses import is_text
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def repeatable_options(fitted: Fitted) -> dict[str, str]:
+def repeatable_options(fitted: Fitted) -> dict[str, Any]:
     """The options of `fit` that make this estimator."""
     return {name: value for name, value in fitted.options.items() if value is not None}
 
@@ -70,7 +71,7 @@ def unmodelled_dispersion(fitted: Fitted) -> str | None:
     )
 
 
-def resamples_whole_rows(fitted: Fitted, options: Mapping[str, str]) -> bool:
+def resamples_whole_rows(fitted: Fitted, options: Mapping[str, Any]) -> bool:
     """Whether a bootstrap with these options keeps whatever variation lies between the rows."""
     data, covariance = fitted.data, covariance_named(options.get("cov"), fitted.model)
     splits_rows = fitted.model.categories and default_kind(data, covariance) == "parametric"
@@ -79,7 +80,7 @@ def resamples_whole_rows(fitted: Fitted, options: Mapping[str, str]) -> bool:
 
 def named_study(
     fitted: Fitted,
-    key: int,
+    key: Array | int,
     replications: int,
     truth: Mapping[str, float] | None,
     frame: "pd.DataFrame | None",

@@ -148,8 +148,8 @@ class Nonlinear(_Bounded):
         f: Callable[[Any, Any], Array],
         *,
         sigma: float | None = None,
-        lower: dict[str, float] | None = None,
-        upper: dict[str, float] | None = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function of (params, x), not {f!r}")

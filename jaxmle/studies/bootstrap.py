@@ -128,7 +128,7 @@ def _unsupported(fit: Fit) -> Fit:
     return dataclasses.replace(fit, params=params, stderr=stderr, cov=cov, status=status)
 
 
-def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, str]) -> str | None:
+def _mismatch(model: Model, data: Data, fit: Fit, options: dict[str, Any]) -> str | None:
     """A `Fit` does not record how it was made, so check that the default method would make it."""
     start = {"start": fit.params} if model.predictors.needs_start else {}
     again = fit_directly(*make_plan(model.spec, data, **{**start, **options})).fit

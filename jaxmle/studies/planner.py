@@ -67,7 +67,7 @@ class Planner:
         planned: dict[str, Planned],
         fittings: Mapping[str, Fitting],
         hypothesis: Hypothesis | None,
-        options: dict[str, str],
+        options: dict[str, Any],
     ) -> dict[str, Planned]:
         """Each method that can tests the hypothesis. If none can, the default fit does.
 

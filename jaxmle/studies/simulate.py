@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -108,7 +109,7 @@ def run_study(
     hypothesis: Hypothesis | None = None,
     estimands: Mapping[str, npt.ArrayLike] | None = None,
     names: tuple[str, ...] | None = None,
-    test_options: dict[str, str] | None = None,
+    test_options: dict[str, Any] | None = None,
     written_hypothesis: Hypothesis | None = None,
 ) -> Study:
     """Check the methods against one data set, and run the replications.

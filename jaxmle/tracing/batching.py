@@ -128,7 +128,7 @@ def by_platform(cpu: Callable[[], Any], other: Callable[[], Any]) -> PyTree:
     return jax.lax.platform_dependent(cpu=lambda: varying(cpu()), default=lambda: varying(other()))
 
 
-def is_symbolic(count: int) -> bool:
+def is_symbolic(count: object) -> bool:
     """Whether a size is left open, as in an export for any batch size."""
     return not isinstance(count, int)
 

@@ -183,3 +183,9 @@ def test_a_term_that_cannot_be_identified_or_integrated_is_refused_by_name():
         )
     with pytest.raises(ValueError, match="on must give 'group' one of"):
         jm.fit(jm.Mixed(jm.Normal(), on={"group": "sd"}), jm.Data(SLEEP.Reaction, group=SLEEP.Days))
+
+
+def test_each_term_of_one_grouping_shows_its_own_effects():
+    result = jm.regress("Reaction ~ Days + (Days || Subject)", SLEEP, jm.Normal())
+    slopes = result.random_effects().loc["Days | Subject"][:3]
+    close(slopes.estimate, [9.323497, -8.599176, -5.387794], 1e-4)  # lme4's ranef

@@ -83,7 +83,7 @@ def test_a_straight_line_is_an_ordinary_result_and_few_values_lower_k():
     def s(x):
         return 2 * x
 
-    close(jm.regress("y ~ s(noise)", frame, jm.Normal()).params["s(noise)"], 0.5)
+    close(jm.regress("y ~ s(noise)", frame[["y", "noise"]], jm.Normal()).params["s(noise)"], 0.5)
 
 
 @pytest.mark.parametrize(

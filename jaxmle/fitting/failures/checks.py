@@ -35,7 +35,7 @@ class Labels(NamedTuple):
     response: str = "y"
     classes: Sequence[Hashable] | None = None
 
-    def row(self, place: int) -> int:
+    def row(self, place: int) -> Hashable:
         """The label of the row at this place."""
         return place if self.rows is None else self.rows[place]
 
