@@ -47,6 +47,7 @@ REFUSED = {
         for term in FEATURES["random"][1:]
     },
     (("random", "smooth"), ("clusters", True)): "sandwich cannot go with",
+    (("route", "study"), ("random", "smooth")): "draw from a result of regress",
     (("clusters", True), ("penalty", "lasso")): "lasso .* cannot go with a constraint, with cov",
     (("constraint", True), ("penalty", "lasso")): "lasso .* cannot go with a constraint",
 }
@@ -245,9 +246,9 @@ def test_features_together_obey_the_laws(case, x64):
 
 @pytest.mark.parametrize("pair", REFUSED, ids=str)
 def test_features_that_cannot_meet_are_refused_by_name(pair, x64):
-    plain = {name: values[0] for name, values in FEATURES.items()}
+    case = {name: values[0] for name, values in FEATURES.items()} | dict(pair)
     with pytest.raises((TypeError, ValueError), match=REFUSED[pair]):
-        direct(Setting(plain | dict(pair)))
+        ROUTES[case["route"]](Setting(case))
 
 
 def test_the_cases_hold_every_pair():
