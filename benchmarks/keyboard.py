@@ -55,8 +55,20 @@ print(test, margin, risk, *others)
 }
 
 
+DRAWS = """
+import numpy as np
+rng = np.random.default_rng(0)
+X = np.column_stack([np.ones(200), rng.normal(size=(200, 3))])
+ys = 1.0 * (rng.random((2000, 200)) < 1 / (1 + np.exp(-X[:, 1])))
+"""
+LOOPS = {
+    "jaxmle": "import jaxmle as jm; fits = [jm.fit(jm.Binomial(), jm.Data(y, X)) for y in ys]",
+    "statsmodels": "import statsmodels.api as sm; fits = [sm.Logit(y, X).fit(disp=0) for y in ys]",
+}
+
+
 def fresh_process(title, scripts):
-    timings = race({name: in_fresh_process("-c", script) for name, script in scripts.items()}, 7)
+    timings = race({name: in_fresh_process("-c", script) for name, script in scripts.items()}, 5)
     require_equal(*(timing.result for timing in timings.values()), timings["jaxmle"].result)
     report(f"A fresh process: {title}", timings)
 
@@ -102,4 +114,6 @@ if __name__ == "__main__":
         "import, fit a formula, print it", {k: FRAME + v + ending for k, v in SCRIPTS.items()}
     )
     fresh_process("a whole analysis", {k: TRIAL + v for k, v in ANALYSES.items()})
+    ending = "; print(np.mean([fit.params[1] for fit in fits]))"
+    fresh_process("2,000 fits in a loop", {k: DRAWS + v + ending for k, v in LOOPS.items()})
     many_sizes()
