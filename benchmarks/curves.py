@@ -54,7 +54,10 @@ def theophylline(count=1000, looped=30):
 
     timings = race({"jaxmle": study}, 2)
     fits = timings["jaxmle"].result["mle"]
-    ys = [jm.sample(jax.random.fold_in(KEY, i), model, truth, design).y for i in range(looped)]
+    ys = [
+        jm.sample(jax.random.fold_in(jax.random.key(KEY), i), model, truth, design).y
+        for i in range(looped)
+    ]
 
     def as_logs(params):
         return np.concatenate([params[..., :2], np.log(params[..., 2:3])], axis=-1)

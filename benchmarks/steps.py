@@ -45,7 +45,7 @@ def by_delicatessen(data):
 
 
 def study(count=20_000, looped=200):
-    sets = [confounded(jax.random.fold_in(KEY, i), 1.0, 400) for i in range(looped)]
+    sets = [confounded(jax.random.fold_in(jax.random.key(KEY), i), 1.0, 400) for i in range(looped)]
     sets = jax.tree.map(np.asarray, sets)
 
     def ours():
@@ -63,7 +63,7 @@ def study(count=20_000, looped=200):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1:]:
-        data = jax.tree.map(np.asarray, confounded(KEY, 1.0, int(sys.argv[1])))
+        data = jax.tree.map(np.asarray, confounded(jax.random.key(KEY), 1.0, int(sys.argv[1])))
         timing = race({"": lambda: with_errors(data)}, 2)[""]
         require_equal(timing.result.params, 1, timing.result.stderr, 4)
         print(timing.first, timing.warm, peak_megabytes())

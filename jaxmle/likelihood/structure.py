@@ -157,7 +157,6 @@ def has_fixed_curvature(model: Model, data: Data, flat: Array) -> Array:
 
         return jax.jvp(slope, (point,), (direction,))[1]
 
-    seen, swapped = (
-        model.by_row(curvature, data.replace(y=y), flat) for y in (data.y, jnp.roll(data.y, 1, 0))
-    )
+    at = jax.jit(lambda y: model.by_row(curvature, data.replace(y=y), flat))  # traced once
+    seen, swapped = at(data.y), at(jnp.roll(data.y, 1, 0))
     return ~jnp.any(jnp.abs(seen - swapped) > tolerances.SHORT_STEP(flat) * jnp.abs(seen))
