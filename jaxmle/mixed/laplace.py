@@ -36,8 +36,8 @@ from jaxmle.mixed.schur import (
     Effects,
     Elimination,
     Incidence,
-    Pairs,
     dot,
+    products_of,
     pulled,
     shifts_of,
 )
@@ -50,6 +50,7 @@ from jaxmle.mixed.shifts import (
 from jaxmle.numerics.implicit import undifferentiated
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import row_weights, term_columns
+from jaxmle.tracing.batching import materialised
 from jaxmle.tracing.modes import PyTree
 
 MOST_HELD_ELEMENTS = 2**26
@@ -102,7 +103,7 @@ class Laplace(Integrated):
     @property
     def _working_size(self) -> int:
         rows = self._incidence()
-        size = rows.sparse + rows.dense
+        size = rows.sparse + rows.dense * len(rows.bases)
         columns = len(rows.places) if rows.is_nested else rows.count
         return len(rows.numbers) * size + rows.groups * rows.size * columns
 
@@ -123,10 +124,10 @@ class Laplace(Integrated):
             count += term.groups * term.size
         size = max(sum(term.size for term, _ in largest), 1)
         is_nested = all(term.holds_largest for term, _ in others)
-        dense = sum(term.groups for term in terms if term.is_smooth)
-        return Incidence(
-            own, jnp.concatenate(places), size, self._groups, count + dense, is_nested, dense
-        )
+        columns = zip(terms, term_columns(self.rows.source), strict=True)
+        bases = tuple(Z.T for term, (_, _, Z) in columns if term.is_smooth)
+        count += sum(map(len, bases))
+        return Incidence(own, jnp.concatenate(places), size, self._groups, count, is_nested, bases)
 
     def _loadings(self, flat: Array, designs: Sequence[Array | None] | None = None) -> ByPredictor:
         """Each row's entries in A: for the data's rows, or for rows with these designs."""
@@ -143,12 +144,12 @@ class Laplace(Integrated):
 
         def of_term(name: str, term: RandomTerm, F: Array, Z: Array | None) -> Array:
             if name not in term.targets:
-                return jnp.zeros((1 if Z is None else Z.shape[1], count), flat.dtype)
-            if Z is None:
+                return jnp.zeros((term.size, count), flat.dtype)
+            if Z is None or term.is_smooth:
                 return jnp.broadcast_to(F, (1, count))
             if len(set(term.targets)) > 1:
                 F = jnp.where(np.equal(term.targets, name)[:, None], F, 0.0)
-            return F * Z.T if term.is_smooth else matmul(F.T, Z.T)
+            return matmul(F.T, Z.T)
 
         def of_predictor(name: str) -> Array:
             parts = map(functools.partial(of_term, name), terms, factors, designs)
@@ -206,7 +207,7 @@ class Laplace(Integrated):
         u = self._moved(flat, modes, self.order // 2 if self.is_restricted else self.order)
         rows, A = self._incidence(), self._loadings(flat)
         values, _, W = row_derivatives(self._shifted(flat), *shifts_of(A, rows.at_rows(u)))
-        H = Elimination.of(rows, rows.products(A, W))
+        H = Elimination.of(rows, products_of(A, W))
         by_group = self._by_group(values) - (dot(u.largest, u.largest) + H.log_determinants) / 2
         if not rows.count:
             return by_group
@@ -228,7 +229,7 @@ class Laplace(Integrated):
         if guess is not None:
             shifts = shifts_of(self._loadings(flat), rows.at_rows(mode.u))
             guess = Guess(self._row_arguments(flat, *shifts)[0], jnp.array(True))
-        held = rows.count**2 + len(rows.numbers) * rows.sparse * (rows.sparse + rows.dense)
+        held = rows.count**2 + len(rows.numbers) * (rows.sparse + len(rows.bases)) ** 2
         if self.order > 2 or len(flat) * held > MOST_HELD_ELEMENTS:
             return self._expand_at(flat, mode), guess
         return self._to_second_order(flat, mode), guess
@@ -248,25 +249,29 @@ class Laplace(Integrated):
 
         def of_rows(flat: Array, u: Array) -> tuple[ByPredictor, Array, ByPredictor, Curvatures]:
             A = self._loadings(flat)
-            values, slopes, W = derivatives(flat, *shifts_of(A, u))
+            shifts = shifts_of(A, u)
+            # With several predictors, XLA would fuse the reverse pass into one scalar loop.
+            values, slopes, W = derivatives(flat, *(materialised(shifts) if A[1:] else shifts))
             return A, values, slopes, W
 
         def trace(A: ByPredictor, W: Curvatures) -> Array:
             if len(A) == 1:
                 return W[0][0] * _quadratic_form(inverse, *A)
-            terms = (dot(pulled(A, row), inverse.times(a)) for row, a in zip(W, A, strict=True))
+            terms = (
+                dot(pulled(A, row), dot(inverse, a[:, None])) for row, a in zip(W, A, strict=True)
+            )
             return functools.reduce(jnp.add, terms)
 
-        def tangents(unit: Array) -> tuple[Effects, Pairs]:
+        def tangents(unit: Array) -> tuple[Effects, Array]:
             """Along a parameter, those of the mode and of the rows' parts of A'WA."""
 
             def pull(flat: Array) -> Array:
                 A, _, slopes, _ = of_rows(flat, at_mode)
                 return pulled(A, slopes)
 
-            def products(flat: Array, u: Array) -> Pairs:
+            def products(flat: Array, u: Array) -> Array:
                 A, _, _, W = of_rows(flat, u)
-                return rows.products(A, W)
+                return products_of(A, W)
 
             move = mode.H.solve(rows.summed(jax.jvp(pull, (flat,), (unit,))[1]))
             return move, jax.jvp(products, (flat, at_mode), (unit, rows.at_rows(move)))[1]
@@ -278,11 +283,7 @@ class Laplace(Integrated):
         own_multipliers, own_moves = rows.at_rows(multipliers), jax.vmap(rows.at_rows)(moves)
 
         def over_rows(move: Array) -> Array:
-            if rows.dense:  # whose moves are the same in every row
-                moved = rows.at_rows(jax.tree.map(lambda by: jnp.tensordot(move, by, 1), moves))
-            else:
-                moved = jnp.tensordot(move, own_moves, 1)
-            A, values, slopes, W = of_rows(flat + move, at_mode + moved)
+            A, values, slopes, W = of_rows(flat + move, at_mode + jnp.tensordot(move, own_moves, 1))
             along = map(jnp.multiply, slopes, shifts_of(A, own_multipliers))
             return matmul(sum(along, values - trace(A, W) / 2), copies[rows.numbers])
 
@@ -296,16 +297,19 @@ class Laplace(Integrated):
             gradient - jax.vmap(prior, (0, None))(moves, mode.u.plus(multipliers)),
             curvature
             + jax.vmap(jax.vmap(prior, (0, None)), (None, 0))(moves, moves)
-            - mode.H.traces(rows, schur_inverse, rows.products(A, W), changes, copies) / 2,
+            - mode.H.traces(rows, schur_inverse, products_of(A, W), changes, copies) / 2,
         )
 
     def conditional(
         self, flat: Array, numbers: Sequence[Array], designs: Sequence[Array]
     ) -> tuple[Array, Array]:
-        """For any rows, the modes of their predictors' shifts, and the covariance of those."""
+        """For any rows, the modes of their predictors' shifts, and the covariance of those.
+
+        Any smooths must first have been made coefficients.
+        """
         mode, rows, A = self._modes(flat), self._incidence(numbers), self._loadings(flat, designs)
         inverse, frozen = mode.H.inverse_at(rows, mode.H.inverse), jax.lax.stop_gradient(A)
-        covariances = jnp.array([shifts_of(frozen, inverse.times(part)) for part in frozen])
+        covariances = jnp.array([shifts_of(frozen, dot(inverse, a[:, None])) for a in frozen])
         return jnp.stack(shifts_of(A, rows.at_rows(self._moved(flat, mode, 1)))), covariances
 
     def smooth_effects(self, flat: Array) -> tuple[Array, Array]:
@@ -322,9 +326,9 @@ class Laplace(Integrated):
 
 
 @jax.custom_jvp
-def _quadratic_form(matrices: Pairs, vectors: Array) -> Array:
+def _quadratic_form(matrices: Array, vectors: Array) -> Array:
     """a'M a for each row, where M is symmetric and frozen."""
-    return dot(vectors, matrices.times(vectors))
+    return dot(vectors, dot(matrices, vectors[:, None]))
 
 
-_quadratic_form.defjvps(None, lambda change, _, M, a: 2 * dot(change, M.times(a)))
+_quadratic_form.defjvps(None, lambda change, _, M, a: 2 * dot(change, dot(M, a[:, None])))

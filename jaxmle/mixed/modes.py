@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmle.mixed.schur import Effects, Factor, Incidence, dot, pulled, shifts_of
+from jaxmle.mixed.schur import Effects, Factor, Incidence, dot, products_of, pulled, shifts_of
 from jaxmle.mixed.shifts import ByPredictor, row_derivatives
 from jaxmle.numerics import tolerances
 from jaxmle.numerics.linalg import row_sum
@@ -88,7 +88,7 @@ def find_mode(
         slopes = slopes if guess is None else (slopes[0] + W[0][0] * gap,)
         gradient = rows.summed(pulled(A, slopes)).plus(u.times(-1))
         value = (rows.by_group(values) if is_separate else row_sum(values)) - inner(u, u) / 2
-        return value, gradient, Mode(u, Factor.of(rows, rows.products(A, W)))
+        return value, gradient, Mode(u, Factor.of(rows, products_of(A, W)))
 
     def iteration(carry: tuple[_Search, Array, Mode]) -> tuple[_Search, Array, Mode]:
         old, count, _ = carry

@@ -3,7 +3,7 @@
 A row has a few effects: those of its group in the largest factor, and then the others. The groups
 of the largest factor make small blocks on the diagonal of H, which are eliminated together. The
 other effects are left in one dense Schur complement, as in MixedModels.jl. Last among those are the
-effects of smooths, which every row has, so that their sums over the rows are matrix products.
+effects of smooths. A row sees each smooth as one effect, which is the height of its curve there.
 
 A has a part for each predictor with effects, and a row's W is a small matrix over those predictors.
 
@@ -12,7 +12,8 @@ written out. XLA then makes one vector loop of what would be many small reductio
 """
 
 import functools
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -31,7 +32,7 @@ LONGEST_WRITTEN_OUT = 12
 
 
 def dot(left: Array, right: Array) -> Array:
-    """The sum of products over a first axis, which is short unless there is a smooth."""
+    """The sum of products over a first axis, which is usually short."""
     if len(left) > LONGEST_WRITTEN_OUT:
         return jnp.sum(left * right, axis=0)
     return functools.reduce(jnp.add, map(jnp.multiply, left, right))
@@ -52,25 +53,10 @@ def pulled(A: ByPredictor, slopes: ByPredictor) -> Array:
     return functools.reduce(jnp.add, (a * slope[None] for a, slope in zip(A, slopes, strict=True)))
 
 
-class Pairs(NamedTuple):
-    """A symmetric matrix over each row's effects.
-
-    Attributes:
-        near: By row, its entries for each effect of a group with each effect of any kind.
-        dense: Those among the smooths' effects: one matrix, summed over the rows or shared by them.
-    """
-
-    near: Array
-    dense: Array | None
-
-    def times(self, vectors: Array) -> Array:
-        """Each row's matrix times its vector, where `dense` is shared."""
-        sparse = len(self.near)
-        product = dot(self.near, vectors[:sparse, None])
-        if self.dense is None:
-            return product
-        rest = jnp.sum(self.near[:, sparse:] * vectors[None, sparse:], axis=1)
-        return product + jnp.concatenate([rest, matmul(self.dense, vectors[sparse:])])
+def products_of(A: ByPredictor, W: Curvatures) -> Array:
+    """Each row's part of A'WA."""
+    parts = (pulled(A, row)[:, None] * a[None] for row, a in zip(W, A, strict=True))
+    return functools.reduce(jnp.add, parts)
 
 
 class Effects(NamedTuple):
@@ -97,7 +83,7 @@ class Incidence:
         numbers: Each row's group in the largest factor, which has `groups` of `size` effects.
         places: Where a row's other effects lie among all `count` of them.
         is_nested: Whether the rows of a group all have the same other effects.
-        dense: How many of the other effects are smooths'. They are not in `places`.
+        bases: Each smooth's design, with the rows last. Its effects are not in `places`.
     """
 
     numbers: Array
@@ -106,7 +92,7 @@ class Incidence:
     groups: int
     count: int
     is_nested: bool
-    dense: int
+    bases: tuple[Array, ...]
 
     @property
     def sparse(self) -> int:
@@ -114,26 +100,45 @@ class Incidence:
         return self.size + len(self.places)
 
     @property
-    def is_linked(self) -> bool:
-        """Whether H has entries between the largest factor and other effects."""
-        return bool(self.count) and not (self.groups == 1 and self.count == self.dense > 0)
+    def dense(self) -> int:
+        """How many of the other effects are smooths'."""
+        return sum(map(len, self.bases))
+
+    @property
+    def _smooths(self) -> list[tuple[slice, Array]]:
+        """Each smooth's place among the smooths' effects, and its basis."""
+        ends = itertools.accumulate(map(len, self.bases))
+        return [(slice(end - len(Z), end), Z) for end, Z in zip(ends, self.bases, strict=True)]
+
+    def spread(self, values: Array) -> Array:
+        """From a value for each smooth to one for each of its effects, on the last axis but one."""
+        parts = (
+            values[..., i, None, :] * jnp.expand_dims(Z, range(values.ndim - 2))
+            for i, Z in enumerate(self.bases)
+        )
+        return jnp.concatenate(list(parts), axis=-2)
+
+    def gathered(self, values: Array) -> Array:
+        """The transpose of `spread`."""
+        parts = (
+            jnp.sum(values[..., place, :] * jnp.expand_dims(Z, range(values.ndim - 2)), axis=-2)
+            for place, Z in self._smooths
+        )
+        return jnp.stack(list(parts), axis=-2)
 
     def at_rows(self, u: Effects) -> Array:
         """Each row's effects."""
         parts = [u.largest[:, self.numbers], *[u.others[self.places]] * (self.count > self.dense)]
-        if self.dense:
-            parts.append(
-                jnp.broadcast_to(u.others[-self.dense :, None], (self.dense, len(self.numbers)))
-            )
+        parts += [matmul(u.others[-self.dense :][place], Z)[None] for place, Z in self._smooths]
         return jnp.concatenate(parts) if self.count else parts[0]
 
     def summed(self, values: Array) -> Effects:
         """For each effect, the sum of its rows' values."""
-        others = jnp.zeros(self.count, values.dtype)
-        if self.count > self.dense:
+        others = jnp.zeros(self.count - self.dense, values.dtype)
+        if len(others):
             others = others.at[self.places].add(values[self.size : self.sparse])
-        if self.dense:
-            others = others.at[-self.dense :].set(row_sum(values[self.sparse :]))
+        if self.bases:
+            others = jnp.concatenate([others, *map(matmul, self.bases, values[self.sparse :])])
         return Effects(self.by_group(values[: self.size]), others)
 
     def by_group(self, values: Array) -> Array:
@@ -143,31 +148,38 @@ class Incidence:
         zeros = jnp.zeros((*values.shape[:-1], self.groups), values.dtype)
         return zeros.at[..., self.numbers].add(values)
 
-    def products(self, A: ByPredictor, W: Curvatures) -> Pairs:
-        """Each row's part of A'WA."""
-        parts, sparse = [(pulled(A, row), a) for row, a in zip(W, A, strict=True)], self.sparse
-        near = functools.reduce(jnp.add, (b[:sparse, None] * a[None] for b, a in parts))
-        if not self.dense:
-            return Pairs(near, None)
-        dense = (matmul(b[sparse:], a[sparse:].T) for b, a in parts)
-        return Pairs(near, functools.reduce(jnp.add, dense))
-
     def cross(self, values: Array) -> "Crossed | Nested":
         """Sums for each effect of the largest factor with each other one."""
         return (Nested if self.is_nested else Crossed).of(self, values)
 
-    def among_others(self, pairs: Pairs) -> Array:
+    def among_others(self, products: Array) -> Array:
         """Sums for each pair of the other effects."""
-        values, first = pairs.near[self.size :, self.size :], self.count - self.dense
-        sums = jnp.zeros((first, first), values.dtype)
-        if first:
-            sums = sums.at[self.places[:, None], self.places[None]].add(values[:, : len(values)])
-        if pairs.dense is None:
+        values, few = products[self.size :, self.size :], len(self.places)
+        sums = jnp.zeros((self.count - self.dense,) * 2, values.dtype)
+        if few:
+            sums = sums.at[self.places[:, None], self.places[None]].add(values[:few, :few])
+        if not self.bases:
             return sums
-        between = jnp.zeros((first, self.dense), values.dtype)
-        if first:
-            between = between.at[self.places].add(values[:, len(values) :].swapaxes(1, 2))
-        return jnp.block([[sums, between], [between.T, pairs.dense]])
+        between = jnp.zeros((len(sums), self.dense), values.dtype)
+        if few:
+            between = between.at[self.places].add(self.spread(values[:few, few:]).swapaxes(1, 2))
+        dense = jnp.zeros((self.dense, self.dense), values.dtype)
+        for i, (place, Z) in enumerate(self._smooths):  # the blocks on and above the diagonal
+            earlier = replace(self, bases=self.bases[: i + 1]).spread(values[few + i, few:])
+            dense = dense.at[: place.stop, place].set(matmul(earlier, Z.T))
+        return jnp.block([[sums, between], [between.T, jnp.triu(dense) + jnp.triu(dense, 1).T]])
+
+    def entries_in(self, square: Array) -> Array:
+        """Each row's entries in a matrix over the other effects: the transpose of that sum."""
+        entries = square[self.places[:, None], self.places[None]]
+        if not self.bases:
+            return entries
+        between = self.gathered(square[self.places, -self.dense :].swapaxes(1, 2))
+        corner = square[-self.dense :, -self.dense :]
+        dense = jnp.stack([self.gathered(matmul(corner[:, at], Z)) for at, Z in self._smooths])
+        return jnp.vstack(
+            [jnp.hstack([entries, between]), jnp.hstack([between.swapaxes(0, 1), dense])]
+        )
 
 
 class Crossed(NamedTuple):
@@ -181,7 +193,8 @@ class Crossed(NamedTuple):
         if sparse := len(rows.places):
             matrix = matrix.at[_crossings(rows)].add(values[:, :sparse])
         if rows.dense:
-            matrix = jnp.concatenate([matrix, rows.by_group(values[:, sparse:]).swapaxes(1, 2)], 2)
+            dense = rows.by_group(rows.spread(values[:, sparse:]))
+            matrix = jnp.concatenate([matrix, dense.swapaxes(1, 2)], 2)
         return cls(matrix)
 
     def times(self, others: Array) -> Array:
@@ -204,7 +217,7 @@ class Crossed(NamedTuple):
         if not rows.dense:
             return product[_crossings(rows)]
         dense = product[..., -rows.dense :].swapaxes(1, 2)[..., rows.numbers]
-        return jnp.hstack([product[_crossings(rows)], dense])
+        return jnp.hstack([product[_crossings(rows)], rows.gathered(dense)])
 
     def sandwich(self, square: Array) -> Array:
         """Each group's block on the diagonal of C M C'."""
@@ -266,19 +279,17 @@ class Elimination(NamedTuple):
     schur: Array
 
     @classmethod
-    def of(cls, rows: Incidence, pairs: Pairs) -> Self:
+    def of(cls, rows: Incidence, products: Array) -> Self:
         """From each row's part of A'WA."""
-        k, products, dtype = rows.size, pairs.near, pairs.near.dtype
+        k, dtype = rows.size, products.dtype
         blocks = rows.by_group(products[:k, :k]) + jnp.eye(k, dtype=dtype)[:, :, None]
         floors = jnp.full(k, LEAST_PIVOT, dtype)
         roots, pivots = jax.vmap(inverse_root, (-1, None), -1)(blocks, floors)
-        cross: Crossed | Nested = Crossed(jnp.zeros((k, rows.groups, rows.dense), dtype))
+        cross: Crossed | Nested = Crossed(jnp.zeros((k, rows.groups, 0), dtype))
         schur = jnp.eye(rows.count, dtype=dtype)
-        if rows.is_linked:
-            cross = rows.cross(transposed_times(roots[..., rows.numbers], products[:k, k:]))
-            schur -= cross.inner(cross, rows.count)
         if rows.count:
-            schur += rows.among_others(pairs)
+            cross = rows.cross(transposed_times(roots[..., rows.numbers], products[:k, k:]))
+            schur += rows.among_others(products) - cross.inner(cross, rows.count)
         return cls(roots, functools.reduce(jnp.add, jnp.log(pivots)), cross, schur)
 
 
@@ -293,11 +304,11 @@ class Factor(NamedTuple):
     log_determinant: Array
 
     @classmethod
-    def of(cls, rows: Incidence, pairs: Pairs) -> Self:
+    def of(cls, rows: Incidence, products: Array) -> Self:
         """From each row's part of A'WA."""
-        elimination = Elimination.of(rows, pairs)
+        elimination = Elimination.of(rows, products)
         if not rows.count:
-            return cls(elimination, elimination.schur, jnp.zeros((), pairs.near.dtype))
+            return cls(elimination, elimination.schur, jnp.zeros((), products.dtype))
         lower, is_raised = raised_cholesky(elimination.schur)
         logarithm = 2 * jnp.sum(jnp.log(diagonal(lower)))
         return cls(elimination, lower, jnp.where(is_raised, jnp.nan, logarithm))
@@ -328,26 +339,20 @@ class Factor(NamedTuple):
             largest -= cross.times(others)
         return Effects(dot(roots.swapaxes(0, 1), largest[:, None]), others)
 
-    def inverse_at(self, rows: Incidence, inverse: Array) -> Pairs:
+    def inverse_at(self, rows: Incidence, inverse: Array) -> Array:
         """For each of any rows, the entries of H^-1 among its own effects, given S^-1."""
         roots, _, cross, _ = self.elimination
         turned = roots.swapaxes(0, 1)
         if not rows.count:
-            return Pairs(transposed_times(turned, turned)[..., rows.numbers], None)
-        dense = inverse[-rows.dense :, -rows.dense :] if rows.dense else None
-        if not rows.is_linked:
-            return Pairs(jnp.zeros((1, 1 + rows.dense, len(rows.numbers)), inverse.dtype), dense)
+            return transposed_times(turned, turned)[..., rows.numbers]
         middle = cross.sandwich(inverse) + jnp.eye(rows.size, dtype=inverse.dtype)[:, :, None]
         largest = transposed_times(transposed_times(middle, turned), turned)[..., rows.numbers]
         between = -transposed_times(turned[..., rows.numbers], cross.product_at(inverse, rows))
-        others = inverse[rows.places[:, None], rows.places[None]]
-        if rows.dense:
-            others = jnp.hstack([others, inverse[rows.places, -rows.dense :].swapaxes(1, 2)])
-        below = jnp.hstack([between[:, : len(others)].swapaxes(0, 1), others])
-        return Pairs(jnp.concatenate([jnp.hstack([largest, between]), below]), dense)
+        below = jnp.hstack([between.swapaxes(0, 1), rows.entries_in(inverse)])
+        return jnp.concatenate([jnp.hstack([largest, between]), below])
 
     def traces(
-        self, rows: Incidence, inverse: Array, products: Pairs, changes: Pairs, copies: Array
+        self, rows: Incidence, inverse: Array, products: Array, changes: Array, copies: Array
     ) -> Array:
         """tr(H^-1 D H^-1 E) for each pair of some changes in H, which come as those in `products`.
 
@@ -360,30 +365,24 @@ class Factor(NamedTuple):
         def whitened(change: Array) -> Array:
             return transposed_times(transposed_times(rows.by_group(change[:k, :k]), roots), roots)
 
-        if rows.count and not rows.is_linked:
-            ratios = matmul(inverse[None], changes.dense)
-            return _pairwise(ratios, ratios.swapaxes(1, 2))
-        blocks = jax.vmap(whitened)(changes.near)
+        blocks = jax.vmap(whitened)(changes)
         within = _pairwise(blocks * copies[None, None, None], blocks)
         if not rows.count:
             return within
         own_roots = roots[..., rows.numbers]
-        C = transposed_times(own_roots, products.near[:k, k:])
+        C = transposed_times(own_roots, products[:k, k:])
 
-        def dense_parts(change: Pairs, b: Array) -> tuple[Array, Array, Array]:
-            c = transposed_times(own_roots, change.near[:k, k:])
+        def dense_parts(change: Array, b: Array) -> tuple[Array, Array, Array]:
+            c = transposed_times(own_roots, change[:k, k:])
             e = c - transposed_times(b[..., rows.numbers], C)
             half = rows.cross((c + e) / 2).inner(cross, rows.count)
             in_schur = rows.among_others(change) - half - half.T
             return e, rows.cross(e).product_at(inverse, rows), matmul(inverse, in_schur)
 
-        def unless_zero(own: tuple[Pairs, Array]) -> tuple[Array, Array, Array]:
+        def unless_zero(own: tuple[Array, Array]) -> tuple[Array, Array, Array]:
             """A normal family's coefficients do not change H."""
             zeros = jnp.zeros_like(C), jnp.zeros_like(C), jnp.zeros_like(inverse)
-            moves = [jnp.any(part != 0) for part in jax.tree.leaves(own[0])]
-            return where_needed(
-                functools.reduce(jnp.logical_or, moves), lambda: dense_parts(*own), zeros
-            )
+            return where_needed(jnp.any(own[0] != 0), lambda: dense_parts(*own), zeros)
 
         e, passed, ratios = jax.lax.map(unless_zero, (changes, blocks))
         return within + 2 * _pairwise(e, passed) + _pairwise(ratios, ratios.swapaxes(1, 2))
