@@ -31,11 +31,12 @@ import jax
 import pytest
 
 from jaxmle.tracing.host import EvaluatedAtFirst
-from jaxmle.tracing.options import ONE_CORE, QUICK
+from jaxmle.tracing.options import ONE_CORE, QUICK, REPEATED
 
 STUDY_OPTIONS = dict(ONE_CORE)
 if not os.environ.get("JAXMLE_TEST_OPTIMISED"):
     ONE_CORE.clear()
+    REPEATED.clear()
     QUICK["xla_cpu_parallel_codegen_split_count"] = 1  # the other core has its own tests
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

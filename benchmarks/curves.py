@@ -33,9 +33,10 @@ def zeros(rounds=5):
     def fit():
         return jm.regress(f"TICKS ~ {part}", frame, family, formulas={"zero": part}).loglik
 
-    timings = race({"jaxmle": fit}, rounds)
+    early = race({"": fit}, rounds)[""]
+    timings = {"jaxmle, compiled": race({"": fit}, 50)[""], "jaxmle, its first few": early}
     if (printed := in_r("zeros", y=np.zeros((rounds, 1)), design=np.zeros((1, 1)))) is not None:
-        require_equal(timings["jaxmle"].result, printed[1], 1, 1e-3)
+        require_equal([timing.result for timing in timings.values()], printed[1], 1, 1e-3)
         timings["glmmTMB"] = Timing(0, printed[0] / rounds, None)
     report("grouseticks, with random intercepts in the counts and in the zeros", timings)
 

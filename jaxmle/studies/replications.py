@@ -12,7 +12,7 @@ from jaxmle.fitting.padding import padded
 from jaxmle.fitting.plan import Inputs
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests
-from jaxmle.likelihood.model import nodes_of
+from jaxmle.likelihood.model import Model, nodes_of
 from jaxmle.numerics import sizes
 from jaxmle.spec.data import Data
 from jaxmle.studies.analysis import Analysis, Planned, task_sizes
@@ -176,5 +176,10 @@ def _padded_rows(planned: Mapping[str, Planned], example: Data, replications: in
     if not (plans and is_possible and sizes.STUDY_ROWS[0] // 2 < count <= sizes.STUDY_ROWS[-1]):
         return 0
     rows = sizes.padded_size(count, sizes.STUDY_ROWS)
-    work = replications * max(nodes_of(plan.model) for plan in plans)
+    work = replications * max(_cost_of_a_row(plan.model) for plan in plans)
     return rows if (rows - count) * work <= MOST_WASTED_ROWS else 0
+
+
+def _cost_of_a_row(model: Model) -> int:
+    """In plain rows. With random terms, each pair of predictors costs about 15."""
+    return max(nodes_of(model), 15 * len(model.shifted) ** 2) if model.random else 1

@@ -24,12 +24,13 @@ ELEMENTS_A_STEP = 1500
 STEPS_AN_EQUATION = 500
 """The work that is allowed for each equation. It takes about half the time of compiling one."""
 LEAST_STEPS = 30_000
+FEW_CALLS = 3
 TYPICAL_PASSES = 16
 """The steps of an analysis's fits. A part that could not run so often is compiled at once."""
 
 
 class _Repaid(Exception):
-    """The allowance of work is used up."""
+    """The allowance of work is used up, or soon would be."""
 
 
 class _Account:
@@ -216,19 +217,25 @@ class EvaluatedAtFirst:
     """A jitted function, which is traced as ever, but is compiled only once that pays.
 
     A primitive with no rule has it compiled at once. So a new JAX can cost speed, but no answer.
+    A function that has been called many times is compiled as `optimised`, since more calls will
+    come.
     """
 
-    def __init__(self, jitted: Any) -> None:
-        self.lower, self._jitted = jitted.lower, jitted
+    def __init__(self, jitted: Any, optimised: Callable[..., PyTree]) -> None:
+        self.lower, self._jitted, self._optimised = jitted.lower, jitted, optimised
+        self._calls = 0
         self._evaluations: dict[Hashable, Any] | None = {}
 
     def __call__(self, *arguments: PyTree) -> Any:
         evaluations = self._evaluations
         if evaluations is not None and not (jax.debug_nans.value or jax.debug_infs.value):
+            self._calls += 1
             try:
                 return self._evaluate(evaluations, arguments)
             except (NoRule, _Repaid):
                 self._evaluations = None
+                if self._calls > FEW_CALLS:
+                    self._jitted = self._optimised
         return self._jitted(*arguments)
 
     def _evaluate(self, evaluations: dict[Hashable, Any], arguments: tuple[object, ...]) -> Any:

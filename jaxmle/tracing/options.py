@@ -25,6 +25,7 @@ if jax.__version_info__ < (0, 11, 1):
         # There these two take a third of the time to compile nested loops.
         "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
     }
+REPEATED: Options = {"xla_backend_optimization_level": 1}
 ONE_CORE: Options = {
     "xla_backend_optimization_level": 1,  # higher levels compile for longer, and run no faster
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing an operation costs 10 us

@@ -23,7 +23,7 @@ from jaxmle.tracing.batching import varying
 from jaxmle.tracing.derivative_fixes import explaining_missing_derivatives
 from jaxmle.tracing.host import EvaluatedAtFirst
 from jaxmle.tracing.modes import UNOPTIMISED, PyTree, full_precision
-from jaxmle.tracing.options import Options, Tier, with_known
+from jaxmle.tracing.options import REPEATED, Options, Tier, with_known
 from jaxmle.tracing.statics import describe, with_functions
 from jaxmle.tracing.traces import Signature, Trace, by_value
 
@@ -80,7 +80,9 @@ def _program(
     run.__name__ = compiled.function.__name__
     jitted = jax.jit(run, compiler_options=dict(options))
     is_small = bool(options) and compiled.tier in (Tier.QUICK, Tier.INTERACTIVE)
-    return EvaluatedAtFirst(jitted) if is_small else jitted
+    if not is_small:
+        return jitted
+    return EvaluatedAtFirst(jitted, jax.jit(run, compiler_options={**options, **REPEATED}))
 
 
 def _never_called() -> None:
