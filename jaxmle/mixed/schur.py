@@ -366,7 +366,7 @@ class Factor(NamedTuple):
             return transposed_times(transposed_times(rows.by_group(change[:k, :k]), roots), roots)
 
         blocks = jax.vmap(whitened)(changes)
-        within = _pairwise(blocks * copies[None, None, None], blocks)
+        within = pairwise(blocks * copies[None, None, None], blocks)
         if not rows.count:
             return within
         own_roots = roots[..., rows.numbers]
@@ -385,9 +385,9 @@ class Factor(NamedTuple):
             return where_needed(jnp.any(own[0] != 0), lambda: dense_parts(*own), zeros)
 
         e, passed, ratios = jax.lax.map(unless_zero, (changes, blocks))
-        return within + 2 * _pairwise(e, passed) + _pairwise(ratios, ratios.swapaxes(1, 2))
+        return within + 2 * pairwise(e, passed) + pairwise(ratios, ratios.swapaxes(1, 2))
 
 
-def _pairwise(left: Array, right: Array) -> Array:
+def pairwise(left: Array, right: Array) -> Array:
     """The inner products of the members of two stacks."""
     return matmul(left.reshape(len(left), -1), right.reshape(len(right), -1).T)
