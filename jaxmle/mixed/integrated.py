@@ -18,12 +18,13 @@ from jaxmle.likelihood.predictors import Arguments
 from jaxmle.likelihood.products import crossproduct
 from jaxmle.likelihood.rows import Rows, weighted
 from jaxmle.likelihood.starts import find_start
+from jaxmle.likelihood.structure import has_one_scale
 from jaxmle.mixed.covariances import natural_factor, term_places
 from jaxmle.mixed.identification import unidentified_terms
 from jaxmle.mixed.shifts import ByPredictor, with_shifts
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import Data, row_weights, term_columns
-from jaxmle.spec.domains import Real
+from jaxmle.spec.domains import Positive, Real
 from jaxmle.tracing.modes import PyTree
 
 ELEMENTS_AT_ONCE = 2**21
@@ -189,10 +190,23 @@ class Integrated(LogLikelihood):
         first = term_places(self.model)[0].start if self.model.random else self.predictors.size
         names = [block.name for block in blocks[len(blocks) - (self.predictors.size - first) :]]
         flat = find_start(self.model, self.rows, dict.fromkeys(names, 0.0) | levels)
+        if has_one_scale(self.model) and self.model.family.parameters[1] not in levels:
+            flat = self._with_residual_scale(flat)
         is_given = np.isin(
             np.arange(len(flat)), [first + i for i, n in enumerate(names) if n in levels]
         )
         return jnp.where(is_given | (np.arange(len(flat)) < first), flat, self._typical_sds(flat))
+
+    def _with_residual_scale(self, flat: Array) -> Array:
+        """A start's sigma is that of y. If X explains much of y, the sds would then fall to 0."""
+        location, scale = self.predictors.blocks[:2]
+        if not (isinstance(location.domain, Real) and isinstance(scale.domain, Positive)):
+            return flat
+        is_scale = np.arange(len(flat)) == location.size
+        shares = np.where(is_scale, 0.5 ** np.arange(12)[:, None], 1.0).astype(flat.dtype)
+        tried = flat[None] * shares
+        values = jax.lax.map(functools.partial(self.total, self.model.log_prob), tried)
+        return tried[jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values))]
 
     def _typical_sds(self, flat: Array) -> Array:
         """In the places of the sds, those that move the predictor by a typical amount."""

@@ -199,3 +199,18 @@ def test_the_summary_says_that_a_vectors_entries_share_an_effect():
         "k ~ x + (1 | g)", TABLE.assign(g=np.arange(120) % 10), jm.Mixed(jm.Multinomial(), nodes=1)
     )
     assert "each effect is shared by the 2 entries" in str(result)
+
+
+def test_strong_covariates_do_not_lengthen_the_climb():
+    """Adding X b to y only moves the coefficients, so the sds and sigma must stay as they were."""
+    rng = np.random.default_rng(0)
+    x, g, h = rng.normal(size=200), np.arange(200) % 20, rng.integers(0, 8, 200)
+    y = rng.normal(size=20)[g] + rng.normal(size=8)[h] + rng.normal(size=200)
+    weak, strong = (
+        jm.regress(
+            "y ~ x + (1|g) + (1|h)", {"y": y + b * x, "x": x, "g": g, "h": h}, jm.Normal()
+        ).fit
+        for b in (0, 100)
+    )
+    close(strong.params[2:], weak.params[2:], 1e-5)
+    assert strong.steps <= weak.steps + 3
