@@ -9,7 +9,7 @@ import string
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -103,15 +103,15 @@ def gather(rows: Iterable[Row], header: Header, used: list[str], is_ragged: bool
     places, width = [header.names.index(name) for name in used], len(header.names)
     folded, first = [name.casefold() for name in header.names], places[0]
     suspect, pick = ("", folded[first]), operator.itemgetter(*places, first)
-    parts: list[tuple[np.ndarray, list[Any]]] = []
+    parts: list[tuple[np.ndarray, list[pa.Array]]] = []
     numbers: list[int] = []
-    picked: list[Any] = []
+    picked: list[str] = []  # row after row
     flaw, labelled = None, []
     last: collections.deque[Row] = collections.deque(maxlen=LAST_ROWS)
 
     def store() -> None:
         columns = [
-            pa.array([cells[i] for cells in picked], pa.large_string()) for i in range(len(used))
+            pa.array(picked[i :: len(used) + 1], pa.large_string()) for i in range(len(used))
         ]
         parts.append((np.array(numbers, np.int64), columns))
         numbers.clear()
@@ -132,7 +132,7 @@ def gather(rows: Iterable[Row], header: Header, used: list[str], is_ragged: bool
                 continue
             cells = cells + [""] * (width - len(cells))
         numbers.append(number)
-        picked.append(pick(cells))
+        picked.extend(pick(cells))
         last.append(row)
         if "total" in "".join(cells).lower():
             labelled.append(number)
