@@ -20,7 +20,7 @@ from jaxmle.fitting.failures.messages import warn
 from jaxmle.fitting.plan import IS_A_STEP
 from jaxmle.fitting.resolve import full_columns
 from jaxmle.fitting.result import Fit, flatten
-from jaxmle.likelihood.checks import Requirement, require_met
+from jaxmle.likelihood.checks import Requirement, require_met, require_no_nan
 from jaxmle.likelihood.derivatives import unit_tangents
 from jaxmle.likelihood.predictors import PytreeParameters
 from jaxmle.numerics.linalg import matmul
@@ -127,6 +127,7 @@ def stacked(function: Callable[[Data], PyTree], data: Data, *, cov: str = "sandw
             _require_weighted(estimator, data, fit)
         elif seen is None:
             function(jax.tree.map(jnp.asarray, data))  # an inner fit then says what went wrong
+            require_no_nan(data)  # only now, since an estimator may pass over missing values
     if seen is None and not fit.converged:
         warn("NOT_FINITE: a step failed, or the estimates or their derivatives are not finite.")
     elif (

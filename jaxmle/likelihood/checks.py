@@ -182,6 +182,12 @@ def require_met(
             )
 
 
+def require_no_nan(data: Data) -> None:
+    """Raise a `DataError` for the first column that has a NaN."""
+    columns = _labelled(data).items()
+    require_met((Requirement(name, v == v, "must not be missing") for name, v in columns), data)
+
+
 def _report(requirement: Requirement, data: Data, name: str, labels: "pd.Index | None") -> None:
     if requirement.holds.ndim == 0:
         raise DataError(f"{name} {requirement.text}")

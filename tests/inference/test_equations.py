@@ -188,6 +188,8 @@ def test_what_stacked_cannot_vouch_for_is_refused_or_fails():
         fit = by_steps(jm.Data(Y, {"X": X, "treated": 1.0 * (X[:, 1] > 0)}))
     assert "separation" in str(caught[0].message)
     assert not fit.converged and np.isnan(fit.params["ate"])
+    with pytest.raises(jm.DataError, match="y must not be missing, but has nan in row 0"):
+        jm.stacked(lambda d: d.weights @ d.y, jm.Data(np.append(np.nan, Y)))
     fixed_divisor = jm.stacked(lambda d: jnp.mean(d.weights * d.y), jm.Data(Y))
     close(fixed_divisor.stderr, Y.std() / np.sqrt(90))
 
