@@ -90,11 +90,8 @@ def _prepared(
 
     model, further = chosen_model(options), further_formulas(options)
     roles = {role: getattr(options, role) for role in ROLES}
-    bounds = (
-        [name for name in (options.lower, options.upper) if name in innermost(model).columns()]
-        if options.lower or options.upper
-        else []
-    )
+    sides = filter(None, (options.lower, options.upper))
+    bounds = [name for name in sides if name in innermost(model).columns()]
     frame = read_frame(content, options, further, [*filter(None, roles.values()), *bounds])
     request = Request(options.formula, model, roles, further, reml=bool(options.reml))
     penalty = Firth() if options.firth else None
@@ -110,11 +107,8 @@ def _one_fit(
 
     result = Regression(prepared, fit_options)
     if not options.json:
-        return (
-            repr(result.summary(options.level, options.intervals)),
-            result.problems,
-            result.converged,
-        )
+        summary = result.summary(options.level, options.intervals)
+        return repr(summary), result.problems, result.converged
     is_gee = options.working == "exchangeable"
     measures = Goodness(*[math.nan] * 5) if is_gee else result.goodness()
     report = {
@@ -145,11 +139,8 @@ def _by_group(
     result = Regressions(prepared, fit_options, Running(None, None, None))
     table, converged = result.table(options.level), bool(result.converged.any())
     if not options.json:
-        return (
-            table.to_string(float_format="{:.6g}".format, sparsify=False),
-            result.problems,
-            converged,
-        )
+        text = table.to_string(float_format="{:.6g}".format, sparsify=False)
+        return text, result.problems, converged
     groups = {
         str(label): {
             "status": group["status"],

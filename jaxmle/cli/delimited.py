@@ -8,15 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 
 from jaxmle.cli.files import MOST_BYTES
-from jaxmle.cli.sheets import (
-    HEADER_WITHIN,
-    Header,
-    Row,
-    Sheet,
-    find_header,
-    gather,
-    require_found,
-)
+from jaxmle.cli.sheets import HEADER_WITHIN, Header, Row, Sheet, find_header, gather, require_found
 from jaxmle.formula.columns import require_columns
 from jaxmle.spec.data import DataError
 
@@ -34,11 +26,8 @@ def read_delimited(
     headers = {mark: find_header(_rows(content, mark), wanted) for mark in DELIMITERS}
     delimiter = max(headers, key=lambda mark: headers[mark].merit)
     # Any title is words with spaces between, so a space must do better than the others.
-    if (
-        (spaced := find_header(_rows(content, " "), wanted)).merit[0]
-        > headers[delimiter].merit[0]
-        <= 1
-    ):
+    spaced = find_header(_rows(content, " "), wanted)
+    if spaced.merit[0] > headers[delimiter].merit[0] <= 1:
         delimiter, headers[" "] = " ", spaced
     header = headers[delimiter]
     require_found(header, wanted, notes)

@@ -44,11 +44,8 @@ def read_frame(
         identifiers = {options.subject, options.cluster, options.by, *formula.grouping_columns}
         identifiers -= {*formula.left_names, *formula.names}
         missing = MISSING if options.missing is None else _listed(options.missing)
-        frame = _checked(
-            sheet,
-            Reading(identifiers, formula.categorical, options.decimal, missing),
-            options.all_rows,
-        )
+        reading = Reading(identifiers, formula.categorical, options.decimal, missing)
+        frame = _checked(sheet, reading, options.all_rows)
     for note in notes:
         warnings.warn(note, stacklevel=1)
     for choice in options.reference:
@@ -77,14 +74,8 @@ def _listed(texts: list[str]) -> list[str]:
 
 def _numbers(formula: Formula, options: argparse.Namespace) -> set[str]:
     """The columns whose role needs numbers, whatever labels a file gives them."""
-    names = {
-        options.trials,
-        options.weights,
-        options.offset,
-        options.event,
-        options.lower,
-        options.upper,
-    }
+    roles = "trials", "weights", "offset", "event", "lower", "upper"
+    names = {getattr(options, role) for role in roles}
     if options.model not in TAKE_LABELS or len(formula.responses) > 1 or options.trials:
         names |= set(formula.left_names)
     for factor in formula.factors:

@@ -146,12 +146,8 @@ def gather(rows: Iterable[Row], header: Header, used: list[str], is_ragged: bool
 
 def tidy_frame(columns: dict[str, pa.ChunkedArray], index: pd.Index) -> pd.DataFrame:
     """Columns of text as a frame, with each cell `tidy`."""
-    return pd.DataFrame(
-        {
-            name: _tidied(pd.Series(pd.arrays.ArrowStringArray(cells), index))
-            for name, cells in columns.items()
-        }
-    )
+    texts = {name: pd.Series(pd.arrays.ArrowStringArray(c), index) for name, c in columns.items()}
+    return pd.DataFrame({name: _tidied(column) for name, column in texts.items()})
 
 
 def is_made_of(column: pd.Series, characters: str) -> bool:

@@ -27,11 +27,9 @@ def refuse_totals(
         values, known = np.nan_to_num(own), ~np.isnan(own)
         before, seen = np.cumsum(values) - values, np.cumsum(known) - known
         largest = np.maximum.accumulate(np.append(0.0, np.abs(values[:-1])))
-        before[0], seen[0], largest[0] = (
-            values[1:].sum(),
-            known[1:].sum(),
-            np.abs(values[1:]).max(initial=0),
-        )
+        before[0] = values[1:].sum()
+        seen[0] = known[1:].sum()
+        largest[0] = np.abs(values[1:]).max(initial=0)
         # Figures with decimals may have been rounded after they were added.
         slack = (5e-3 if np.any(values % 1) else 0.0) * np.abs(before)
         is_sum = (np.abs(own - before) <= slack) & (

@@ -52,11 +52,9 @@ def read_typed(
     result, plain = {}, numbers()
     for name, source in zip(used, columns, strict=True):
         own = labels.get(source, {})
-        column = (
-            frame[source].mask(_is_marked(frame[source], own, missing))
-            if missing
-            else frame[source]
-        )
+        column = frame[source]
+        if missing:
+            column = column.mask(_is_marked(column, own, missing))
         is_factor = own and name not in plain and column.dropna().isin(list(own)).all()
         result[name] = _as_factor(column, own) if is_factor else column
     return pd.DataFrame(result).set_axis(pd.RangeIndex(1, len(frame) + 1))

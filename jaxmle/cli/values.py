@@ -62,10 +62,8 @@ class _Column:
         self.numbers = pd.Series(dtype=float)
         if self.letter:
             is_typed = cells[present].str.startswith(TYPED).to_numpy(bool)
-            self.texts, self.numbers = (
-                self.cells[~is_typed],
-                _as_floats(self.cells[is_typed]),
-            )
+            self.texts = self.cells[~is_typed]
+            self.numbers = _as_floats(self.cells[is_typed])
         self.parsed = _if_plain_numbers(self.texts)
         self.marks = {mark for mark in ".," if self._all_are_numbers(mark)}
 

@@ -47,11 +47,8 @@ def read_workbook(
     """The table under the first row that names the `wanted` columns, which settles the sheet."""
     with _reading(), zipfile.ZipFile(io.BytesIO(content)) as archive:
         unpacked = sum(part.file_size for part in archive.infolist())
-        with (
-            archive.open("xl/workbook.xml")
-            if "xl/workbook.xml" in archive.namelist()
-            else io.BytesIO() as part
-        ):
+        has_workbook = "xl/workbook.xml" in archive.namelist()
+        with archive.open("xl/workbook.xml") if has_workbook else io.BytesIO() as part:
             settings = part.read(2**22)
     if unpacked > MOST_UNPACKED_BYTES:
         raise DataError(f"the workbook unpacks to more than {MOST_UNPACKED_BYTES // 10**9} GB")
@@ -90,13 +87,8 @@ def _rows(sheet: Any, width: int | None = None, mark: str = "") -> Iterator[Row]
     sheet.reset_dimensions()  # some programs record them wrongly
     with _reading():
         for number, cells in enumerate(sheet.iter_rows(max_col=width, values_only=True), 1):
-            yield (
-                number,
-                [
-                    "" if c is None else f"{mark}{c}" if type(c) in (int, float) else str(c)
-                    for c in cells
-                ],
-            )
+            marked = (f"{mark}{c}" if type(c) in (int, float) else c for c in cells)
+            yield number, ["" if cell is None else str(cell) for cell in marked]
 
 
 def _filled(sheet: object, header: Header, merges: Merges, valueless: Cells) -> Iterator[Row]:

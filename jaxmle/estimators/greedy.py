@@ -93,11 +93,8 @@ class _Switching(Paired):
         record = (lambda state: state.now.line) if budget.history else None
         state, path = iterate(iteration, state, budget.max_steps, record)
         cycled = state.status == int(Status.CYCLED)
-        line = select(
-            no_pair,
-            Line(*jnp.full(2, jnp.nan, reach.dtype)),
-            select(cycled, state.best, state.now.line),
-        )
+        nowhere = Line(*jnp.full(2, jnp.nan, reach.dtype))
+        line = select(no_pair, nowhere, select(cycled, state.best, state.now.line))
         return as_solution(problem, groups, line, state, path, jnp.where(cycled, state.lap, 1))
 
     def implicit_estimate(self, problem: Problem, x: Array, cycle_length: ArrayLike) -> Array:

@@ -239,9 +239,8 @@ class Groups:
         shapes = jax.eval_shape(term, self.take(0).rows)
         # Unrolled in full, the sums would fuse into an argmin, which uses no vector instructions.
         unroll = min(max(len(self.rows.y) // 2, 1), 4)
-        return jax.lax.scan(
-            add, varying(jax.tree.map(jnp.zeros_like, shapes)), self.rows, unroll=unroll
-        )[0]
+        zeros = varying(jax.tree.map(jnp.zeros_like, shapes))
+        return jax.lax.scan(add, zeros, self.rows, unroll=unroll)[0]
 
     def kernel(self, line: Line) -> Array:
         """The log-likelihood without its constant."""

@@ -34,12 +34,10 @@ class Beta(WithTails):
         return {"mu": jm.Probability(self.link), "phi": jm.Positive()}
 
     def log_prob(self, y: Array, log_mu: Array, log1m_mu: Array, phi: Array) -> Array:
-        a, b, log_y, log_rest = (
-            phi * jnp.exp(log_mu),
-            phi * jnp.exp(log1m_mu),
-            jnp.log(y),
-            jnp.log1p(-y),
-        )
+        a = phi * jnp.exp(log_mu)
+        b = phi * jnp.exp(log1m_mu)
+        log_y = jnp.log(y)
+        log_rest = jnp.log1p(-y)
         excess = jm.special.log_gamma_excess
         kernel = a * (log_y - log_mu) + b * (log_rest - log1m_mu)
         return kernel + excess(phi) - excess(a) - excess(b) - (log_y + log_rest)

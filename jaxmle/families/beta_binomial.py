@@ -77,10 +77,8 @@ class BetaBinomial(WithTails):
 
 
 def _log_prob(y: Array, trials: Array, log_p: Array, log_q: Array, step: Array) -> Array:
-    counts, logs = (
-        jnp.stack([y, trials - y, trials]),
-        jnp.stack([log_p, log_q, jnp.zeros_like(log_p)]),
-    )
+    counts = jnp.stack([y, trials - y, trials])
+    logs = jnp.stack([log_p, log_q, jnp.zeros_like(log_p)])
     rising = counts * logs + jm.special.log_rising(counts, step * jm.special.safe_exp(-logs))
     return rising[0] + rising[1] - rising[2] + jm.special.log_choose(y, trials)
 

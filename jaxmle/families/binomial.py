@@ -92,11 +92,8 @@ class Binomial(WithTails):
         }
 
     def start(self, y: Array, weights: Array, trials: Array | float = 1.0) -> dict[str, Array]:
-        return {
-            "p": inner_share(
-                jm.special.weighted_mean(y, weights) / jm.special.weighted_mean(trials, weights)
-            )
-        }
+        successes, total = (jm.special.weighted_mean(own, weights) for own in (y, trials))
+        return {"p": inner_share(successes / total)}
 
     def log_probs(self, log_p: Array, log1m_p: Array) -> tuple[Array, Array]:
         return log1m_p, log_p

@@ -68,16 +68,10 @@ class Censored(jm.Wrapper):
         first = jnp.where(is_exact | is_narrow, low, usual_y(family))
         nodes = first + width * jnp.asarray(0.5 + np.array([-1, 1]) / 12**0.5, y.dtype)
         logs = jax.vmap(lambda node: family.call("log_prob", node, **values))(nodes)
-        by_density = (
-            logs[0]
-            + jnp.log1p(jnp.expm1(logs[1] - logs[0]) / 2)
-            + jnp.log(jnp.where(is_narrow, width, 1.0))
-        )
-        return jnp.where(
-            is_exact | (is_narrow & (jnp.abs(logs[1] - logs[0]) < 100 * NARROW)),
-            by_density,
-            between,
-        )
+        log_mean_density = logs[0] + jnp.log1p(jnp.expm1(logs[1] - logs[0]) / 2)
+        by_density = log_mean_density + jnp.log(jnp.where(is_narrow, width, 1.0))
+        is_level = jnp.abs(logs[1] - logs[0]) < 100 * NARROW
+        return jnp.where(is_exact | (is_narrow & is_level), by_density, between)
 
     def log_tails(self, y: Array, **values: Array) -> tuple[Array, Array]:
         return tails_at(self.family, y, values)
@@ -90,11 +84,9 @@ class Censored(jm.Wrapper):
 
     def observed(self, y: Array, **values: Array) -> Array:
         exact = jnp.where(y[0] == y[1], y[0], jnp.nan)
-        return (
-            self.family.call("observed", exact, **values)
-            if self.family.offers("observed")
-            else exact
-        )
+        if not self.family.offers("observed"):
+            return exact
+        return self.family.call("observed", exact, **values)
 
     def hazard_slope(self, **values: Array) -> Array:
         return self.family.call("hazard_slope", **values)

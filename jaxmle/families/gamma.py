@@ -24,24 +24,18 @@ class Gamma(WithTails):
     ratio = "mean"
 
     def log_prob(self, y: Array, log_mu: Array, shape: Array) -> Array:
-        return (
-            -shape * self.deviance(y, log_mu) / 2
-            - jm.special.log_gamma_excess(shape)
-            - jm.special.log(y)
-        )
+        kernel = -shape * self.deviance(y, log_mu) / 2
+        return kernel - jm.special.log_gamma_excess(shape) - jm.special.log(y)
 
     def deviance(self, y: Array, log_mu: Array) -> Array:
         log_ratio = jm.special.log(y) - log_mu
         return 2 * (jnp.expm1(log_ratio) - log_ratio)
 
     def log_tails(self, y: Array, log_mu: Array, shape: Array) -> Tails:
-        return jm.special.tails_within(
-            lambda y: jm.special.gamma_logs(shape, jnp.log(shape * y) - log_mu),
-            y,
-            y <= 0,
-            False,
-            1.0,
-        )
+        def logs(y: Array) -> tuple[Array, Array]:
+            return jm.special.gamma_logs(shape, jnp.log(shape * y) - log_mu)
+
+        return jm.special.tails_within(logs, y, y <= 0, False, 1.0)
 
     def mean(self, mu: Array) -> Array:
         return mu

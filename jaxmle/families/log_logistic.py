@@ -31,13 +31,10 @@ class LogLogistic(WithTails):
         return lower + upper + log_shape - jnp.log(y)
 
     def log_tails(self, y: Array, log_scale: Array, shape: Array) -> Tails:
-        return jm.special.tails_within(
-            lambda y: jm.special.logistic_logs(shape * (jnp.log(y) - log_scale)),
-            y,
-            y <= 0,
-            False,
-            1.0,
-        )
+        def logs(y: Array) -> tuple[Array, Array]:
+            return jm.special.logistic_logs(shape * (jnp.log(y) - log_scale))
+
+        return jm.special.tails_within(logs, y, y <= 0, False, 1.0)
 
     def mean(self, scale: Array, shape: Array) -> Array:
         return jnp.where(shape > 1, scale / jnp.sinc(1 / shape), jnp.inf)

@@ -109,11 +109,9 @@ class Truncated(jm.Wrapper):
             return log_between(*self._end_tails(values))
         zero = jnp.zeros((), _dtype(values))
         is_possible = is_count(self.family)
-        return (
-            jm.special.log1mexp(self.family.call("log_prob", zero, **values))
-            if is_possible
-            else zero
-        )
+        if not is_possible:
+            return zero
+        return jm.special.log1mexp(self.family.call("log_prob", zero, **values))
 
     def log_prob(self, y: Array, **values: Array) -> Array:
         if self.outcome == "interval":
@@ -122,10 +120,8 @@ class Truncated(jm.Wrapper):
 
     def log_tails(self, y: Array, **values: Array) -> Tails:
         (below, above), (lower, upper) = self._end_tails(values), self._ends(values)
-        own, log_mass = (
-            tails_at(self.family, jnp.clip(y, lower, upper), values),
-            log_between(below, above),
-        )
+        own = tails_at(self.family, jnp.clip(y, lower, upper), values)
+        log_mass = log_between(below, above)
         before, after = log_between(below, own) - log_mass, log_between(own, above) - log_mass
         larger = jm.special.log1mexp(jnp.minimum(jnp.minimum(before, after), -0.5))
         return jnp.where(before < after, before, larger), jnp.where(before < after, larger, after)
@@ -222,10 +218,8 @@ class Truncated(jm.Wrapper):
     def requires(self, y: Any, **columns: Any) -> dict[str, Any]:
         lower, upper = self._bounds(columns)
         low, high = (y[:, 0], y[:, 1]) if self.outcome == "interval" else (y, y)
-        shown = [
-            own if isinstance(own, str | int | float) else "its bound"
-            for own in (self.lower, self.upper)
-        ]
+        ends = self.lower, self.upper
+        shown = [end if isinstance(end, str | int | float) else "its bound" for end in ends]
         return {
             f"y must be above {shown[0]}, where it is truncated": ~(high <= lower),
             f"y must be at most {shown[1]}, where it is truncated": ~(low > upper),

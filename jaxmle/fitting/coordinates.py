@@ -20,10 +20,7 @@ from jaxmle.likelihood.predictors import Bounds, PytreeParameters
 from jaxmle.likelihood.rows import Rows, keep_rows
 from jaxmle.mixed.laplace import Laplace
 from jaxmle.numerics.constraints import Affine, eliminate
-from jaxmle.numerics.linalg import (
-    invert_upper,
-    matmul,
-)
+from jaxmle.numerics.linalg import invert_upper, matmul
 from jaxmle.solvers.charted import Charted, free_of_bounds
 from jaxmle.solvers.least_squares import LeastSquares
 from jaxmle.solvers.problem import Problem
@@ -69,11 +66,9 @@ def coordinates(plan: Plan, inputs: Inputs) -> Coordinates:
 
 
 def _whitened(model: Model, inputs: Inputs) -> Coordinates:
-    data, predictors, absorption = (
-        inputs.data,
-        model.predictors,
-        categories.cuts_as_intercept(model, inputs.data),
-    )
+    data = inputs.data
+    predictors = model.predictors
+    absorption = categories.cuts_as_intercept(model, inputs.data)
     absorption = absorption if inputs.lasso is None else None
     mass = (
         model.family.frequency(data) if inputs.working_weights is None else inputs.working_weights
@@ -91,21 +86,15 @@ def _whitened(model: Model, inputs: Inputs) -> Coordinates:
         return named if isinstance(data.X, dict) else named.popitem()[1]
 
     joint = Preconditioner(*map(like_X, zip(*each, strict=True)))
-    to_params, from_params = (
-        predictors.spread(joint.to_params),
-        predictors.spread(joint.from_params),
-    )
+    to_params = predictors.spread(joint.to_params)
+    from_params = predictors.spread(joint.from_params)
     if absorption is not None:
         taken = jnp.outer(
             absorption, jnp.pad(each[0].shift, (0, predictors.size - len(each[0].shift)))
         )
         to_params, from_params = to_params + matmul(taken, to_params), from_params - taken
-    dependent = jnp.concatenate(
-        [
-            jnp.tile(own.dependent, b.size // b.columns)
-            for b, own in zip(predictors.designs, each, strict=True)
-        ]
-    )
+    placed = zip(predictors.designs, each, strict=True)
+    dependent = jnp.concatenate([jnp.tile(own.dependent, b.size // b.columns) for b, own in placed])
     dependent = jnp.pad(dependent, (0, predictors.size - predictors.coefficients))
     return Coordinates(
         to_params, from_params, dependent, None, joint.shift, joint.unshift, joint.whitener

@@ -101,9 +101,8 @@ def _looked_into(plan: Plan, inputs: Inputs, outcome: Outcome) -> tuple[Outcome,
     """Confirm separation, or try again where poor coordinates may be to blame."""
     model = plan.model
     if _is_suspect(plan, outcome) and can_separate(model):
-        if (
-            separation := separation_in(plan, inputs, np.asarray(outcome.estimates.params))
-        ) is not None:
+        separation = separation_in(plan, inputs, np.asarray(outcome.estimates.params))
+        if separation is not None:
             estimates = outcome.estimates._replace(cov=outcome.estimates.cov * np.nan)
             return outcome._replace(estimates=estimates, status=Status.UNBOUNDED), separation
         return _resumed(plan, inputs, outcome), None
@@ -188,10 +187,9 @@ def _carried_on(
 ) -> Outcome | None:
     """The fit continued under a preconditioner made where it stopped, if one can be."""
     start = outcome.estimates.params
-    if (
-        not np.isfinite(start).all()
-        or (better := prepare(plan, inputs._replace(start=start))) is None
-    ):
+    if not np.isfinite(start).all():
+        return None
+    if (better := prepare(plan, inputs._replace(start=start))) is None:
         return None
     return _joined(outcome, run_padded(plan, better))
 

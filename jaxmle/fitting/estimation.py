@@ -122,10 +122,8 @@ def estimate(plan: Plan, inputs: Inputs, valid: Any = True) -> Outcome:
         (estimates.params, estimates.loglik, history),
     )
     cov = jnp.where(is_usable(status), estimates.cov, jnp.nan)
-    last, is_coefficient = (
-        found.point or point,
-        np.arange(len(found.x)) < plan.predictors.coefficients,
-    )
+    last = found.point or point
+    is_coefficient = np.arange(len(found.x)) < plan.predictors.coefficients
     diagnostics = Diagnostics(
         jnp.max(jnp.where(is_coefficient, point.variance, 0.0)) * problem.likelihood.observations(),
         point.pivot,
@@ -211,10 +209,8 @@ def _summarise(
     jacobian = problem.jacobian(x)
     cov = covariance.matrix(problem, point, jacobian)
     if inputs.under_null is not None:
-        hypothesis, assessment = (
-            cast(Affine, setup.hypothesis),
-            assessment._replace(problem=problem),
-        )
+        hypothesis = cast(Affine, setup.hypothesis)
+        assessment = assessment._replace(problem=problem)
         statistics = hypothesis_statistics(plan, inputs, hypothesis, assessment, point)
         factors = jacobian, covariance.matrix(problem, point, jnp.eye(len(x), dtype=x.dtype))
     if problem.bounds is not None:

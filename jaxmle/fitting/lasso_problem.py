@@ -41,11 +41,8 @@ def lasso_problem(problem: Problem, inputs: Inputs, dependent: Array) -> Sparse:
     if constants:
         parts = {name: jnp.pad(part, (0, constants)) for name, part in parts.items()}
     first = predictors.blocks[0]
-    if (
-        model.family.outcome.has_classes
-        and first.shape == (model.categories - 1,)
-        and not first.shared
-    ):
+    is_by_class = first.shape == (model.categories - 1,) and not first.shared
+    if model.family.outcome.has_classes and is_by_class:
         return SparseClasses.like(problem, **_with_reference(parts, problem, dependent))
     if not has_one_scale(model):
         return Sparse.like(problem, **parts, fixed=dependent)

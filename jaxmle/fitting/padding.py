@@ -119,11 +119,9 @@ def _with_zeros(array: np.ndarray, width: int) -> np.ndarray:
 
 def drop_padding(outcome: Outcome, real: np.ndarray) -> Outcome:
     """The outcome of a `pad_columns` fit, for the real parameters."""
-    estimates, history, (max_scaled_variance, pivot, *vectors) = (
-        outcome.estimates,
-        outcome.history,
-        outcome.diagnostics,
-    )
+    estimates = outcome.estimates
+    history = outcome.history
+    (max_scaled_variance, pivot, *vectors) = outcome.diagnostics
     assert estimates.factors is not None
     square = np.ix_(real, real)
     estimates = estimates._replace(

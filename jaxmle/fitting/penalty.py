@@ -67,10 +67,8 @@ def penalty_function(
         return lambda w: -log_determinant(likelihood.expand(w, "expected").curvature) / 2
 
     def own(w: Array) -> Array:
-        value = jnp.asarray(
-            penalty(likelihood.predictors.unflatten(likelihood.reported(apply(to_params, w)))),
-            w.dtype,
-        )
+        params = likelihood.predictors.unflatten(likelihood.reported(apply(to_params, w)))
+        value = jnp.asarray(penalty(params), w.dtype)
         if value.ndim:
             raise ValueError(f"the penalty must return one number, not shape {value.shape}")
         return value

@@ -317,11 +317,9 @@ def _starting_levels(
     given: Mapping[str, float], model: Model, dtype: DTypeLike
 ) -> dict[str, np.ndarray]:
     """Starting values for some of a family's parameters, each on its own scale."""
-    blocks, xp, levels = (
-        {block.name: block for block in model.predictors.blocks},
-        array_module(given),
-        {},
-    )
+    blocks = {block.name: block for block in model.predictors.blocks}
+    xp = array_module(given)
+    levels = {}
     for name, value in given.items():
         if name not in blocks:
             raise ValueError(f"start names {name!r}, but the parameters are {list(blocks)}")

@@ -121,10 +121,8 @@ def standardise(X: Array, mass: Array) -> Preconditioner:
     shift = jnp.where(jnp.any(intercept) & ~intercept, mean, 0.0)
     unshift = jnp.outer(jnp.where(intercept, 1 / mean, 0.0), shift)
     width = jnp.where(intercept, mean, jnp.where(sd > 0, sd, 1.0))
-    to_params, from_params = (
-        (identity - unshift) / width[None],
-        (identity + unshift) * width[:, None],
-    )
+    to_params = (identity - unshift) / width[None]
+    from_params = (identity + unshift) * width[:, None]
     return Preconditioner(
         shift, unshift, jnp.diag(1 / width), to_params, from_params, (sd == 0) & ~intercept
     )

@@ -168,11 +168,9 @@ def _family_model(spec: Family, data: Data, given: Data) -> Model:
     ]
     predictors = LinearPredictors.of(first, blocks + variances, latent)
     model = Model(family, predictors, LogLikelihood, terms, spec)
-    return (
-        model
-        if mixed is None
-        else dataclasses.replace(model, combination=_integral(mixed, model, data))
-    )
+    if mixed is None:
+        return model
+    return dataclasses.replace(model, combination=_integral(mixed, model, data))
 
 
 def _integral(spec: Mixed, model: Model, data: Data) -> type[LogLikelihood]:

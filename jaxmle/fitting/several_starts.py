@@ -28,12 +28,8 @@ def _data_columns(problem: Problem) -> Array:
     """The response and the columns that the family reads, whose values suggest a constant's."""
     data, model = problem.data, problem.model
     columns = [data.y, data.named, None if model.predictors.blocks else data.X]
-    return jnp.hstack(
-        [
-            jnp.reshape(column, (len(data.y), -1)).astype(data.y.dtype)
-            for column in jax.tree.leaves(columns)
-        ]
-    )
+    leaves, rows = jax.tree.leaves(columns), len(data.y)
+    return jnp.hstack([jnp.reshape(leaf, (rows, -1)).astype(data.y.dtype) for leaf in leaves])
 
 
 def _candidate(problem: Problem, centre: Array, key: Array) -> Array:

@@ -24,11 +24,9 @@ def hypothesis_statistics(
     plan: Plan, inputs: Inputs, hypothesis: Affine, assessment: Assessment, point: Point
 ) -> TestStatistics:
     """The statistics at an estimate, which `point` examines for its covariance."""
-    problem, covariance, (basis, origin, solved, _) = (
-        assessment.problem,
-        plan.covariance,
-        hypothesis,
-    )
+    problem = assessment.problem
+    covariance = plan.covariance
+    (basis, origin, solved, _) = hypothesis
     contrasts = cast(Constraint, inputs.constraint).matrix
     w, tested = problem.lift(point.x), jnp.any(contrasts != 0, axis=0)
     equations = slopes = jnp.eye(len(w), dtype=w.dtype) - basis

@@ -157,11 +157,8 @@ def _refuse_disguised_numbers(labels: pd.Series) -> None:
         raise DataError(
             f"{name} holds numbers as text, such as {levels[0]!r}: convert them, or {advice}"
         )
-    if (
-        len(levels) > MOST_UNMARKED_CODES
-        and len(levels) == len(labels)
-        and labels.str.contains(r"\d").all()
-    ):
+    are_many_and_unique = len(labels) == len(levels) > MOST_UNMARKED_CODES
+    if are_many_and_unique and labels.str.contains(r"\d").all():
         raise DataError(
             f"{name} holds text that differs in every row, such as {levels[0]!r}: convert it to "
             f"numbers, or {advice}"
@@ -180,12 +177,8 @@ def as_answers(column: pd.Series) -> pd.Series | None:
 def as_floats(column: pd.Series) -> np.ndarray:
     """A column that must hold numbers."""
     _refuse_times(column)
-    numbers = np.asarray(
-        pd.to_numeric(
-            column.astype(object) if column.dtype == "category" else column, errors="coerce"
-        ),
-        float,
-    )
+    plain = column.astype(object) if column.dtype == "category" else column
+    numbers = np.asarray(pd.to_numeric(plain, errors="coerce"), float)
     if np.isnan(numbers).any():
         row = int(np.argmax(np.isnan(numbers)))
         raise DataError(

@@ -78,12 +78,8 @@ class Context(dict[str, Any]):
     def of(cls, formula: Formula, scope: Mapping[str, Any], columns: Container[str]) -> Self:
         words = {word for f in formula.factors for word in re.findall(r"\w+", f.expr)}
         # A caller's number named `scale` must not hide the function.
-        called = {
-            getattr(n.func, "id", None)
-            for f in formula.factors
-            for n in nodes_in(f)
-            if isinstance(n, ast.Call)
-        }
+        nodes = [node for factor in formula.factors for node in nodes_in(factor)]
+        called = {getattr(node.func, "id", None) for node in nodes if isinstance(node, ast.Call)}
         words -= {
             name for name in words & called if name in _SYNTAX or not callable(scope.get(name))
         }

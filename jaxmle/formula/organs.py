@@ -29,14 +29,8 @@ def pair_rows(
     """The places of each person's rows, once they agree in what belongs to the person."""
     sides = [terms for name, terms in formula.terms.items() if shares_all or name is not None]
     sides += [terms for _, terms in formula.random]
-    shared = [
-        name
-        for terms in sides
-        for term in terms
-        for f in term.factors
-        for name in names_in(f)
-        if name in table
-    ]
+    factors = [factor for terms in sides for term in terms for factor in term.factors]
+    shared = [name for factor in factors for name in names_in(factor) if name in table]
     shared += [name for role, name in roles.items() if shares_all or role != "offset"]
     shared += formula.grouping_columns
     reason = "it describes the person"

@@ -249,11 +249,8 @@ def _groupings(text: str) -> list[tuple[str, ...]]:
             "for crossed ones write (1 | a) + (1 | b)"
         )
     parts = [*re.findall(rf"{name}|/", text), "/"]
-    return [
-        tuple(part.strip("`") for part in parts[:i] if part != "/")
-        for i, sign in enumerate(parts)
-        if sign == "/"
-    ]
+    slashes = [i for i, sign in enumerate(parts) if sign == "/"]
+    return [tuple(part.strip("`") for part in parts[:i] if part != "/") for i in slashes]
 
 
 def _require_plain_left(text: str, terms: Any) -> None:

@@ -109,8 +109,6 @@ class RandomSides:
 
 def labels_in(table: pd.DataFrame, names: Any) -> pd.Index:
     """Each row's label in a grouping by these columns."""
-    return (
-        pd.MultiIndex.from_frame(table[list(names)])
-        if len(names) > 1
-        else pd.Index(table[names[0]])
-    )
+    if len(names) == 1:
+        return pd.Index(table[names[0]])
+    return pd.MultiIndex.from_frame(table[list(names)])

@@ -56,11 +56,8 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
         )
     counts = np.column_stack([as_floats(column) for column in columns])
     if len(columns) == 1:
-        return Response(
-            model,
-            counts[:, 0],
-            f"the probability that an organ counts in {names[0]}" if has_organs else names[0],
-        )
+        modelled = f"the probability that an organ counts in {names[0]}" if has_organs else names[0]
+        return Response(model, counts[:, 0], modelled)
     if counts_successes and has_trials and len(columns) == 2:
         if (negative := np.argwhere(counts < 0)).size:
             row, j = negative[0]
@@ -71,11 +68,7 @@ def read_response(model: AnyModel, columns: list[pd.Series], by_organ: bool) -> 
         return Response(
             model, counts[:, 0], f"the share of {names[0]}, against {names[1]}", counts.sum(axis=1)
         )
-    if (
-        support is not None
-        and len(columns) == len(support)
-        and not (by_organ or np.ndim(support[0]))
-    ):
+    if support and len(columns) == len(support) and not (by_organ or np.ndim(support[0])):
         words = f"the values {', '.join(f'{value:g}' for value in support)}, counted in "
         if has_organs:
             words = "the probability that an organ is affected, from people with 0, 1 and 2 in "

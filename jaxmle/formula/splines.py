@@ -100,11 +100,9 @@ def learn_splines(term: str, table: pd.DataFrame, context: Context, place: int) 
                 f"{name} needs 3 distinct values to bend, but has {distinct}; write {x_text}"
             )
         size = max(min(int(asked), distinct), LEAST_SIZE)
-        note = (
-            f"{name} has only {distinct} distinct values, so its k is {size}"
-            if size < asked
-            else None
-        )
+        note = None
+        if size < asked:
+            note = f"{name} has only {distinct} distinct values, so its k is {size}"
         first_knot = x[rows].min() - MARGIN * np.ptp(x[rows])
         spacing, centre = (1 + 2 * MARGIN) * np.ptp(x[rows]) / (size - 3), x[rows].mean()
         recipe = _recipe((x[rows] - first_knot) / spacing, size)

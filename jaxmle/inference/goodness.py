@@ -67,11 +67,9 @@ def _sums(likelihood: LogLikelihood, flat: Array) -> tuple[Array, ...]:
     model, data = likelihood.model, likelihood.rows.source
 
     def total(name: str) -> Array:
-        return (
-            likelihood.total(functools.partial(getattr(per_row, name), model), flat)
-            if per_row.has_measure(model, name) and not model.random
-            else jnp.nan * flat[0]
-        )
+        if model.random or not per_row.has_measure(model, name):
+            return jnp.nan * flat[0]
+        return likelihood.total(functools.partial(getattr(per_row, name), model), flat)
 
     sums = total("deviance"), total("pearson"), free_responses(model, data)
     if data.trials is None and data.weights is not None and model.family.outcome.has_trials:

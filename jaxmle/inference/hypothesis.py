@@ -157,10 +157,8 @@ def compare(plan: Plan, full: Outcome, null: Outcome) -> Tests:
     restricted = restricted._replace(statistic=_score_statistic(best, restricted, has_full))
     exists = xp.stack([has_full & has_supremum(null), has_full, is_usable(null.status)])
     exists &= np.isin(Tests._fields, plan.covariance.tests) & (df > 0)
-    values, referred = (
-        xp.where(exists, xp.stack(three), xp.nan)
-        for three in plan.covariance.statistics(best, restricted, full.rank.astype(df.dtype))
-    )
+    both = plan.covariance.statistics(best, restricted, full.rank.astype(df.dtype))
+    values, referred = (xp.where(exists, xp.stack(three), xp.nan) for three in both)
     if best.denominator_df is not None:
         pvalues = f_tail(referred / df, df, best.denominator_df)
     else:

@@ -85,10 +85,8 @@ def search(
     """
     xp, eps = array_module(maximum.params, sign), epsilon(maximum.params)
     z, covariances = maximum.root_at_limit(slopes), matmul(xp.nan_to_num(maximum.cov), slopes)
-    tolerance, zero = (
-        tolerances.PROFILE_DISTANCE(maximum.params),
-        xp.zeros((), maximum.params.dtype),
-    )
+    tolerance = tolerances.PROFILE_DISTANCE(maximum.params)
+    zero = xp.zeros((), maximum.params.dtype)
     room = xp.abs(bound - centre) * xp.where(is_open, 1 - tolerance, 1 + zero)
     first = xp.where(variance > 0, z * xp.sqrt(variance), xp.minimum(room, 1 + xp.abs(centre)) / 10)
     pause = xp.where((sign * centre < 0) & pauses, 0.999 * xp.abs(centre), xp.inf)
@@ -188,17 +186,8 @@ def _parameter_limit(
 
     bound = xp.where(sign > 0, marked(upper), marked(lower))
     centre, variance = marked(maximum.params), marked(xp.diagonal(maximum.cov))
-    return search(
-        fit_at,
-        maximum,
-        sign,
-        centre,
-        row,
-        variance,
-        bound,
-        marked(is_open) > 0,
-        plan.model.predictors.needs_start,
-    )
+    is_edge, needs_start = marked(is_open) > 0, plan.model.predictors.needs_start
+    return search(fit_at, maximum, sign, centre, row, variance, bound, is_edge, needs_start)
 
 
 def _direct_maximum(plan: Plan, inputs: Inputs, level: float) -> tuple[Inputs, Maximum]:

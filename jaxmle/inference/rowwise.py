@@ -41,12 +41,8 @@ class Rowwise(NamedTuple):
     def chained(self, designs: Sequence[Numbers]) -> np.ndarray:
         """The slopes in the flat parameters, of shape (entries, rows, parameters)."""
         pairs = list(itertools.zip_longest(self.slopes, designs))
-        return np.array(
-            [
-                np.hstack([chain_rows(own[k], X) for own, X in pairs])
-                for k in range(len(self.values))
-            ]
-        )
+        entries = range(len(self.values))
+        return np.array([np.hstack([chain_rows(own[k], X) for own, X in pairs]) for k in entries])
 
 
 @compiled(Tier.INTERACTIVE)
@@ -59,10 +55,8 @@ def _of_rows(
         return jnp.asarray(quantity(model, row, *arguments), row.y.dtype).ravel()
 
     def of_row(row: Data, *arguments: PyTree) -> Rowwise:
-        value, slopes = (
-            values(row, *arguments),
-            jacobians(functools.partial(values, row), arguments),
-        )
+        value = values(row, *arguments)
+        slopes = jacobians(functools.partial(values, row), arguments)
         return Rowwise(value, [slope.reshape(len(value), -1) for slope in slopes])
 
     if not with_slopes:

@@ -145,13 +145,10 @@ def _require_weighted(estimator: _Estimator, data: Data, fit: Fit) -> None:
         # Few rows are replaced, so that the resample is likely to have an estimate too.
         order, replaced = rng.permutation(count), max(count // 5, 1)
         rows[order[:replaced]] = order[-replaced:]
-        as_rows, as_counts = (
-            flatten(to_host(_jackknife(estimator, resample)).params)
-            for resample in (
-                jax.tree.map(operator.itemgetter(rows), data),
-                data.replace(weights=data.weights * np.bincount(rows, minlength=count)),
-            )
-        )
+        by_rows = jax.tree.map(operator.itemgetter(rows), data)
+        by_counts = data.replace(weights=data.weights * np.bincount(rows, minlength=count))
+        as_rows = flatten(to_host(_jackknife(estimator, by_rows)).params)
+        as_counts = flatten(to_host(_jackknife(estimator, by_counts)).params)
         if not np.isfinite(as_rows).all() and not np.isfinite(as_counts).all():
             continue
         slack = 1e-4 * np.nan_to_num(errors) + 1e-9 * np.abs(as_rows)
@@ -160,9 +157,8 @@ def _require_weighted(estimator: _Estimator, data: Data, fit: Fit) -> None:
                 f"some step does not use data.weights: {fit.names[i]} is {as_rows[i]:.6g} for a "
                 f"resample's rows, but {as_counts[i]:.6g} with its counts as weights"
             )
-        for i in np.flatnonzero((errors == 0) & (np.abs(as_rows - flatten(fit.params)) > slack))[
-            :1
-        ]:
+        has_moved = np.abs(as_rows - flatten(fit.params)) > slack
+        for i in np.flatnonzero((errors == 0) & has_moved)[:1]:
             raise ValueError(
                 f"{fit.names[i]} has no derivative in the weights, as a quantile has none, so "
                 "stacked cannot give its error; use the bootstrap"

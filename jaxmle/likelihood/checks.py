@@ -52,11 +52,8 @@ def _requirements(model: Model, data: Data) -> Iterator[Requirement]:
         for words, holds in family.call("requires", y, **family.columns_in(data)).items():
             column, _, rest = words.partition(" ")
             holds = xp.asarray(holds)
-            yield (
-                Requirement(column, holds, rest)
-                if column in columns
-                else Requirement("y", holds, words)
-            )
+            name_at_fault, needed = (column, rest) if column in columns else ("y", words)
+            yield Requirement(name_at_fault, holds, needed)
     if family.is_table:
         yield Requirement("y", y >= 0, "must not be negative")
     elif family.support is not None and not family.outcome.has_trials:

@@ -16,15 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxmle.numerics.logs import is_log_zero
 from jaxmle.spec.domains import Domain, Increasing, Real
-from jaxmle.spec.family import (
-    Family,
-    frozen,
-    innermost,
-    is_discrete,
-    label,
-    layers,
-    require_family,
-)
+from jaxmle.spec.family import Family, frozen, innermost, is_discrete, label, layers, require_family
 from jaxmle.spec.members import outcome_of, setting
 from jaxmle.spec.scales import on_scale, scale_names
 from jaxmle.tracing.modes import precision
@@ -222,22 +214,15 @@ class _Check:
             raise ValueError("check needs one number as y, or else a finite support")
         else:
             anchors = np.concatenate([[0.0, 1.0], *map(np.ravel, self.values.values())])
-            fields = [
-                v
-                for own in layers(family)
-                for v in vars(own).values()
-                if isinstance(v, int | float)
-            ]
+            settings = [value for layer in layers(family) for value in vars(layer).values()]
+            fields = [value for value in settings if isinstance(value, int | float)]
             anchors = np.append(anchors, [value for value in fields if math.isfinite(value)])
             if self.draws is not None and np.isfinite(self.draws).all():
                 anchors = np.append(anchors, np.quantile(self.draws, [0, 0.5, 1]))
             if is_discrete(family):
                 reach = np.arange(-200.0, 100_000)
-                y = np.unique(
-                    np.concatenate(
-                        [reach, np.round(anchors.max()) - reach, np.round(anchors.max()) + reach]
-                    )
-                )
+                top = np.round(anchors.max())
+                y = np.unique(np.concatenate([reach, top - reach, top + reach]))
                 found = _Masses(y[:, None], self._density(y)[:, None], y)
             else:
                 found, verb = _integrated(self._density, np.unique(anchors)), "integrates"
@@ -260,11 +245,8 @@ class _Check:
         if self.family.support is not None:
             return
         domains = self.family.parameters
-        centres = [
-            float(v)
-            for k, v in self.parameters.items()
-            if isinstance(domains[k], Real) and not v.ndim
-        ]
+        scalars = {name: value for name, value in self.parameters.items() if not value.ndim}
+        centres = [float(v) for name, v in scalars.items() if isinstance(domains[name], Real)]
         others = [float(v) for v in self.values.values() if not v.ndim]
         for low, high in itertools.product([-np.inf, 0, 1, *others], [np.inf, 1, *others]):
             inside = (found.points >= low) & (found.points <= high)
@@ -286,11 +268,8 @@ class _Check:
                 i = np.argmax(np.abs(seen - below))
                 words = f"has a share {seen[i]:.3f} of its draws up to {_shown(masses.ends[i])}"
                 raise self._fail("sample", f"{words}, but log_prob implies {below[i]:.3f}")
-            if (
-                is_discrete(self.family)
-                and masses.ends.ndim == 1
-                and not np.isin(self.draws, masses.ends).all()
-            ):
+            are_counts = is_discrete(self.family) and masses.ends.ndim == 1
+            if are_counts and not np.isin(self.draws, masses.ends).all():
                 raise self._fail("sample", "draws values that y cannot take")
             if setting(self.family, "samples_columns") and not np.allclose(
                 self._draw(99), self.draws[:99]

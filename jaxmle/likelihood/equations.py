@@ -29,9 +29,8 @@ class EstimatingEquations(LogLikelihood):
     has_likelihood = False
 
     def _given(self, flat: Array) -> Array:
-        return self.model.by_row(
-            functools.partial(self.model.member, "log_prob"), self.rows.whole, flat
-        ).T
+        of_row = functools.partial(self.model.member, "log_prob")
+        return self.model.by_row(of_row, self.rows.whole, flat).T
 
     def equations(self, flat: Array) -> Array:
         """Each row's terms, before weighting, with shape (rows, parameters)."""

@@ -61,9 +61,8 @@ class SumOfSquares(LogLikelihood):
     def expand(self, flat: Array, kind: Kind) -> Expansion:
         if kind == "observed":
             return expand(self.kernel, flat)
-        information = self.matrix(
-            functools.partial(per_row.information, self.model), flat
-        ) / self.variance(flat)
+        of_row = functools.partial(per_row.information, self.model)
+        information = self.matrix(of_row, flat) / self.variance(flat)
         return Expansion(*jax.value_and_grad(self.kernel)(flat), information)
 
     def scores(self, flat: Array) -> Array:

@@ -16,13 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxmle.likelihood import per_row
-from jaxmle.likelihood.derivatives import (
-    Expansion,
-    Kind,
-    expand,
-    jacobians,
-    second_order,
-)
+from jaxmle.likelihood.derivatives import Expansion, Kind, expand, jacobians, second_order
 from jaxmle.likelihood.draws import draw_rows
 from jaxmle.likelihood.model import Combination, Model
 from jaxmle.likelihood.predictors import Arguments, Predictors, RowFunction
@@ -190,13 +184,8 @@ class LogLikelihood(Combination):
             return jacobians(functools.partial(self.model.log_prob, row), arguments)
 
         slopes = self.model.by_row(of_row, data, flat)
-        return jnp.concatenate(
-            [
-                chain_rows(own, d and d.X)
-                for own, d in zip(slopes, self._designs(data), strict=True)
-            ],
-            axis=1,
-        )
+        placed = zip(slopes, self._designs(data), strict=True)
+        return jnp.concatenate([chain_rows(own, d and d.X) for own, d in placed], axis=1)
 
     def score_products(self, flat: Array) -> Array:
         """The sum of s s' over the independent units: the middle of the sandwich."""

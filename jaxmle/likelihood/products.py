@@ -116,11 +116,8 @@ def crossproduct(X: Array | Arranged, weights: Array) -> Array:
     """X'WX for weights of shape (n,), or its blocks for symmetric weights of shape (k, k, n)."""
     design = X if isinstance(X, Arranged) else Arranged.of(X)
     if weights.ndim == 1:
-        return (
-            _alone(design, weights)
-            if design.pairs is None
-            else _alone_or_in_a_batch(design, weights)
-        )
+        product = _alone if design.pairs is None else _alone_or_in_a_batch
+        return product(design, weights)
     size, columns = len(weights), len(design.columns)
     if len(design.X) * columns**2 > MOST_PAIR_ELEMENTS:  # the pairs would be many copies of X
         blocks = jax.lax.map(functools.partial(_alone, design), weights[np.triu_indices(size)])

@@ -84,10 +84,8 @@ def _projected(model: Model, rows: Rows, levels: Arguments) -> Array:
         levels = (jnp.zeros(predictors.blocks[0].shape, offset.dtype), *levels[1:])
 
     def moments(data: Data) -> tuple[list[Array], Numbers | None]:
-        frequency, designs = (
-            model.family.frequency(data),
-            [*map(rows.arranged, predictors.by_design(data.X))],
-        )
+        frequency = model.family.frequency(data)
+        designs = [*map(rows.arranged, predictors.by_design(data.X))]
         ones = [column_sums(d.X, frequency).reshape(-1, len(d.columns)).sum(0) for d in designs]
         if data.offset is None:
             return ones, None
@@ -121,10 +119,8 @@ def _scoring_step(model: Model, rows: Rows, levels: Arguments) -> Array:
         spread = row_sum(weighted(data, slopes**2))
         return score, row_sum(weighted(data, curvature)), jnp.sum(spread)
 
-    (score, curvature, spread), count = (
-        rows.reduce(sums),
-        row_sum(model.family.frequency(rows.source)),
-    )
+    (score, curvature, spread) = rows.reduce(sums)
+    count = row_sum(model.family.frequency(rows.source))
     has_units = isinstance(model.predictors.domain, Real) and not model.categories
     if size > 1 and not block.shared:
         step = matmul(gram(positive_inverse(curvature)[0]), score.reshape(size, -1))
@@ -164,11 +160,9 @@ def _searched(model: Model, rows: Rows, known: dict[str, object]) -> dict[str, A
         values = dict(known)
         for value, (name, domain) in zip(chosen, unknown.items(), strict=True):
             is_ordered = isinstance(domain, Increasing)
-            values[name] = (
-                value * np.linspace(-1, 1, cast(int, domain.size), dtype=dtype)
-                if is_ordered
-                else value
-            )
+            values[name] = value
+            if is_ordered:
+                values[name] = value * np.linspace(-1, 1, cast(int, domain.size), dtype=dtype)
         return values
 
     def mean_loglik(chosen: Array) -> Array:

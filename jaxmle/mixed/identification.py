@@ -62,10 +62,8 @@ def unidentified_terms(
 
     entries = [(i, *pair) for i, term in enumerate(grouped) for pair in pairs_of(term.size)]
     codes = [np.tile(numbers, len(model.shifted)) for numbers in codes]
-    predictor, weights = (
-        np.repeat(model.shifted, len(weights)),
-        np.tile(weights, len(model.shifted)),
-    )
+    predictor = np.repeat(model.shifted, len(weights))
+    weights = np.tile(weights, len(model.shifted))
     products = np.zeros((len(entries), len(entries)))
     for i in range(len(codes)):
         for j in range(i + 1):

@@ -270,15 +270,13 @@ class Integrated(LogLikelihood):
             own_key = jax.random.fold_in(group_key, np.uint32(2**31 + i)) if i else group_key
             of_group = functools.partial(effects, own_key, term.size)
             u = jax.vmap(of_group)(jnp.arange(term.groups, dtype=np.uint32))
-            b = matmul(u, natural_factor(flat[place], term.size, False).T)[
-                self.numbers[term.factor]
-            ]
+            by_group = matmul(u, natural_factor(flat[place], term.size, False).T)
+            b = by_group[self.numbers[term.factor]]
             moves = b if Z is None else Z * b
             for name in dict.fromkeys(term.targets):
-                shifts[name] += jnp.sum(
-                    moves[:, np.equal(term.targets, name)] if len({*term.targets}) > 1 else moves,
-                    axis=1,
-                )
+                is_shared = len({*term.targets}) > 1
+                own_moves = moves[:, np.equal(term.targets, name)] if is_shared else moves
+                shifts[name] += jnp.sum(own_moves, axis=1)
         arguments = self.predictors.arguments(flat, data)
         drawn = draw_rows(model, key, *with_shifts(model, data, arguments, [*shifts.values()]))
         return drawn.replace(offset=data.offset, named=data.named)

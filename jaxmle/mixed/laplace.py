@@ -24,29 +24,11 @@ from jax import Array
 
 from jaxmle.likelihood.derivatives import Expansion, Kind, expand, unit_tangents
 from jaxmle.likelihood.model import RandomTerm
-from jaxmle.mixed.covariances import (
-    Chart,
-    natural_factor,
-    orthonormalised,
-    term_places,
-)
+from jaxmle.mixed.covariances import Chart, natural_factor, orthonormalised, term_places
 from jaxmle.mixed.integrated import Integrated
 from jaxmle.mixed.modes import Mode, find_mode
-from jaxmle.mixed.schur import (
-    Effects,
-    Elimination,
-    Incidence,
-    dot,
-    products_of,
-    pulled,
-    shifts_of,
-)
-from jaxmle.mixed.shifts import (
-    ByPredictor,
-    Curvatures,
-    row_derivatives,
-    row_slopes,
-)
+from jaxmle.mixed.schur import Effects, Elimination, Incidence, dot, products_of, pulled, shifts_of
+from jaxmle.mixed.shifts import ByPredictor, Curvatures, row_derivatives, row_slopes
 from jaxmle.numerics.implicit import undifferentiated
 from jaxmle.numerics.linalg import matmul
 from jaxmle.spec.data import row_weights, term_columns

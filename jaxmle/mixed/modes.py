@@ -100,11 +100,10 @@ def find_mode(
             taken = longest(old.step)
             radius, shrunk = jnp.maximum(old.radius, 3 * taken), taken / 4
             share = jnp.minimum(radius / longest(step), 1.0)
-            step = (
-                step._replace(largest=step.largest * share[None])
-                if is_separate
-                else step.times(share)
-            )
+            if is_separate:
+                step = step._replace(largest=step.largest * share[None])
+            else:
+                step = step.times(share)
         # So near the mode, rounding may hide the gain.
         rounding = tolerances.SUM_ROUNDING(value) * jnp.abs(old.value)
         is_near = old.distance < 1e-3 + jnp.sqrt(rounding) / 30

@@ -146,7 +146,5 @@ class Restricted(Laplace):
         Q = solve_triangular(upper, X.T, trans="T").T
         squares = log_determinant(restrict(crossproduct(Q, row_weights(data)), used))
         squares += 2 * jnp.sum(jnp.log(jnp.abs(diagonal(upper))))
-        return (
-            super().constant()
-            + (jnp.sum(used, dtype=X.dtype) * math.log(2 * math.pi) - squares) / 2
-        )
+        normalising = (jnp.sum(used, dtype=X.dtype) * math.log(2 * math.pi) - squares) / 2
+        return super().constant() + normalising

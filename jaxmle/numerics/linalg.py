@@ -236,9 +236,8 @@ def invert_upper(upper: Array) -> Array:
         known = jnp.sum(upper[i][:, None] * inverse, axis=0)
         return inverse.at[i].set((identity[i] - known) / upper[i, i]), None
 
-    return jax.lax.scan(substitute, varying(jnp.zeros_like(upper)), jnp.arange(size), reverse=True)[
-        0
-    ]
+    zeros = varying(jnp.zeros_like(upper))
+    return jax.lax.scan(substitute, zeros, jnp.arange(size), reverse=True)[0]
 
 
 def orthogonalise(
@@ -276,10 +275,8 @@ def general_inverse(matrix: Array) -> tuple[Array, Array]:
     The test is on tr(|A^-1| |A|), which the units of no row or column change. A singular matrix
     gets a stand-in for its pseudo-inverse.
     """
-    sizes, identity = (
-        jnp.abs(jax.lax.stop_gradient(matrix)),
-        jnp.eye(len(matrix), dtype=matrix.dtype),
-    )
+    sizes = jnp.abs(jax.lax.stop_gradient(matrix))
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
     def balanced(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         now = sizes * jnp.outer(*scales)

@@ -59,10 +59,8 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     terms: list[Any] = list(coefficients)
     while len(terms) > 1:
         last = terms[len(terms) // 2 * 2 :]
-        terms, x = (
-            [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + last,
-            x * x,
-        )
+        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + last
+        x = x * x
     return terms[0] if len(coefficients) > 1 else jnp.full_like(x, sum(coefficients))
 
 

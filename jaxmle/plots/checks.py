@@ -60,11 +60,9 @@ def plot_survival(
     y, event = data.y, np.ones(len(data.y)) if data.event is None else data.event
     ends, entry = y[np.isfinite(y)], setting(fitted.model.family.source, "entry")
     if y.ndim > 1:  # Kaplan-Meier's estimate needs censoring on the right alone
-        y, event, with_data = (
-            y[:, 0],
-            y[:, 0] == y[:, 1],
-            with_data and bool(np.all((y[:, 0] == y[:, 1]) | np.isinf(y[:, 1]))),
-        )
+        y, high = y.T
+        event = y == high
+        with_data = with_data and bool(np.all(event | np.isinf(high)))
     entries = np.full(len(y), -np.inf) if entry is None else data.columns()[entry]
     for i, (label, rows, held) in enumerate(curves):
         start = max(min(ends.min(), 0.0), entries[rows].min())
@@ -75,9 +73,7 @@ def plot_survival(
         changes = {} if entry is None else {entry: np.full(len(grid.index), start)}
         grid = grid._replace(data=grid.data.replace(y=times.repeat(len(places)), **changes))
         means = averaged(fitted, Predictor(fitted, grid).derived(_survival), population)
-        estimate, _, lower, upper = np.array(band(fitted, means, level, Probability(), population))[
-            :, 0
-        ]
+        (estimate,), _, (lower,), (upper,) = band(fitted, means, level, Probability(), population)
         ax.plot(times, estimate, color=f"C{i}", label=plain(label or "fitted"))
         ax.fill_between(times, lower, upper, color=f"C{i}", alpha=0.18, linewidth=0)
         if with_data:
@@ -96,10 +92,8 @@ def plot_residuals(fitted: Fitted, level: float, ax: "Axes") -> "Axes":
 
     ordered = np.sort(residuals(fitted, "quantile")[0][row_frequencies(fitted) > 0])
     rank, tail = np.arange(1, len(ordered) + 1), (1 - require_level(level)) / 2
-    middle, lower, upper = (
-        special.ndtri(special.betaincinv(rank, rank[::-1], share))
-        for share in (0.5, tail, 1 - tail)
-    )
+    ranked = special.betaincinv(rank, rank[::-1], [[0.5], [tail], [1 - tail]])
+    middle, lower, upper = special.ndtri(ranked)
     ax.fill_between(middle, lower, upper, alpha=0.2, linewidth=0, label="expected of each point")
     ax.scatter(middle, ordered, 10, label="rows")
     ax.set(xlabel="normal quantile", ylabel="quantile residual")

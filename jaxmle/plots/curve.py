@@ -76,10 +76,8 @@ def plot_curve(
             words += [response_name(fitted.model) or ""] if curve.label else []
             label = ", ".join(filter(None, words)) or fitted_label(fitted)
             style = {"color": colour, "label": plain(label)}
-            marker, line = (
-                "soD^v"[i % 5 if classes else 0],
-                ["-", "--", ":", "-."][i % 4 if classes else 0],
-            )
+            marker = "soD^v"[i % 5 if classes else 0]
+            line = ["-", "--", ":", "-."][i % 4 if classes else 0]
             width = 0.7 / count if levels else 0
             aside = width * (k * len(curves) + i + 0.5 - count / 2)
             if levels:
@@ -117,11 +115,8 @@ def _at_levels(fitted: Fitted, curve: Curve, name: str | None, by: str | None) -
     """The curve's rows, set to each level: the means that `average="rows"` gives."""
     if name is None:
         population = population_of(fitted, curve.rows, curve.held)
-        return (
-            np.zeros(1),
-            standardised_means(fitted, population, pd.DataFrame([curve.held])),
-            population,
-        )
+        overall = standardised_means(fitted, population, pd.DataFrame([curve.held]))
+        return np.zeros(1), overall, population
     at = {key: [value] for key, value in curve.held.items()}
     if by is not None and levels_of(fitted, by):
         at[by] = [variable_table(fitted)[by][curve.rows].iloc[0]]

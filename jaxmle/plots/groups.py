@@ -48,11 +48,8 @@ def curves_by(
         thirds = np.searchsorted(np.quantile(column, [1 / 3, 2 / 3]), column)
         parts = [thirds == third for third in np.unique(thirds)]
         groups = {f"{by} {column[own].min():.4g} to {column[own].max():.4g}": own for own in parts}
-    return [
-        Curve(label, own & counted, dict(at))
-        for label, own in groups.items()
-        if (own & counted).any()
-    ]
+    used = {label: own & counted for label, own in groups.items()}
+    return [Curve(label, rows, dict(at)) for label, rows in used.items() if rows.any()]
 
 
 def shown(value: object) -> str:

@@ -47,12 +47,7 @@ class Regressions:
         problems: Anything that went wrong, in plain words.
     """
 
-    def __init__(
-        self,
-        prepared: Prepared,
-        options: Mapping[str, object],
-        running: Running,
-    ) -> None:
+    def __init__(self, prepared: Prepared, options: Mapping[str, object], running: Running) -> None:
         data, fit_options = self._split(prepared, options)
         model, count = self._model, len(self._labels)
         self.problems = frame_cautions(prepared, data, fit_options)
@@ -112,15 +107,9 @@ class Regressions:
         )
         words = ["INTERRUPTED" if code == INTERRUPTED else Status(code).name for code in status]
         counted = counted_rows(model, data)
-        self.groups = pd.DataFrame(
-            {
-                "rows": [counted[rows].sum() for rows in self._rows],
-                "loglik": loglik,
-                "status": words,
-                "converged": usable,
-            },
-            self._labels,
-        )
+        lengths = [counted[rows].sum() for rows in self._rows]
+        by_group = {"rows": lengths, "loglik": loglik, "status": words, "converged": usable}
+        self.groups = pd.DataFrame(by_group, self._labels)
         self._df = None if np.isnan(df).all() else df
         lines = [f"In {self._labels.name} {self._labels[i]}, {text}" for i, text in reasons.items()]
         if (failed := ~usable & (status != INTERRUPTED)).any():
@@ -175,12 +164,8 @@ class Regressions:
     def _stacked(self, data: Data, groups: np.ndarray) -> Data:
         """These groups as one array, each filled up with weightless copies of its first row."""
         size = max(len(self._rows[i]) for i in groups)
-        places = np.array(
-            [
-                np.pad(self._rows[i], (0, size - len(self._rows[i])), constant_values=-1)
-                for i in groups
-            ]
-        )
+        members = [self._rows[i] for i in groups]
+        places = np.array([np.pad(m, (0, size - len(m)), constant_values=-1) for m in members])
         stacked = jax.tree.map(
             lambda column: column[np.where(places < 0, places[:, :1], places)], data
         )
@@ -230,14 +215,8 @@ class Regressions:
         rows = [[str(self._labels.name), "rows", *self._naming.names, "status"]]
         for label, group in self.groups[:MOST_SHOWN].iterrows():
             pairs = zip(self.params.loc[label], self.stderr.loc[label], strict=True)
-            rows.append(
-                [
-                    str(label),
-                    str(group["rows"]),
-                    *(f"{e:.5g} ({s:.3g})" for e, s in pairs),
-                    group["status"],
-                ]
-            )
+            cells = [f"{estimate:.5g} ({error:.3g})" for estimate, error in pairs]
+            rows.append([str(label), str(group["rows"]), *cells, group["status"]])
         above = [
             f"{self._model.name}: {self._prepared.formula.text}",
             f"{len(self._labels)} groups; estimates, with standard errors in brackets",

@@ -257,10 +257,8 @@ class Regression:
         and the limits simultaneous within each group of `by`: "tukey" or "dunnett", which are the
         defaults for those two kinds, "holm" or "none".
         """
-        comparison, asked = (
-            Comparison.of(kind, adjust, level),
-            Asked.of(self._curve, factor, by, at),
-        )
+        comparison = Comparison.of(kind, adjust, level)
+        asked = Asked.of(self._curve, factor, by, at)
         table, notes = contrasts(self._curve, asked, average, comparison)
         warn(*notes)
         return table

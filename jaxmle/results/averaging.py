@@ -53,9 +53,8 @@ class Averaged:
             zero = jnp.zeros(at.eval_shape(nodes[0]).shape, row.y.dtype)
 
             def add_nodes(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
-                return total + jnp.tensordot(
-                    part[1], jax.vmap(at)(part[0]), 1, precision="highest"
-                ), None
+                values = jax.vmap(at)(part[0])
+                return total + jnp.tensordot(part[1], values, 1, precision="highest"), None
 
             count = round(len(nodes) ** (1 / len(model.shifted)))
             parts = nodes.reshape(-1, count, nodes.shape[1]), weights.reshape(-1, count)

@@ -102,11 +102,8 @@ def _test(small: Fitted, big: Fitted) -> tuple[float, float] | str:
         return (
             "the smaller is not nested in the larger, as far as can be shown, so compare their AIC"
         )
-    if (
-        big.covariance == small.covariance
-        and big.covariance.has_dispersion
-        and small.model.family.kind is big.model.family.kind
-    ):
+    is_same_family = small.model.family.kind is big.model.family.kind
+    if big.covariance == small.covariance and big.covariance.has_dispersion and is_same_family:
         return _f_test(small, big)
     least = small.fit.loglik
     if big.model.random and nodes_of(small.model) > nodes_of(big.model) == 1:
@@ -117,10 +114,8 @@ def _test(small: Fitted, big: Fitted) -> tuple[float, float] | str:
         return (
             "the larger has the lower likelihood, so its maximum is only local; try another start"
         )
-    statistic, df = (
-        max(2 * (big.fit.loglik - least), 0.0),
-        int(big.fit.rank - small.fit.rank),
-    )
+    statistic = max(2 * (big.fit.loglik - least), 0.0)
+    df = int(big.fit.rank - small.fit.rank)
     return statistic, float(likelihood_ratio_tail(statistic, df, on_bounds, df))
 
 
@@ -212,10 +207,8 @@ def _embeddings(small: Fitted, big: Fitted, point: np.ndarray) -> Iterator[tuple
             for block in other.blocks:
                 value: Any
                 source, value = given[block.name]
-                if np.shape(value)[: np.ndim(value) - bool(source.columns)] not in (
-                    (),
-                    block.shape,
-                ):
+                entries = np.shape(value)[: np.ndim(value) - bool(source.columns)]
+                if entries not in ((), block.shape):
                     return
                 if not block.columns:
                     value = source.domain.value(value[..., 0]) if source.columns else value

@@ -104,10 +104,8 @@ def _over_rows(fitted: Fitted, asked: Asked, comparison: Comparison) -> Iterator
     """Differences of standardised means, and their ratios, whose limits come from the logs."""
     for found, population, cells in standardised_groups(fitted, asked):
         pairs = comparison.pairs(np.arange(len(cells)))
-        columns, logs = (
-            _tested(fitted, scale.differences(*pairs), pairs, comparison, population)
-            for scale in (found, found.logs())
-        )
+        columns = _tested(fitted, found.differences(*pairs), pairs, comparison, population)
+        logs = _tested(fitted, found.logs().differences(*pairs), pairs, comparison, population)
         ratios = _exponentials(logs, "ratio")
         columns |= {"ratio": ratios.pop("ratio_ratio"), **ratios}
         yield by_cell(fitted, columns, _labels(cells, asked, pairs))
@@ -129,16 +127,14 @@ def _means_on_link(fitted: Fitted, grid: ReferenceGrid, eta: Derived) -> tuple[D
     if model.family.outcome.has_classes or len(eta.values) > 1 or not has_mean:
         return eta, ratio
     rows = grid.rows._replace(estimable=np.ones(len(grid.cells), bool))
-    found, first = (
-        Predictor(fitted, rows).derived(q)
-        for q in (per_row.response, Parameter.of(model, model.family.parameters[0]))
-    )
+    predictor = Predictor(fitted, rows)
+    found = predictor.derived(per_row.response)
+    first = predictor.derived(Parameter.of(model, model.family.parameters[0]))
     logs, others = found.logs(), slice(model.predictors.blocks[0].size, None)
     for scale, expected in [(found, first), (logs, first.logs()), (logs, eta)]:
         slopes = scale.slopes[..., others]
-        if _is_level(
-            scale.values - expected.values, 1e-300 + np.abs(scale.values) + (scale is logs)
-        ) and _is_level(slopes, slopes):
+        size = 1e-300 + np.abs(scale.values) + (scale is logs)
+        if _is_level(scale.values - expected.values, size) and _is_level(slopes, slopes):
             return eta, ratio
     if isinstance(response_range(fitted, found.values), Real):
         return found, None

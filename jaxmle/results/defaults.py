@@ -56,9 +56,6 @@ def with_reml(prepared: Prepared, reml: bool) -> Prepared:
     model = family = innermost(prepared.model)
     if reml or prepared.data.group is not None:
         given = prepared.model
-        model = (
-            dataclasses.replace(given, reml=reml)
-            if isinstance(given, Mixed)
-            else Mixed(family, reml)
-        )
+        mixed = given if isinstance(given, Mixed) else Mixed(family)
+        model = dataclasses.replace(mixed, reml=reml)
     return dataclasses.replace(prepared, model=model)

@@ -37,11 +37,10 @@ def _gap(model: Model, row: Data, *arguments: Array) -> Array:
 
 def _signed_root(square: Array, model: Model, row: Data, *arguments: Array) -> Array:
     root = jnp.sqrt(jnp.maximum(square, 0.0))
-    gap = (
-        _gap(model, row, *arguments)
-        if model.categories
-        else row.y - model.member("mean", row, *arguments)
-    )
+    if model.categories:
+        gap = _gap(model, row, *arguments)
+    else:
+        gap = row.y - model.member("mean", row, *arguments)
     return root if gap.size > 1 else jnp.where(gap < 0, -root, root)
 
 
@@ -58,10 +57,8 @@ def _deviance(model: Model, row: Data, *arguments: Array) -> Array:
     if per_row.has_measure(model, "deviance") or not model.family.is_lifetime:
         return _signed_root(per_row.deviance(model, row, *arguments), model, row, *arguments)
     # From the martingale residual (Therneau, Grambsch and Fleming 1990).
-    hazard, failed = (
-        -per_row.log_survival(model, row, *arguments),
-        1.0 if row.event is None else row.event,
-    )
+    hazard = -per_row.log_survival(model, row, *arguments)
+    failed = 1.0 if row.event is None else row.event
     square = 2 * (hazard - failed - failed * safe_log(hazard))
     return jnp.sign(hazard - failed) * jnp.sqrt(jnp.abs(square))
 
@@ -157,10 +154,8 @@ def _quantile_residuals(fitted: Fitted) -> np.ndarray:
         jumps = np.isclose(from_y, before, 0, 1e-9)
         jumps = model.family.discrete | (np.all(y % 1 == 0) & jumps.all()) | (jumps & (y == 0))
         # A censored value lies anywhere from y to its other end.
-        first, last = (
-            np.where(censored, beyond, np.where(jumps, from_y, beyond)),
-            np.where(censored, end, beyond),
-        )
+        first = np.where(censored, beyond, np.where(jumps, from_y, beyond))
+        last = np.where(censored, end, beyond)
         return -special.ndtri_exp(np.logaddexp(last + np.log1p(-jitter), first + np.log(jitter)))
 
 

@@ -75,14 +75,9 @@ def random_effects(fitted: Fitted) -> pd.DataFrame:
     own, column = np.repeat(effects, counts, axis=0).T
     groups = np.concatenate([np.arange(count) for count in counts])
     factors = np.array([term.factor for term in terms])
-    found = _shifts(
-        fitted,
-        [groups * (factors[own] == factor) for factor in factors],
-        [
-            1.0 * np.equal.outer(np.where(own == i, column, -1), range(t.size))
-            for i, t in enumerate(terms)
-        ],
-    )
+    numbers = [groups * (factors[own] == factor) for factor in factors]
+    units = [np.eye(t.size + 1)[np.where(own == i, column, -1), :-1] for i, t in enumerate(terms)]
+    found = _shifts(fitted, numbers, units)
     table = {"estimate": found.modes.sum(axis=0), "stderr": np.trace(found.covariances) ** 0.5}
     if prepared.random is None:
         return pd.DataFrame(table, prepared.groups)

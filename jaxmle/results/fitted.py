@@ -63,11 +63,8 @@ class Fitted:
         with precision():
             report = self._fit(self.whole)
             dependent = np.asarray(report.outcome.diagnostics.dependent)
-            if (
-                report.fit.status == Status.SINGULAR
-                and dependent.any()
-                and self._can_drop(dependent)
-            ):
+            is_redundant = report.fit.status == Status.SINGULAR and dependent.any()
+            if is_redundant and self._can_drop(dependent):
                 dropped = listed(itertools.compress(self.naming.labels.parameters, dependent))
                 self.problems.append(f"dropped {dropped}, which can be made from earlier columns.")
                 report = self._fit(self._without(dependent))
@@ -221,10 +218,8 @@ class Fitted:
         if (organs := self.prepared.organs) is None:
             return View(self.model, self.data, self.prepared.index)
         with precision():
-            return View(
-                *resolve(self.model.spec, organs.data.replace(X=self.kept(self.matrices))),
-                organs.index,
-            )
+            by_organ = organs.data.replace(X=self.kept(self.matrices))
+            return View(*resolve(self.model.spec, by_organ), organs.index)
 
     def kept(self, matrices: Matrices) -> PyTree:
         """An X for the model, from whole designs."""
@@ -240,11 +235,9 @@ class Fitted:
                 continue
             seen, X = self.matrices[name][counted].reshape(-1, len(kept)), matrices[name]
             if is_absorbed(self.model.spec) and name == self.model.predictors.blocks[0].name:
-                seen, X, kept = (
-                    _with_column(seen, 1.0),
-                    _with_column(X, intercept),
-                    np.append(kept, True),
-                )
+                seen = _with_column(seen, 1.0)
+                X = _with_column(X, intercept)
+                kept = np.append(kept, True)
             unit = np.abs(seen).max(axis=0)
             seen, X = (rows / np.where(unit > 0, unit, 1.0) for rows in (seen, X))
             recipe = np.linalg.lstsq(seen[:, kept], seen[:, ~kept])[0]
@@ -257,10 +250,8 @@ class Fitted:
 
     def are_estimable(self, rows: np.ndarray) -> bool:
         """Whether these combinations of the estimates are free of the choice of dropped columns."""
-        predictors, full = (
-            self.naming.predictors,
-            np.zeros((len(rows), self.naming.predictors.size)),
-        )
+        predictors = self.naming.predictors
+        full = np.zeros((len(rows), self.naming.predictors.size))
         full[:, self.naming.estimated] = rows
         for block, place in zip(predictors.designs, predictors.places(), strict=False):
             own = full[:, place].reshape(-1, block.columns)
@@ -373,11 +364,8 @@ def require_valid_rows(prepared: Prepared, model: Model, data: Data) -> None:
     try:
         require_valid(model, data, (), {"y": prepared.response, **prepared.roles}, prepared.numbers)
     except DataError as error:
-        if (
-            model.family.kind is not Binomial
-            or data.trials is not None
-            or len(np.unique(data.y)) < 3
-        ):
+        is_binary = model.family.kind is Binomial and data.trials is None
+        if not is_binary or len(np.unique(data.y)) < 3:
             raise
         raise DataError(
             f"{error}. The model is Binomial, which is the default; for counts or measurements "

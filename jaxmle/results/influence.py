@@ -140,7 +140,6 @@ def _without_clusters(
     for rows in pd.Series(labels).groupby(labels).indices.values():
         remaining = total - np.sum(chain[rows].mT @ information[rows] @ chain[rows], axis=0)
         if np.linalg.cond(remaining / np.outer(scale, scale)) < 1e10:
-            changes[rows] = np.linalg.solve(
-                remaining, np.sum(chain[rows].mT @ score[rows], axis=0)
-            ).T
+            pull = np.sum(chain[rows].mT @ score[rows], axis=0)
+            changes[rows] = np.linalg.solve(remaining, pull).T
     return changes

@@ -46,11 +46,8 @@ class Naming:
     estimated: np.ndarray
 
     def _prefix(self, block: Block) -> str:
-        return (
-            ""
-            if block.name == next(iter(cast(Family, self.prepared.model).parameters))
-            else f"{block.name}:"
-        )
+        first = next(iter(cast(Family, self.prepared.model).parameters))
+        return "" if block.name == first else f"{block.name}:"
 
     def _stems(self, block: Block) -> list[str]:
         if block.shared or not block.shape:
@@ -67,11 +64,8 @@ class Naming:
         parts = self.prepared.design.parts
         if not self.predictors.blocks:
             columns = parts[FREE_FORM].names
-            return (
-                columns
-                if self.predictors.shapes == ((len(columns),),)
-                else list(self.predictors.names())
-            )
+            is_by_column = self.predictors.shapes == ((len(columns),),)
+            return columns if is_by_column else list(self.predictors.names())
         names = []
         for block in self.predictors.designs:
             names += [
@@ -158,12 +152,8 @@ class Naming:
         """The words for a term that is named alone, while an interaction that contains it stays."""
         tested = np.zeros(self.predictors.size, bool)
         tested[self.estimated] = constraint.matrix.any(axis=0)
-        alone = [
-            part.partition("=")[0].strip()
-            for part in re.split(
-                r",(?![^()]*\))", text if isinstance(text, str) else ",".join(text)
-            )
-        ]
+        parts = re.split(r",(?![^()]*\))", text if isinstance(text, str) else ",".join(text))
+        alone = [part.partition("=")[0].strip() for part in parts]
         for name, term in self.terms.items():
             wider = [
                 k for k, t in self.terms.items() if t.contains(term) and not tested[t.places].any()

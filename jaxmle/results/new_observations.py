@@ -71,9 +71,8 @@ def prediction_limits(fitted: Fitted, rows: NewRows, level: float) -> np.ndarray
     def limit(is_upper: bool) -> np.ndarray:
         tail, score = predictor.tail(_LogTail(is_upper)), critical
         for refinement in range(MOST_REFINEMENTS):
-            y = predictor.values(
-                Quantile(tail, is_upper), special.log_ndtr(-score), arguments
-            ).values[0]
+            log_share = special.log_ndtr(-score)
+            y = predictor.values(Quantile(tail, is_upper), log_share, arguments).values[0]
             logs, slopes = predictor.values(tail, y, arguments)
             if has_t:  # which allows for the error in the scale
                 slopes = [slopes[0], *map(np.zeros_like, slopes[1:])]

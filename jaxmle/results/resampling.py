@@ -102,13 +102,8 @@ def named_study(
         flat[_place(fitted.naming, name)] = value
     own, design = repeatable_options(smoothed), _design(fitted, frame, censor)
     if methods is None:
-        methods = {
-            "mle"
-            if fitted.is_maximum
-            else "lasso"
-            if fitted.fit._lasso
-            else type(fitted.plan.method).__name__: own
-        }
+        estimator = "lasso" if fitted.fit._lasso else type(fitted.plan.method).__name__
+        methods = {"mle" if fitted.is_maximum else estimator: own}
 
     def as_method(method: object) -> Any:
         if not isinstance(method, Fitted):

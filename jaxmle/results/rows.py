@@ -54,11 +54,8 @@ def new_rows(
         matrices, index = prepared.design.for_new_rows(frame), row_labels(frame)
         for role in (role for role in roles if role in fitted_columns):
             name = prepared.roles.get(role, role)
-            if (
-                name == "trials"
-                and name not in column_names(frame)
-                and len(prepared.formula.responses) == 2
-            ):
+            has_two_counts = len(prepared.formula.responses) == 2
+            if name == "trials" and name not in column_names(frame) and has_two_counts:
                 columns[role] = _summed_counts(prepared, frame)
                 continue
             require_columns([name], column_names(frame), f", which holds the {role}")
@@ -99,12 +96,8 @@ def with_intercepts(model: Model, data: Data, modes: np.ndarray) -> Data:
 def needed_columns(model: Model, kind: str = "response") -> list[str]:
     """The columns, such as the trials, on which this kind of prediction depends."""
     family = model.family.source
-    if (
-        not model.predictors.blocks
-        or kind == "link"
-        or kind not in KINDS
-        or model.family.outcome.has_classes
-    ):
+    is_parameter = kind == "link" or kind not in KINDS
+    if is_parameter or not model.predictors.blocks or model.family.outcome.has_classes:
         return []
     member = "response" if family.offers("response") else "mean"
     member = member if kind == "response" else "log_survival"

@@ -88,12 +88,10 @@ def _as_fixed(fitted: Fitted) -> Prepared:
 
 def _order(predictors: Predictors, is_sd: np.ndarray, owners: np.ndarray) -> np.ndarray:
     """Among the flat parameters and then the effects, the place of each of the curve's."""
-    places = []
+    places: list[int] = []
     for block, place in zip(predictors.blocks, predictors.places(), strict=True):
-        places += [
-            *range(place.start, place.stop),
-            *predictors.size + np.flatnonzero(owners == block.name),
-        ]
+        places += range(place.start, place.stop)
+        places += (predictors.size + np.flatnonzero(owners == block.name)).tolist()
     return np.array([place for place in places if place not in np.flatnonzero(is_sd)])
 
 
@@ -115,21 +113,16 @@ def _curve(fitted: Fitted) -> _Curve:
     owners, naming = np.repeat([term.targets[0] for term in terms], sizes), fitted.naming
     order = _order(model.predictors, is_sd, owners)
     whole_sds = np.append(np.zeros(len(naming.estimated) - len(flat), bool), is_sd)
-    estimated = np.append(naming.estimated, np.ones(len(u), bool))[
-        _order(naming.predictors, whole_sds, owners)
-    ]
+    whole_order = _order(naming.predictors, whole_sds, owners)
+    estimated = np.append(naming.estimated, np.ones(len(u), bool))[whole_order]
     prepared = _as_fixed(fitted)
     is_linear = model.is_restricted and prepared.data.group is None
     curve = Fitted.unfitted(prepared, {"cov": "lm" if is_linear else None}, estimated)
-    params, by_estimate = (
-        np.append(flat, sds * u)[order],
-        np.vstack([transform, sds[:, None] * reach])[order],
-    )
+    params = np.append(flat, sds * u)[order]
+    by_estimate = np.vstack([transform, sds[:, None] * reach])[order]
     by_effects = np.vstack([np.zeros((len(flat), len(u))), np.diag(sds)])[order]
-    curve._factors = joint, inner = (
-        np.hstack([by_estimate, by_effects]),
-        linalg.block_diag(cov, spread),
-    )
+    joint, inner = np.hstack([by_estimate, by_effects]), linalg.block_diag(cov, spread)
+    curve._factors = joint, inner
     count = fit.effective_rank - len(terms) + len(u) - np.trace(whole)
     curve.degrees, curve.problems = Fixed(None), fitted.problems
     if is_linear:

@@ -85,11 +85,8 @@ def summarise_regression(fitted: Fitted, level: float, kind: str) -> Page:
         )
     if fit.converged:
         below += [*_against_null(fitted), *_goodness(fitted)]
-    below += [
-        f"Note: {note}."
-        for note in [setting(family, "note")]
-        if note and not plan.covariance.corrects_scale
-    ]
+    if (note := setting(family, "note")) and not plan.covariance.corrects_scale:
+        below.append(f"Note: {note}.")
     if part and (ratio := ratio_name(plan.model)):
         below.append(
             f"Note: the main formula's {ratio} ratios are of the {part}, not the overall mean."

@@ -23,12 +23,7 @@ from jaxmle.inference.intervals import (
 from jaxmle.inference.profiles import function_limits
 from jaxmle.inference.rowwise import row_values
 from jaxmle.likelihood.model import Model
-from jaxmle.numerics.distributions import (
-    critical_value,
-    f_tail,
-    require_level,
-    two_sided_pvalue,
-)
+from jaxmle.numerics.distributions import critical_value, f_tail, require_level, two_sided_pvalue
 from jaxmle.results.fitted import Fitted
 from jaxmle.solvers.solution import Budget
 from jaxmle.spec.data import Data
@@ -98,11 +93,8 @@ def response_name(model: Model) -> str | None:
     layer = next((f for f in layers(model.family.source) if not isinstance(f, Wrapper)), None)
     if layer is None or not model.family.offers("response") or model.predictors.link is not None:
         return None
-    names = (
-        [name for name in arguments_of(type(layer), "response") if name in layer.parameters]
-        if layer.writes("response")
-        else []
-    )
+    read = arguments_of(type(layer), "response") if layer.writes("response") else ()
+    names = [name for name in read if name in layer.parameters]
     return names[0] if len(names) == 1 else "response"
 
 
@@ -119,32 +111,22 @@ def coefficients(fitted: Fitted, level: float, kind: str) -> pd.DataFrame:
 def _hazard_ratios(fitted: Fitted, level: float) -> dict[str, pd.Series]:
     """Under proportional hazards, each coefficient's hazard ratio, with delta-method limits."""
     model, predictors = fitted.model, fitted.model.predictors
-    if (
-        not model.family.offers("hazard_slope")
-        or predictors.domain is None
-        or predictors.designs[1:]
-    ):
+    has_one_design = predictors.domain is not None and not predictors.designs[1:]
+    if not (model.family.offers("hazard_slope") and has_one_design):
         return {}
     first = jax.tree.map(lambda column: column[:1], fitted.data)
-    found = row_values(_hazard_slope, model, first, predictors.arguments(fitted.flat, first), True)[
-        0
-    ]
+    arguments = predictors.arguments(fitted.flat, first)
+    found = row_values(_hazard_slope, model, first, arguments, True)[0]
     factor, slopes = found.values[0, 0], found.chained(predictors.by_design(first.X))[0, 0]
     errors = fitted.errors(factor * np.eye(len(slopes)) + np.outer(fitted.flat, slopes))
     reaches = critical_value(level, fitted.fit.df) * errors
     is_effect = np.arange(len(slopes)) < predictors.coefficients
     is_effect &= np.not_equal(fitted.naming.kept_names, "Intercept")
     with np.errstate(over="ignore"):
-        return {
-            f"hazard_{name}": fitted.naming.series(
-                np.where(
-                    is_effect,
-                    np.exp(factor * fitted.flat + (sign and sign * reaches)),
-                    np.nan,
-                )
-            )
-            for name, sign in [("ratio", 0), ("lower", -1), ("upper", 1)]
-        }
+        logs = factor * fitted.flat
+        ends = {"ratio": logs, "lower": logs - reaches, "upper": logs + reaches}
+        ratios = {name: np.where(is_effect, np.exp(end), np.nan) for name, end in ends.items()}
+        return {f"hazard_{name}": fitted.naming.series(own) for name, own in ratios.items()}
 
 
 def _hazard_slope(model: Model, row: Data, *arguments: Array) -> Array:
@@ -169,9 +151,8 @@ def ratio_rows(model: Model) -> dict[str, list[int]]:
     predictors, found = model.predictors, collections.defaultdict[str, list[int]](list)
     for i, (block, place) in enumerate(zip(predictors.designs, predictors.places(), strict=False)):
         domain = block.domain
-        has_odds = (domain.lower, domain.upper) == (0, 1) and getattr(
-            domain, "link", "logit"
-        ) == "logit"
+        is_share = (domain.lower, domain.upper) == (0, 1)
+        has_odds = is_share and getattr(domain, "link", "logit") == "logit"
         name = ratio_name(model) if i == 0 and predictors.domain else "odds" if has_odds else None
         if name is not None:
             found[name] += range(place.start, place.stop)
@@ -201,12 +182,8 @@ def estimate(fitted: Fitted, quantity: Any, level: float, kind: str, in_logs: bo
         if kind == "wald" and in_logs:
             return [*test, *(value * np.exp(np.array([-reach, reach]) / value))]
         if isinstance(quantity, str) and quantity.strip() in names:
-            return [
-                *test,
-                *intervals(fitted, level, kind, np.equal(names, quantity.strip())).loc[
-                    quantity.strip()
-                ],
-            ]
+            table = intervals(fitted, level, kind, np.equal(names, quantity.strip()))
+            return [*test, *table.loc[quantity.strip()]]
         if kind == "wald":
             return [*test, value - reach, value + reach]
         if not fitted.is_maximum:

@@ -11,10 +11,7 @@ from jaxmle.fitting.covariances.records import TestStatistics
 from jaxmle.fitting.estimation import has_supremum
 from jaxmle.fitting.progress import progress_bar
 from jaxmle.fitting.result import flatten
-from jaxmle.numerics.distributions import (
-    f_tail,
-    whole_chi_square_tail,
-)
+from jaxmle.numerics.distributions import f_tail, whole_chi_square_tail
 from jaxmle.results.fitted import Fitted
 from jaxmle.results.naming import Term
 from jaxmle.results.smooths import smooth_test

@@ -58,11 +58,9 @@ class Point(NamedTuple):
     @property
     def pivot(self) -> Array:
         """The least pivot."""
-        return (
-            functools.reduce(jnp.minimum, self.pivots)
-            if len(self.x) <= UNROLLED_SIZE
-            else jnp.min(self.pivots)
-        )
+        if len(self.x) > UNROLLED_SIZE:
+            return jnp.min(self.pivots)
+        return functools.reduce(jnp.minimum, self.pivots)
 
     @property
     def variance(self) -> Array:
@@ -171,11 +169,8 @@ class Objective:
             return self.movable(x), jnp.zeros_like(x), 0.0
         lower, upper, is_open = self.bounds
         scale, gap = jnp.abs(curvature), jnp.where(gradient > 0, upper, lower) - x
-        level = (
-            self.on_bound(x)
-            & (gradient**2 < tolerances.VANISHED_DECREMENT(x) * scale)
-            & (scale < jnp.inf)
-        )
+        is_still = (gradient**2 < tolerances.VANISHED_DECREMENT(x) * scale) & (scale < jnp.inf)
+        level = self.on_bound(x) & is_still
         reached = (gap == 0) | (scale * jnp.abs(gap) < 1.5 * jnp.abs(gradient))
         held, saddle = self.movable(x) & (reached | level), level & (curvature < 0)
         share = jnp.asarray(np.where(is_open, TOWARDS_OPEN_BOUND, 1 + 4 * epsilon(x)), x.dtype)

@@ -105,12 +105,8 @@ class Problem(Objective):
             return step
         allowed = jnp.maximum(MOST_GROWTH * jnp.abs(point.x), jnp.sqrt(point.variance) / 4)
         growth = jnp.abs(point.x + step) - jnp.abs(point.x)
-        is_limited = (
-            grows_slowly
-            & (growth > allowed)
-            & (point.variance > 0)
-            & (self.clip(point.x + step) == point.x + step)
-        )
+        is_inside = self.clip(point.x + step) == point.x + step
+        is_limited = grows_slowly & (growth > allowed) & (point.variance > 0) & is_inside
         return step * jnp.min(jnp.where(is_limited, allowed / growth, 1.0))
 
     def lift(self, x: Array) -> Array:

@@ -114,10 +114,8 @@ class Equations(Likelihood):
         super().__init__(psi, whole=whole)
 
     def _checked(self, value: PyTree, y: Array) -> Array:
-        rows, parts = (
-            y.shape[: self.whole],
-            [jnp.asarray(v, y.dtype) for v in jax.tree.leaves(value)],
-        )
+        rows = y.shape[: self.whole]
+        parts = [jnp.asarray(v, y.dtype) for v in jax.tree.leaves(value)]
         if not parts or any(part.ndim and part.shape[: self.whole] != rows for part in parts):
             wanted = f", with the {len(y)} rows on the first axis" if self.whole else ""
             shapes = [part.shape for part in parts]

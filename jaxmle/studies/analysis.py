@@ -12,13 +12,7 @@ from jax import Array
 
 from jaxmle.fitting.estimation import as_fit, fit_unchecked
 from jaxmle.fitting.hypotheses import Hypothesis
-from jaxmle.fitting.plan import (
-    Inputs,
-    Plan,
-    as_constraint,
-    make_plan,
-    require_options,
-)
+from jaxmle.fitting.plan import Inputs, Plan, as_constraint, make_plan, require_options
 from jaxmle.fitting.resolve import conformed
 from jaxmle.fitting.result import Fit
 from jaxmle.inference.hypothesis import Tests, both_fits, compare
@@ -79,10 +73,8 @@ class Planned(NamedTuple):
         if self.inputs.constraint is not None:
             raise ValueError("a hypothesis cannot be tested on fits that have a constraint")
         constraint = as_constraint(hypothesis, plan.predictors, float)
-        return Planned(
-            dataclasses.replace(self.analysis, is_tested=True),
-            self.inputs._replace(constraint=constraint),
-        )
+        tested = dataclasses.replace(self.analysis, is_tested=True)
+        return Planned(tested, self.inputs._replace(constraint=constraint))
 
 
 def plan_analysis(

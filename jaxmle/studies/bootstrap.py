@@ -85,12 +85,10 @@ def bootstrap(
             source, arrays = model_source(model, fit.params, data)
         else:
             source, arrays = case_source(resolved, without_weightless(data), covariance.units)
-        methods = {
-            name: dataclasses.replace(own, options=own.options | options)
-            if isinstance(own, Fitting)
-            else own
-            for name, own in read_methods(method).items()
-        }
+        methods = read_methods(method)
+        for name, own in methods.items():
+            if isinstance(own, Fitting):
+                methods[name] = dataclasses.replace(own, options=own.options | options)
         study = run_study(
             key,
             fit.params,

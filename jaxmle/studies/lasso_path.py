@@ -149,10 +149,8 @@ def _fit_stretch(
 ) -> _Found:
     """The fits up to any NaN strength. A scale that is held stays at that of `before.start`."""
     unit = cast(Sparse, build_problem(plan, inputs).problem)
-    unweighted, count = (
-        likelihood_of(plan.model, Rows(inputs.data)),
-        jnp.sum(strengths >= 0, dtype=jnp.int32),
-    )
+    unweighted = likelihood_of(plan.model, Rows(inputs.data))
+    count = jnp.sum(strengths >= 0, dtype=jnp.int32)
 
     def fit(i: Array, stretch: _Stretch) -> _Stretch:
         problem = unit.scaled(strengths[i])
@@ -281,10 +279,8 @@ def lasso_path(
     if holds_scale:
         losses = half_deviances = half_deviances / precision_at_null
     spreads = (half_deviances - np.average(half_deviances, 0, totals)) ** 2
-    loss, stderr = (
-        np.average(losses, 0, totals),
-        np.sqrt(np.average(spreads, 0, totals) / (len(totals) - 1)),
-    )
+    loss = np.average(losses, 0, totals)
+    stderr = np.sqrt(np.average(spreads, 0, totals) / (len(totals) - 1))
     loss[np.isnan(params[:, 0])] = np.nan
     if np.isnan(loss).all():
         raise ValueError("at every strength the fit of some fold failed; try fewer folds")

@@ -87,10 +87,8 @@ class _Slices:
             return self.make_data(_restored(one, self.key_kinds))
 
         default = jax.default_prng_impl.value
-        if {default if kind == RAW_KEYS else kind for kind in self.key_kinds} <= {
-            None,
-            "threefry2x32",
-        }:
+        kinds = {default if kind == RAW_KEYS else kind for kind in self.key_kinds}
+        if kinds <= {None, "threefry2x32"}:
             return jax.vmap(lambda one: self.analysis(make(one), inputs))(slices)
         # Under vmap other generators draw a whole batch from its first key.
         return jax.vmap(self.analysis, (0, None))(jax.lax.map(make, slices), inputs)

@@ -11,10 +11,7 @@ from jaxmle.fitting.plan import as_constraint, require_identified
 from jaxmle.fitting.resolve import conformed
 from jaxmle.likelihood.checks import require_met, require_valid
 from jaxmle.spec.data import Data, DataError
-from jaxmle.studies.analysis import (
-    Planned,
-    plan_analysis,
-)
+from jaxmle.studies.analysis import Planned, plan_analysis
 from jaxmle.studies.methods import Fitting, Selection
 from jaxmle.studies.sampling import Source
 from jaxmle.tracing.modes import PyTree
@@ -51,10 +48,8 @@ class Planner:
             require_met(plan.requirements(data), data)
             require_identified(plan, planned.inputs._replace(data=data))
             # A generator may mark a data set as a failure with NaN.
-            if (
-                fitting.model is not None
-                and not np.isnan(data.y.reshape(len(data.y), -1)).all(axis=1).any()
-            ):
+            is_marked = np.isnan(data.y.reshape(len(data.y), -1)).all(axis=1).any()
+            if fitting.model is not None and not is_marked:
                 require_valid(plan.model, data)
         except DataError as error:
             if fitting.model is None:

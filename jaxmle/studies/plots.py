@@ -58,12 +58,8 @@ def plot_study(study: Study, bins: int = 50) -> "Figure":
         for method, values in estimates.items():
             failed = study.replications - len(values)
             shares = np.histogram(values, edges)[0] / max(len(values), 1) / np.diff(edges)
-            ax.stairs(
-                shares,
-                edges,
-                color=f"C{list(usable).index(method)}",
-                label=plain(f"{method} ({failed} failed)" if failed else method),
-            )
+            label = plain(f"{method} ({failed} failed)" if failed else method)
+            ax.stairs(shares, edges, color=f"C{list(usable).index(method)}", label=label)
         ax.axvline(study.truth_of(name), color="black", linestyle=":", label="truth")
         ax.set(xlabel=plain(name), ylabel="" if j % across else "density")
     return with_legend(figure)

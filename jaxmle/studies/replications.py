@@ -134,10 +134,8 @@ class Replications(NamedTuple):
         count: int,
     ) -> Self:
         """Studies of several sizes share the program of their fits, if the data are padded."""
-        functions, fits = (
-            _Functions(tuple(estimators)),
-            _Fits(tuple(p.analysis for p in planned.values())),
-        )
+        functions = _Functions(tuple(estimators))
+        fits = _Fits(tuple(p.analysis for p in planned.values()))
         inputs = [plan.inputs for plan in planned.values()]
         kind, rows = str(jax.random.key_impl(key)), _padded_rows(planned, example, count)
         longer = source.padded(arrays, rows) if rows and kind == "threefry2x32" else None

@@ -245,8 +245,7 @@ def model_source(
     if isinstance(spec, Family) and outcome_of(innermost(spec)).has_ends:
         raise ValueError(
             "Censored does not say how the ends of the intervals arise, so it cannot be drawn "
-            "from; "
-            'simulate with a generator that makes them, or bootstrap with kind="cases"'
+            'from; simulate with a generator that makes them, or bootstrap with kind="cases"'
         )
     filled = _filled(getattr(spec, "support", None), getattr(spec, "whole", False) is True, example)
     model, data = resolve(spec, Selection.of(spec, filled)(filled) if keeps_all else filled, params)
@@ -319,10 +318,5 @@ def _whole_counts(design: Data) -> list[Requirement]:
     if design.trials is None:
         return []
     whole = design.trials == array_module(design).round(design.trials)
-    return [
-        Requirement(
-            "trials",
-            whole & (design.trials <= 1e10),
-            "must be whole, and at most 1e10, to draw from",
-        )
-    ]
+    words = "must be whole, and at most 1e10, to draw from"
+    return [Requirement("trials", whole & (design.trials <= 1e10), words)]

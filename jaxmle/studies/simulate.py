@@ -21,10 +21,7 @@ from jaxmle.likelihood.model import Model
 from jaxmle.likelihood.predictors import Block
 from jaxmle.spec.data import Data
 from jaxmle.spec.free_form import AnyModel
-from jaxmle.studies.analysis import (
-    require_direct,
-    warn_if_interrupted,
-)
+from jaxmle.studies.analysis import require_direct, warn_if_interrupted
 from jaxmle.studies.batches import Running
 from jaxmle.studies.function_tests import hypothesis_for, wald_tests
 from jaxmle.studies.methods import Estimator, Fitting, GivenMethods, Methods, read_methods
@@ -153,10 +150,8 @@ def run_study(
 
     def run(count: int) -> Study:
         of_functions, fitted, done = program.run(count, running)
-        fits, results = (
-            dict(zip(functions, of_functions, strict=True)),
-            dict(zip(planned, fitted, strict=True)),
-        )
+        fits = dict(zip(functions, of_functions, strict=True))
+        results = dict(zip(planned, fitted, strict=True))
         _require_positive_errors(fits)
         fits |= {
             name: dataclasses.replace(results[name][0], names=labels[name]) for name in fittings
@@ -184,12 +179,8 @@ def run_study(
     if (scenario := SCENARIO.get()) is None:
         study = run(count)
     else:
-        shown = [
-            list(methods),
-            list(planned),
-            labels,
-            jax.tree.map(np.ndarray.tolist, for_functions),
-        ]
+        hypotheses = jax.tree.map(np.ndarray.tolist, for_functions)
+        shown = [list(methods), list(planned), labels, hypotheses]
         study = scenario.study(f"{program.digest()} {shown}", count, run)
     warn_if_interrupted(study.replications, count)
     _warn_if_unestimated(estimands or {}, study.fits)
@@ -226,13 +217,8 @@ def _true_values(
         flat = model.predictors.flatten(truth, float).tolist()
         return dict(zip(names or model.predictors.names(), flat, strict=True))
     named = truth if isinstance(truth, Mapping) else {"params": truth}
-    return _by_entry(
-        {
-            k: v
-            for k, v in named.items()
-            if isinstance(v, int | float | np.number | np.ndarray | Array)
-        }
-    )
+    numbers = int, float, np.number, np.ndarray, Array
+    return _by_entry({name: value for name, value in named.items() if isinstance(value, numbers)})
 
 
 def _by_entry(values: Mapping[str, npt.ArrayLike]) -> dict[str, float]:

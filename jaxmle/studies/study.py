@@ -80,14 +80,9 @@ class Study:
     def summary(self, level: float = 0.95) -> Summary:
         """How each method performed, with Wald intervals at `level` and tests at 1 - `level`."""
         level, tests = require_level(level), self._tests()
-        first = next(
-            (
-                name
-                for name, own in tests.items()
-                if self.tests and np.array_equal(own["wald"].pvalue, self.tests.wald.pvalue, True)
-            ),
-            None,
-        )
+        leading = self.tests.wald.pvalue if self.tests else []
+        alike = (k for k, own in tests.items() if np.array_equal(own["wald"].pvalue, leading, True))
+        first = next(alike, None)
         domains = self.domains or {}
         return summarise(self.fits, tests, first, self.truth_of, domains, level, self._title())
 

@@ -160,9 +160,8 @@ def _deviation(values: np.ndarray) -> Measured:
     if len(values) < 2:
         return _UNKNOWN
     deviation = float(values.std(ddof=1))
-    return deviation, _mean((values - values.mean()) ** 2)[1] / (
-        2 * deviation
-    ) if deviation else 0.0
+    _, error_of_variance = _mean((values - values.mean()) ** 2)
+    return deviation, error_of_variance / (2 * deviation) if deviation else 0.0
 
 
 def _quartiles(values: np.ndarray) -> list[Measured]:

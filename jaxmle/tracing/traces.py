@@ -179,9 +179,8 @@ def by_value(value: object) -> tuple[bytes, bytes]:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
-    return repr(array.shape).encode(), repr(
-        value
-    ).encode() if array.dtype == object else array.tobytes()
+    content = repr(value).encode() if array.dtype == object else array.tobytes()
+    return repr(array.shape).encode(), content
 
 
 def _by_value(atom: Atom, value: np.ndarray | float) -> Hashable:

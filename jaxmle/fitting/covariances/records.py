@@ -116,8 +116,6 @@ def loglik_gain(wider: TestStatistics, narrower: TestStatistics) -> Numbers:
     direct_error = epsilon(move) * xp.abs(narrower.loglik)
     is_better = (direct_error > 1e-9) & (rule_error < direct_error)
     is_better &= xp.abs(by_rule - direct) < 100 * direct_error
-    gain, error = (
-        xp.where(is_better, by_rule, direct),
-        xp.where(is_better, rule_error, direct_error),
-    )
+    gain = xp.where(is_better, by_rule, direct)
+    error = xp.where(is_better, rule_error, direct_error)
     return xp.where(error + wider.noise > 0.2 * xp.maximum(gain, 1.0), xp.nan, gain)

@@ -44,11 +44,8 @@ def label(model: Model) -> Labels:
     """Labels for arrays, which have no names of their own."""
     labels, predictors = list(model.predictors.names()), model.predictors
     for block, place in zip(predictors.designs, predictors.places(), strict=False):
-        X = (
-            "X"
-            if block is predictors.blocks[0] and model.predictors.domain
-            else f"X[{block.name!r}]"
-        )
+        is_main = block is predictors.blocks[0] and model.predictors.domain
+        X = "X" if is_main else f"X[{block.name!r}]"
         labels[place] = [f"column {j % block.columns} of {X}" for j in range(block.size)]
     return Labels(labels)
 

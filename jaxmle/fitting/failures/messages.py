@@ -87,18 +87,14 @@ def explain(
 def _empty_class(model: Model, data: Data, labels: Labels) -> tuple[str, str] | None:
     if not model.family.outcome.has_classes:
         return None
-    y, weights = (
-        np.asarray(data.y),
-        np.ones(len(data.y)) if data.weights is None else np.asarray(data.weights),
-    )
+    y = np.asarray(data.y)
+    weights = np.ones(len(data.y)) if data.weights is None else np.asarray(data.weights)
     y, weights = y[weights > 0], weights[weights > 0]
     totals = weights @ y if y.ndim > 1 else np.bincount(y.astype(int), weights, model.categories)
     if totals.all():
         return None
-    empty = listed(
-        str(labels.classes[k] if labels.classes else k)
-        for k in np.flatnonzero(totals == 0).tolist()
-    )
+    places = np.flatnonzero(totals == 0).tolist()
+    empty = listed(str(labels.classes[k] if labels.classes else k) for k in places)
     return (
         f"no estimate exists, since the class {empty} is empty",
         "drop that class or merge it with another",

@@ -22,21 +22,16 @@ def with_working_weights(plan: Plan, inputs: Inputs) -> Inputs | None:
     working_weights = np.asarray(_row_curvature(plan.model, inputs.data, inputs.start))
     if not working_weights.max() > 0:
         return None
-    return inputs._replace(
-        working_weights=np.where(
-            working_weights > 1e-6 * working_weights.max(), working_weights, 0.0
-        )
-    )
+    is_negligible = ~(working_weights > 1e-6 * working_weights.max())
+    return inputs._replace(working_weights=np.where(is_negligible, 0.0, working_weights))
 
 
 def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:
     """For a user's model: make the rows' scores orthonormal, if they are nearly collinear."""
     bounds = plan.model.predictors.bounds()
-    free = (
-        np.ones(plan.predictors.size, bool)
-        if bounds is None
-        else ~np.isfinite(bounds[:2]).any(axis=0)
-    )
+    free = np.ones(plan.predictors.size, bool)
+    if bounds is not None:
+        free &= ~np.isfinite(bounds[:2]).any(axis=0)
     scores = np.asarray(row_scores(plan.model, inputs.data, inputs.start))[:, free]
     if not 1 < free.sum() <= len(scores) or not np.isfinite(scores).all():
         return None

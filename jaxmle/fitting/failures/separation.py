@@ -6,6 +6,7 @@ linear program of Konis (2007).
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -71,9 +72,8 @@ def _pulls(model: Model, data: Data, flat: Array) -> tuple[Array, Array]:
         slopes = jax.jacfwd(lambda eta: jnp.hstack(categories.log_probs(model, first, eta)))(
             *typical
         )
-        return jnp.vstack(
-            jax.vmap(functools.partial(categories.counts, model), out_axes=-1)(data)
-        ) > 0, slopes - slopes[:1]
+        counts = jax.vmap(functools.partial(categories.counts, model), out_axes=-1)(data)
+        return jnp.vstack(counts) > 0, slopes - slopes[:1]
 
     def of_row(row: Data, eta: Array, *_: Array) -> Array:
         def log_probs(eta: Array) -> Array:
@@ -148,12 +148,8 @@ def _standardised(X: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _margins(X: np.ndarray, seen: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """One row for each observed class against each rival. Times b, it is the change in margin."""
-    rows = [
-        np.kron(classes[own] - classes[rival], X[seen[:, own]])
-        for own in range(len(classes))
-        for rival in range(len(classes))
-        if rival != own
-    ]
+    rivals = itertools.permutations(range(len(classes)), 2)
+    rows = [np.kron(classes[own] - classes[rival], X[seen[:, own]]) for own, rival in rivals]
     return _unit_rows(np.vstack(rows))
 
 
