@@ -111,6 +111,8 @@ def test_a_mode_is_found_from_where_the_curvature_is_indefinite():
     hessian = jax.jit(jax.hessian(minus_h))
     assert np.linalg.eigvalsh(hessian(np.zeros(21)))[0] < 0
     both = jax.jit(jax.value_and_grad(minus_h))
-    mode = optimize.minimize(both, np.ones(21), jac=True, hess=hessian, method="trust-exact")
+    mode = optimize.minimize(
+        both, np.ones(21), jac=True, hess=hessian, method="trust-ncg", tol=1e-8
+    )
     expected = -mode.fun - np.linalg.slogdet(hessian(mode.x))[1] / 2
     close(jm.loglik(jm.Mixed(users.Student()), [0, 0.5, 3, 0.2, 3.0], data), expected, 1e-5)
