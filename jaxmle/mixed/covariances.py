@@ -29,8 +29,10 @@ def term_places(model: Model) -> list[slice]:
 
 def marks_smooths(model: Model) -> np.ndarray:
     """The flat parameters that are smooths' sds."""
-    placed = zip(model.random, term_places(model), strict=True)
-    return np.isin(np.arange(model.predictors.size), [p.start for t, p in placed if t.is_smooth])
+    marks = np.zeros(model.predictors.size, bool)
+    for term, place in zip(model.random, term_places(model), strict=True):
+        marks[place] = term.is_smooth
+    return marks
 
 
 def pairs_of(size: int) -> list[tuple[int, int]]:
