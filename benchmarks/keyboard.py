@@ -100,7 +100,7 @@ def many_sizes():
             "jaxmle, a user's pure family": lambda: ours(Logit()),
             "statsmodels": theirs,
         },
-        9,
+        29,  # in the first few, sizes that are seldom met have not yet been compiled
     )
     results = timings["jaxmle"].result
     for timing in timings.values():

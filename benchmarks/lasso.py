@@ -41,7 +41,7 @@ def well_posed():
             "jaxmle": lambda: jm.lasso_path(jm.Binomial(), data, strengths=strengths, folds=folds),
             "glum": lambda: peer.fit(X, y).coef_,
         },
-        2,
+        7,
     )
     slopes = timings["jaxmle"].result.params[:, 1:]
     require_equal(slopes[np.argmin(np.abs(strengths - peer.alpha_))], timings["glum"].result, 1)

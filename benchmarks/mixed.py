@@ -68,7 +68,7 @@ def crossed(name):
     frame = frame.astype(dict.fromkeys(labels, str))
     frame = frame.assign(r2=1.0 * (frame.r2 == "Y")) if "r2" in frame else frame
     columns, options = frame.to_dict("list"), {"reml": False} if family == "gaussian" else {}
-    rounds = 1 if name == "InstEval" else 5
+    rounds = 1 if name == "InstEval" else 25  # a small fit is compiled only after some calls
     timings = race(
         {
             "jaxmle": lambda: jm.regress(formula, frame, model, reml=False).loglik,
