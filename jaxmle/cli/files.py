@@ -38,9 +38,9 @@ _KINDS = {
 def read_bytes(path: Path) -> bytes:
     """A file's content, unzipped if it is gzip. No more than the limit is ever held."""
     too_large = DataError(f"{path} is larger than {MOST_BYTES // 10**6} MB; use jaxmle.regress")
-    if str(path) != STANDARD_INPUT and path.stat().st_size > MOST_BYTES:
-        raise too_large
     is_piped = str(path) == STANDARD_INPUT
+    if not is_piped and path.stat().st_size > MOST_BYTES:
+        raise too_large
     with contextlib.nullcontext(sys.stdin.buffer) if is_piped else path.open("rb") as file:
         content = _up_to_limit(file)
     if content.startswith(b"\x1f\x8b") and len(content) <= MOST_BYTES:

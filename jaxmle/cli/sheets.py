@@ -105,7 +105,8 @@ def gather(rows: Iterable[Row], header: Header, used: list[str], is_ragged: bool
     suspect, pick = ("", folded[first]), operator.itemgetter(*places, first)
     parts: list[tuple[np.ndarray, list[pa.Array]]] = []
     numbers: list[int] = []
-    picked: list[str] = []  # row after row
+    # Row after row. Each has one spare cell, so that `pick` gives a tuple even of one column.
+    picked: list[str] = []
     flaw, labelled = None, []
     last: collections.deque[Row] = collections.deque(maxlen=LAST_ROWS)
 

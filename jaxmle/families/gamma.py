@@ -32,7 +32,7 @@ class Gamma(WithTails):
         return 2 * (jnp.expm1(log_ratio) - log_ratio)
 
     def log_tails(self, y: Array, log_mu: Array, shape: Array) -> Tails:
-        def logs(y: Array) -> tuple[Array, Array]:
+        def logs(y: Array) -> Tails:
             return jm.special.gamma_logs(shape, jnp.log(shape * y) - log_mu)
 
         return jm.special.tails_within(logs, y, y <= 0, False, 1.0)

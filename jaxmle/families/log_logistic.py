@@ -31,7 +31,7 @@ class LogLogistic(WithTails):
         return lower + upper + log_shape - jnp.log(y)
 
     def log_tails(self, y: Array, log_scale: Array, shape: Array) -> Tails:
-        def logs(y: Array) -> tuple[Array, Array]:
+        def logs(y: Array) -> Tails:
             return jm.special.logistic_logs(shape * (jnp.log(y) - log_scale))
 
         return jm.special.tails_within(logs, y, y <= 0, False, 1.0)

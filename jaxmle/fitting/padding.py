@@ -121,7 +121,7 @@ def drop_padding(outcome: Outcome, real: np.ndarray) -> Outcome:
     """The outcome of a `pad_columns` fit, for the real parameters."""
     estimates = outcome.estimates
     history = outcome.history
-    (max_scaled_variance, pivot, *vectors) = outcome.diagnostics
+    max_scaled_variance, pivot, *vectors = outcome.diagnostics
     assert estimates.factors is not None
     square = np.ix_(real, real)
     estimates = estimates._replace(

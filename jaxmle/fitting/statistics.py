@@ -26,7 +26,7 @@ def hypothesis_statistics(
     """The statistics at an estimate, which `point` examines for its covariance."""
     problem = assessment.problem
     covariance = plan.covariance
-    (basis, origin, solved, _) = hypothesis
+    basis, origin, solved, _ = hypothesis
     contrasts = cast(Constraint, inputs.constraint).matrix
     w, tested = problem.lift(point.x), jnp.any(contrasts != 0, axis=0)
     equations = slopes = jnp.eye(len(w), dtype=w.dtype) - basis

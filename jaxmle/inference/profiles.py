@@ -186,8 +186,8 @@ def _parameter_limit(
 
     bound = xp.where(sign > 0, marked(upper), marked(lower))
     centre, variance = marked(maximum.params), marked(xp.diagonal(maximum.cov))
-    is_edge, needs_start = marked(is_open) > 0, plan.model.predictors.needs_start
-    return search(fit_at, maximum, sign, centre, row, variance, bound, is_edge, needs_start)
+    is_open_bound, needs_start = marked(is_open) > 0, plan.model.predictors.needs_start
+    return search(fit_at, maximum, sign, centre, row, variance, bound, is_open_bound, needs_start)
 
 
 def _direct_maximum(plan: Plan, inputs: Inputs, level: float) -> tuple[Inputs, Maximum]:

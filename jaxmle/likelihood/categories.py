@@ -50,6 +50,11 @@ def counts(model: Model, row: Data) -> ByCategory:
     return _by_category(matches.astype(row.y.dtype))
 
 
+def count_table(model: Model, data: Data) -> Array:
+    """Every row's `counts`, of shape (categories, rows)."""
+    return jnp.vstack(jax.vmap(functools.partial(counts, model), out_axes=-1)(data))
+
+
 def over_subjects(model: Model, function: RowFunction, row: Data, *arguments: PyTree) -> Array:
     """The sum of a function of one subject over the row's subjects."""
     if not model.family.is_table:

@@ -119,7 +119,7 @@ def _scoring_step(model: Model, rows: Rows, levels: Arguments) -> Array:
         spread = row_sum(weighted(data, slopes**2))
         return score, row_sum(weighted(data, curvature)), jnp.sum(spread)
 
-    (score, curvature, spread) = rows.reduce(sums)
+    score, curvature, spread = rows.reduce(sums)
     count = row_sum(model.family.frequency(rows.source))
     has_units = isinstance(model.predictors.domain, Real) and not model.categories
     if size > 1 and not block.shared:

@@ -273,9 +273,9 @@ class Integrated(LogLikelihood):
             by_group = matmul(u, natural_factor(flat[place], term.size, False).T)
             b = by_group[self.numbers[term.factor]]
             moves = b if Z is None else Z * b
-            for name in dict.fromkeys(term.targets):
-                is_shared = len({*term.targets}) > 1
-                own_moves = moves[:, np.equal(term.targets, name)] if is_shared else moves
+            names = dict.fromkeys(term.targets)
+            for name in names:
+                own_moves = moves[:, np.equal(term.targets, name)] if len(names) > 1 else moves
                 shifts[name] += jnp.sum(own_moves, axis=1)
         arguments = self.predictors.arguments(flat, data)
         drawn = draw_rows(model, key, *with_shifts(model, data, arguments, [*shifts.values()]))

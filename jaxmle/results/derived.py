@@ -84,8 +84,8 @@ def _influences(
     """Each unit's influence on some averages: by its own rows in them, and by the estimate."""
     from scipy import sparse
 
-    (numbers, factors) = cast(SampledUnits, fitted.sampled_units)
-    (scores, root) = fitted.unit_influences
+    numbers, factors = cast(SampledUnits, fitted.sampled_units)
+    scores, root = fitted.unit_influences
     members = sparse.csr_array(
         (population.row_shares, (numbers[population.rows], population.patterns)),
         (len(factors), len(population.shares)),

@@ -76,8 +76,10 @@ def random_effects(fitted: Fitted) -> pd.DataFrame:
     groups = np.concatenate([np.arange(count) for count in counts])
     factors = np.array([term.factor for term in terms])
     numbers = [groups * (factors[own] == factor) for factor in factors]
-    units = [np.eye(t.size + 1)[np.where(own == i, column, -1), :-1] for i, t in enumerate(terms)]
-    found = _shifts(fitted, numbers, units)
+    units = [
+        np.equal.outer(np.where(own == i, column, -1), range(t.size)) for i, t in enumerate(terms)
+    ]
+    found = _shifts(fitted, numbers, [marks.astype(float) for marks in units])
     table = {"estimate": found.modes.sum(axis=0), "stderr": np.trace(found.covariances) ** 0.5}
     if prepared.random is None:
         return pd.DataFrame(table, prepared.groups)

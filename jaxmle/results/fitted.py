@@ -251,7 +251,7 @@ class Fitted:
     def are_estimable(self, rows: np.ndarray) -> bool:
         """Whether these combinations of the estimates are free of the choice of dropped columns."""
         predictors = self.naming.predictors
-        full = np.zeros((len(rows), self.naming.predictors.size))
+        full = np.zeros((len(rows), predictors.size))
         full[:, self.naming.estimated] = rows
         for block, place in zip(predictors.designs, predictors.places(), strict=False):
             own = full[:, place].reshape(-1, block.columns)

@@ -48,8 +48,7 @@ def _by_class(problem: Problem, model: Model, x: Array) -> Array:
     rows, columns = problem.likelihood.rows, model.predictors.blocks[0].columns
     data, size = rows.source, model.family.size(rows.source)
     log_probs = model.by_row(functools.partial(categories.log_probs, model), rows.whole, x)
-    by_class = jax.vmap(functools.partial(categories.counts, model), out_axes=-1)(data)
-    log_u, counts = jnp.vstack(log_probs)[0], jnp.vstack(by_class)[1:]
+    log_u, counts = jnp.vstack(log_probs)[0], categories.count_table(model, data)[1:]
     shares = counts / jnp.where(size > 0, size, 1.0)[None, :]
     offsets = log_u[None, :] + (jnp.zeros_like(shares) if data.offset is None else data.offset.T)
     predictors = LinearPredictors.of("mu", [Block("mu", (), columns, domain=Positive())])

@@ -22,8 +22,8 @@ def with_working_weights(plan: Plan, inputs: Inputs) -> Inputs | None:
     working_weights = np.asarray(_row_curvature(plan.model, inputs.data, inputs.start))
     if not working_weights.max() > 0:
         return None
-    is_negligible = ~(working_weights > 1e-6 * working_weights.max())
-    return inputs._replace(working_weights=np.where(is_negligible, 0.0, working_weights))
+    is_informative = working_weights > 1e-6 * working_weights.max()
+    return inputs._replace(working_weights=np.where(is_informative, working_weights, 0.0))
 
 
 def with_basis(plan: Plan, inputs: Inputs) -> Inputs | None:

@@ -5,7 +5,6 @@ or leaves it alone, and moves at least one (Albert and Anderson 1984). The searc
 linear program of Konis (2007).
 """
 
-import functools
 import itertools
 from typing import NamedTuple
 
@@ -72,8 +71,7 @@ def _pulls(model: Model, data: Data, flat: Array) -> tuple[Array, Array]:
         slopes = jax.jacfwd(lambda eta: jnp.hstack(categories.log_probs(model, first, eta)))(
             *typical
         )
-        counts = jax.vmap(functools.partial(categories.counts, model), out_axes=-1)(data)
-        return jnp.vstack(counts) > 0, slopes - slopes[:1]
+        return categories.count_table(model, data) > 0, slopes - slopes[:1]
 
     def of_row(row: Data, eta: Array, *_: Array) -> Array:
         def log_probs(eta: Array) -> Array:
