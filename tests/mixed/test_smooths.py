@@ -96,7 +96,7 @@ def test_a_straight_line_is_an_ordinary_result_and_few_values_lower_k():
         ("s(x):f", {}, r"write s\(x, by=f\)"),
         ("(s(x) | g)", {}, "inside a random term"),
         ("C(g) + s(g)", {}, r"s\(g\) adds nothing"),
-        ("s(x)", {"cluster": "g"}, "sandwich cannot go with"),
+        ("s(x)", {"cluster": "g"}, "sandwich cannot go with a smooth"),
         ("s(x)", {"penalty": jm.Lasso(0.1)}, "lasso cannot go with"),
     ],
 )

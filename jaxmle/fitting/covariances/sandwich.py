@@ -41,7 +41,8 @@ class Sandwich(Covariance):
     def of(cls, model: Model) -> Covariance:
         if not model.has_separate_groups:
             raise ValueError(
-                "a sandwich cannot go with reml, or with random effects of several factors"
+                "a sandwich cannot go with a smooth, with reml, or with random effects of several "
+                "factors"
             )
         return cls()
 
